@@ -1,0 +1,1 @@
+"""Before the data: what a model can achieve, and at what cost."""

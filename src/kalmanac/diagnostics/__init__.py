@@ -1,0 +1,1 @@
+"""After the data: tests, causes and tuning."""

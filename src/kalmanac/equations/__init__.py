@@ -1,0 +1,1 @@
+"""Pure step equations, which run on floats and on traced values alike."""

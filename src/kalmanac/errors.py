@@ -1,0 +1,30 @@
+"""The errors and warnings that kalmanac raises."""
+
+import sys
+import warnings
+from pathlib import Path
+
+
+class KalmanacError(Exception):
+    """The base of every error that kalmanac raises."""
+
+
+class InputError(KalmanacError, ValueError):
+    """An argument or a file is wrong. The message names it, and the mend."""
+
+
+class NumericalError(KalmanacError, ValueError):
+    """The arithmetic cannot go on: a singular S, a diverged run, or precision lost."""
+
+
+class KalmanacWarning(UserWarning):
+    """The result stands, but something was sorted, dropped or approximated to get it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `KalmanacWarning` that points at the caller's own line, outside this package."""
+    package = str(Path(__file__).parent)
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, KalmanacWarning, stacklevel=level)
