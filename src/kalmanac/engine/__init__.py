@@ -1,1 +1,5 @@
 """Tracing."""
+
+from typing import Any
+
+Value = Any

@@ -1,0 +1,11 @@
+from . import dynamics as dynamics
+from . import nav as nav
+from .errors import InputError as InputError
+from .errors import KalmanacError as KalmanacError
+from .errors import KalmanacWarning as KalmanacWarning
+from .errors import NumericalError as NumericalError
+from .model.model import Model as Model
+from .model.readings import Readings as Readings
+from .model.sensor import Sensor as Sensor
+
+__version__: str

@@ -1,0 +1,56 @@
+"""The base of models and their parts: immutable, readable, and picklable with lambdas inside."""
+
+import pickle
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from kalmanac.model.checks import choice
+
+
+class Record:
+    """An immutable object that remembers the checked arguments from which it was built."""
+
+    _given: Mapping[str, Any]
+
+    def _keep(self, given: Mapping[str, Any], **derived: Any) -> None:
+        """Store the arguments that rebuild this record as attributes, then what follows."""
+        vars(self).update({**given, **derived}, _given=dict(given))
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some arguments changed, checked afresh."""
+        for name in changes:
+            choice(f"An argument of {type(self).__name__}.replace", name, self._given)
+        return type(self)(**{**self._given, **changes})
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(
+            f"A {type(self).__name__} is immutable. Use .replace({name}=...) for a changed copy."
+        )
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"A {type(self).__name__} is immutable.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return _rebuild, (type(self), cloudpickle.dumps(self._given))
+
+    def __repr__(self) -> str:
+        shown = (f"{key}={brief(value)}" for key, value in self._given.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _rebuild(kind: type, given: bytes) -> Any:
+    return kind(**pickle.loads(given))
+
+
+def brief(value: Any) -> str:
+    """A one-line view of a value: small arrays in full, large ones by their shape."""
+    if isinstance(value, np.ndarray):
+        if value.size > 16:
+            return f"<array {value.shape}>"
+        text = np.array2string(value, separator=", ", formatter={"float_kind": "{:.6g}".format})
+        return " ".join(text.split())
+    return getattr(value, "__name__", None) or repr(value)

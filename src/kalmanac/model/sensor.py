@@ -1,0 +1,146 @@
+"""What a sensor sees, how noisy it is, and how its readings are screened."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanac.errors import InputError
+from kalmanac.model import checks
+from kalmanac.model.checks import Array, Names
+from kalmanac.model.record import Record
+
+_RIVALS = (("H", "h"), ("R", "sigma"))
+
+
+class Sensor(Record):
+    """One sensor: ``z = H x + D u + v``, or ``z = h(x) + D u + v``.
+
+    Parameters
+    ----------
+    H : (m, n) array
+    h : callable ``h(x)``, or ``h(x, params[k])`` if the readings have parameters
+        Plain NumPy, returning m values. Give `H` or `h`.
+    R : (m, m) array, or a callable with the arguments of `h`
+        Covariance of v. Where a function returns an infinite variance, that component is skipped.
+    sigma : float or (m,) array
+        Standard deviations, in place of `R`. Both may be left out if the readings carry their own.
+    D : (m, p) array, optional
+    C : (r, m) array, optional
+        ``E[w[k-1] v[k]']``, for `Linear` dynamics.
+    angles : list of int, optional
+        Components, in radians, whose residuals wrap at ±π.
+    delay : float, optional
+        A reading stamped t describes the state at t - delay.
+    quantization : float or (m,) array, optional
+        The step q of a digitised reading; q²/12 is added to its variance.
+    gate : float, optional
+        Reject a reading whose NIS lies beyond this chi-squared probability.
+    max_innovation, max_change : float or (m,) array, optional
+        Reject a reading whose innovation, or its change since the last accepted one, is larger.
+    robust : float, optional
+        Beyond this chi-squared probability, lower a reading's weight instead of dropping it.
+    patience : int, optional
+        After this many rejections in a row (10 by default), believe the sensor: widen P, and warn.
+    moves : list of state names, optional
+        The only states that this sensor may correct. P stays the true error covariance.
+    """
+
+    H: Array | None
+    h: Callable[..., Any] | None
+    R: Array | Callable[..., Any] | None
+    D: Array | None
+    C: Array | None
+    angles: tuple[int, ...]
+    delay: float
+    quantization: Array | None
+    gate: float | None
+    max_innovation: Array | None
+    max_change: Array | None
+    robust: float | None
+    patience: int
+    moves: tuple[str | int, ...] | None
+    size: int | None
+    """The number of components, m; None if only the readings can tell."""
+
+    def __init__(
+        self,
+        *,
+        H: ArrayLike | None = None,
+        h: Callable[..., Any] | None = None,
+        R: ArrayLike | Callable[..., Any] | None = None,
+        sigma: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+        angles: Names | None = None,
+        delay: float | None = None,
+        quantization: ArrayLike | None = None,
+        gate: float | None = None,
+        max_innovation: ArrayLike | None = None,
+        max_change: ArrayLike | None = None,
+        robust: float | None = None,
+        patience: int | None = None,
+        moves: Names | None = None,
+    ) -> None:
+        checks.one_of({"H": H, "h": h}, required=True)
+        checks.one_of({"R": R, "sigma": sigma}, required=False)
+        H = None if H is None else checks.matrix("H", H)
+        m = None if H is None else H.shape[-2]
+        if sigma is not None:
+            R = checks.from_sigma("sigma", _each("sigma", sigma, m))
+        if R is not None and not callable(R):
+            R = checks.covariance("R", R, m)
+            m = R.shape[-1]
+        given: dict[str, Any] = {
+            "H": H,
+            "h": None if h is None else checks.function("h", h, "h(x)"),
+            "R": R,
+            "sigma": None,
+            "D": None if D is None else checks.matrix("D", D, m),
+            "C": None if C is None else checks.matrix("C", C, None, m, varying=True),
+            "angles": _components("angles", angles, m) or None,
+            "delay": None if delay is None else checks.number("delay", delay),
+            "gate": None if gate is None else checks.probability("gate", gate),
+            "robust": None if robust is None else checks.probability("robust", robust),
+            "patience": None if patience is None else checks.count("patience", patience, least=1),
+            "moves": None if moves is None else tuple(np.atleast_1d(np.array(moves, object))),
+        }
+        limits = {"quantization": quantization, "max_innovation": max_innovation}
+        for name, value in {**limits, "max_change": max_change}.items():
+            given[name] = None if value is None else _sizes(name, value, m)
+        self._keep(
+            given,
+            size=m,
+            angles=given["angles"] or (),
+            delay=given["delay"] or 0.0,
+            patience=given["patience"] or 10,
+        )
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some arguments changed; `sigma` displaces `R`, and `h` `H`."""
+        displaced = {
+            name: None for rivals in _RIVALS if changes.keys() & set(rivals) for name in rivals
+        }
+        return super().replace(**{**displaced, **changes})
+
+
+def _each(name: str, value: ArrayLike, m: int | None) -> Array:
+    """One value for each component; a single number stands for all of them."""
+    array = checks.floats(name, value)
+    return checks.vector(name, np.full(m or 1, array) if array.ndim == 0 else array, m)
+
+
+def _sizes(name: str, value: ArrayLike, m: int | None) -> Array:
+    sizes = _each(name, value, m)
+    if (sizes < 0).any():
+        raise InputError(f"{name} holds {sizes.min():g}, but cannot be negative.")
+    return sizes
+
+
+def _components(name: str, value: Any, m: int | None) -> tuple[int, ...]:
+    items = () if value is None else np.atleast_1d(np.array(value, object))
+    found = tuple(checks.count(f"each of {name}", item) for item in items)
+    if m is not None and found and max(found) >= m:
+        raise InputError(f"{name} holds {max(found)}, but the last component is {m - 1}.")
+    return found
