@@ -1,0 +1,2 @@
+# The public names of ka.nav; each loads on first use.
+
