@@ -1,0 +1,122 @@
+"""All that the ways of drawing share: colours, the view, thinning, and values that are not finite.
+
+A prepared panel holds only lines, bands, marks, bars and rules, with no infinite value.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from kalmanac.figures.panel import Band, Bars, Ellipses, Layer, Line, Marks, Panel, Rule, Stack
+from kalmanac.figures.thinning import Floats, envelope, line_rows, mark_rows, position
+
+Plain = Line | Band | Marks | Bars | Rule
+Range = tuple[float, float]
+
+_MARGIN = 0.06
+_MOST_ELLIPSES = 200
+
+
+def prepare(panel: Panel, points: int) -> Panel:
+    """The same picture in plain layers of at most about `points` points each."""
+    layers = list(_plain(panel.layers))
+    view = panel.y_range or _fitted_view(layers, panel.y_log)
+    drawn = [part for layer in layers for part in _drawable(layer, panel, view, points)]
+    return replace(panel, layers=drawn, y_range=panel.y_range if panel.equal_aspect else view)
+
+
+def _plain(layers: Iterable[Layer]) -> Iterator[Plain]:
+    seen: Counter[type] = Counter()
+    for layer in layers:
+        if isinstance(layer, Stack):
+            floor = np.zeros(len(layer.x))
+            for color, (label, height) in enumerate(layer.parts.items()):
+                yield Band(layer.x, floor, floor + height, label, color=color, solid=True)
+                floor = floor + height
+            continue
+        if layer.color is None:
+            layer = replace(layer, color=seen[type(layer)])
+            seen[type(layer)] += 1
+        yield _outlines(layer) if isinstance(layer, Ellipses) else layer
+
+
+def _outlines(ellipses: Ellipses) -> Line:
+    centres = np.column_stack([ellipses.x, ellipses.y])
+    known = np.isfinite(centres).all(axis=1) & np.isfinite(ellipses.P).all(axis=(1, 2))
+    rows = np.flatnonzero(known)
+    rows = rows[:: len(rows) // _MOST_ELLIPSES + 1]
+    variances, axes = np.linalg.eigh(ellipses.P[rows])
+    angle = np.append(np.linspace(0, 2 * np.pi, 41), np.nan)  # the NaN lifts the pen
+    radii = ellipses.sigmas * np.sqrt(np.maximum(variances, 0))
+    outline = centres[rows, :, None] + axes * radii[:, None, :] @ [np.cos(angle), np.sin(angle)]
+    return Line(outline[:, 0].ravel(), outline[:, 1].ravel(), ellipses.label, color=ellipses.color)
+
+
+def _fitted_view(layers: list[Plain], log: bool) -> Range:
+    heights = np.concatenate([np.empty(0), *(_heights(layer, log) for layer in layers)])
+    heights = heights[np.isfinite(heights)]
+    low, high = (float(heights.min()), float(heights.max())) if len(heights) else (0.0, 0.0)
+    margin = _MARGIN * high - _MARGIN * low
+    if margin <= 1e-15 * abs(high):
+        margin = _MARGIN * abs(high) or 1.0
+    # Stay where the drawing libraries can still subtract one limit from the other.
+    limit = 300 if log else 1e300
+    low, high = max(low - margin, -limit), min(high + margin, limit)
+    return (10**low, 10**high) if log else (low, high)
+
+
+def _heights(layer: Plain, log: bool) -> Floats:
+    """The places on the y axis that the view must hold."""
+    if isinstance(layer, Rule):
+        return position(np.array([] if layer.y is None else [layer.y], float), log)
+    if isinstance(layer, Bars):
+        return position(np.append(layer.y, 0.0), log)
+    if not isinstance(layer, Band):
+        return position(layer.y, log)
+    low, high = position(layer.low, log), position(layer.high, log)
+    known = np.isfinite(low) & np.isfinite(high)
+    if layer.solid or log or not known.any():
+        return np.append(low, high)
+    # A vague prior would flatten all that follows it, so the widest rows may run off the panel.
+    middle, reach = low[known] / 2 + high[known] / 2, high[known] / 2 - low[known] / 2
+    reach = np.minimum(reach, 3 * np.quantile(reach, 0.9, method="lower"))
+    return np.append(middle - reach, middle + reach)
+
+
+def _drawable(layer: Plain, panel: Panel, view: Range, points: int) -> Iterator[Plain]:
+    if isinstance(layer, Rule):
+        yield layer
+    elif isinstance(layer, Bars):
+        yield replace(layer, y=_bounded(layer.y, view))
+    elif isinstance(layer, Band):
+        x = position(layer.x, panel.x_log)
+        rows, low, high = envelope(x, layer.low, layer.high, points)
+        if panel.y_log:
+            low, high = (np.where(edge <= 0, -np.inf, edge) for edge in (low, high))
+        yield replace(layer, x=layer.x[rows], low=_bounded(low, view), high=_bounded(high, view))
+    else:
+        yield from _points(layer, panel, view, points)
+
+
+def _points(layer: Line | Marks, panel: Panel, view: Range, points: int) -> Iterator[Plain]:
+    x, y = position(layer.x, panel.x_log), position(layer.y, panel.y_log)
+    placed = np.isfinite(x) & np.isfinite(y)
+    thin = line_rows if isinstance(layer, Line) else mark_rows
+    rows = thin(np.where(np.isfinite(x), x, np.nan), np.where(placed, y, np.nan), points)
+    kept_x, kept_y = layer.x[rows], np.where(placed[rows], layer.y[rows], np.nan)
+    yield replace(layer, x=kept_x, y=kept_y)
+    if isinstance(layer, Line):
+        # A point with a gap on both sides has no line to show it.
+        shown = np.pad(placed[rows], 1)
+        if (alone := shown[1:-1] & ~shown[:-2] & ~shown[2:]).any():
+            yield Marks(kept_x[alone], kept_y[alone], color=layer.color)
+    if (infinite := np.isinf(y) & np.isfinite(x)).any():
+        edge = _bounded(layer.y, view)
+        rows = mark_rows(x, np.where(infinite, edge, np.nan), points)
+        yield Marks(layer.x[rows], edge[rows], "infinite", color="alert", cross=True)
+
+
+def _bounded(values: Floats, view: Range) -> Floats:
+    return np.nan_to_num(values, nan=np.nan, neginf=view[0], posinf=view[1])

@@ -1,0 +1,90 @@
+"""Fewer points that draw the same picture: every column of the plot keeps its extremes."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Rows = NDArray[np.intp]
+
+
+def position(values: NDArray[Any], log: bool = False) -> Floats:
+    """Where values fall along an axis, up to scale and offset; NaN for those that have no place."""
+    if values.dtype.kind == "M":
+        return np.where(np.isnat(values), np.nan, values.astype(np.int64))
+    if log:
+        return np.log10(np.where(values > 0, values, np.nan))
+    return values
+
+
+def line_rows(x: Floats, y: Floats, points: int) -> Rows:
+    """About `points` rows of a line: the ends, each column's extremes, and gaps a column wide."""
+    if len(x) <= points:
+        return np.arange(len(x))
+    missing = np.isnan(x) | np.isnan(y)
+    if _rises(x):
+        starts, curves = _column_starts(x, points // 2), [y]
+    else:
+        starts, curves = _column_starts(np.arange(float(len(x))), points // 4), [x, y]
+    present = np.flatnonzero(~missing)
+    kept = [starts[np.logical_and.reduceat(missing, starts)], present[:1], present[-1:]]
+    for curve in curves:
+        curve = np.where(missing, np.nan, curve)
+        kept += [_extreme_rows(curve, starts, pick) for pick in (np.fmin, np.fmax)]
+    return np.unique(np.concatenate(kept))
+
+
+def envelope(x: Floats, low: Floats, high: Floats, points: int) -> tuple[Rows, Floats, Floats]:
+    """The rows of x and the edges of a band of at most `points` that covers the given one."""
+    if len(x) <= points:
+        return np.arange(len(x)), low, high
+    starts = _column_starts(x if _rises(x) else np.arange(float(len(x))), points // 2)
+    ends = np.append(starts[1:], len(x)) - 1
+    return (
+        np.column_stack([starts, ends]).ravel(),
+        np.fmin.reduceat(low, starts).repeat(2),
+        np.fmax.reduceat(high, starts).repeat(2),
+    )
+
+
+def mark_rows(x: Floats, y: Floats, points: int) -> Rows:
+    """About `points` rows of a scatter: one in each occupied cell of a grid, so no loner is lost."""
+    rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+    if len(rows) <= points:
+        return rows
+    extremes = rows[[pick(axis[rows]) for axis in (x, y) for pick in (np.argmin, np.argmax)]]
+    across, up = _cells(x[rows], 2048), _cells(y[rows], 512)
+    while len(rows) > points:
+        _, first = np.unique(across * 512 + up, return_index=True)
+        rows, across, up = rows[first], across[first] * 3 // 4, up[first] * 3 // 4
+    return np.union1d(rows, extremes)
+
+
+def _rises(x: Floats) -> bool:
+    placed = x[~np.isnan(x)]
+    return bool(np.all(placed[1:] >= placed[:-1]))
+
+
+def _cells(values: Floats, count: int) -> Rows:
+    """Which of `count` equal parts of their span the values lie in; 0 where they are not finite."""
+    finite = np.isfinite(values)
+    if not finite.any():
+        return np.zeros(len(values), np.intp)
+    halves = values / 2  # so that the span of values near the largest float does not overflow
+    low, high = halves[finite].min(), halves[finite].max()
+    share = np.where(finite, halves - low, 0) / ((high - low) or 1)
+    return np.minimum(share * count, count - 1).astype(np.intp)
+
+
+def _column_starts(x: Floats, columns: int) -> Rows:
+    """The first row in each column. Columns are even in x, as pixels are, and not in rows."""
+    column = np.maximum.accumulate(_cells(x, max(columns, 1)))
+    return np.flatnonzero(np.diff(column, prepend=-1))
+
+
+def _extreme_rows(y: Floats, starts: Rows, pick: np.ufunc) -> Rows:
+    sizes = np.diff(starts, append=len(y))
+    hits = np.flatnonzero(y == pick.reduceat(y, starts).repeat(sizes))
+    column = np.searchsorted(starts, hits, side="right")
+    return hits[np.diff(column, prepend=0) > 0]
