@@ -1,0 +1,6 @@
+"""``python -m kalmanac``."""
+
+from kalmanac.cli.app import main
+
+if __name__ == "__main__":
+    main()

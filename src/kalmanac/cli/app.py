@@ -1,0 +1,142 @@
+"""The ``kalmanac`` program: finds the commands, and turns faults into messages and exit codes."""
+
+import functools
+import importlib
+import os
+import pkgutil
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Annotated, Any
+
+import typer
+
+import kalmanac
+from kalmanac.cli import commands
+from kalmanac.cli.terminal import say
+from kalmanac.errors import KalmanacError, KalmanacWarning
+
+BAD_INPUT = 2
+# A shell reports death by a signal as 128 plus its number.
+TERMINATED, CLOSED_PIPE = 143, 141
+# The order of a first session. Any other command follows these.
+_FIRST = ("init", "run", "diagnose", "tune", "analyze", "simulate", "export")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line and exit: 0 on success, 1 if a check found a fault, 2 on bad input."""
+    arguments = sys.argv[1:] if arguments is None else [str(item) for item in arguments]
+    chosen = [name for name in command_names() if name in arguments[:1]]
+    with _plain_warnings(), _tidy_termination():
+        build(chosen or None)(arguments, prog_name="kalmanac")
+
+
+def command_names() -> list[str]:
+    """The names of the files in `commands`."""
+    found = {module.name for module in pkgutil.iter_modules(commands.__path__)}
+    return [name for name in _FIRST if name in found] + sorted(found - set(_FIRST))
+
+
+def build(names: Sequence[str] | None = None) -> typer.Typer:
+    """The Typer application, with the named commands or with all of them."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_program)
+    for name in names or command_names():
+        module = importlib.import_module(f"{commands.__name__}.{name}")
+        app.command(name)(_guarded(module.command))
+    return app
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"kalmanac {kalmanac.__version__}")
+        raise typer.Exit
+
+
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Kalman filters: describe a model once, then run, check, tune and export it.
+
+    Results go to standard output, messages to standard error. The exit status is 0 on success,
+    1 if a check found a fault, and 2 on bad input.
+
+    Example:
+
+        kalmanac init drive.csv -o model.toml
+        kalmanac run model.toml drive.csv -o estimate.csv
+    """
+
+
+def _guarded(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+            sys.stdout.flush()
+        except BrokenPipeError:
+            _abandon_output()
+            raise typer.Exit(CLOSED_PIPE) from None
+        except (KalmanacError, OSError, MemoryError) as error:
+            say(f"error: {_describe(error)}")
+            try:
+                sys.stdout.flush()
+            except OSError:
+                _abandon_output()
+            raise typer.Exit(BAD_INPUT) from None
+
+    return run
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, MemoryError) and not isinstance(error, KalmanacError):
+        return "There is not enough memory for this. Use a shorter log or a smaller model."
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    return str(error)
+
+
+def _abandon_output() -> None:
+    """Python flushes standard output as it exits, and would complain a second time."""
+    with suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print each distinct warning once, without the line of Python that raised it."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            say(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", KalmanacWarning)
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def _tidy_termination() -> Iterator[None]:
+    """Let SIGTERM unwind the stack as Ctrl-C does, so that unfinished files are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

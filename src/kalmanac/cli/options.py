@@ -1,0 +1,75 @@
+"""Arguments and options that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+ModelPath = Annotated[
+    Path,
+    typer.Argument(metavar="MODEL", help="A TOML model file, or a .py file that defines `model`."),
+]
+LogPaths = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="LOG",
+        help="One wide log, or one log for each sensor (`gps=fixes.csv` says whose it is). "
+        "`-` is standard input.",
+    ),
+]
+Output = Annotated[
+    Path | None,
+    typer.Option(
+        "--output",
+        "-o",
+        metavar="FILE",
+        help="Write a .csv, .csv.gz or .parquet file, not CSV on standard output.",
+    ),
+]
+Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write an HTML report.")]
+
+Reading = dict[str, Any]
+"""The options of `read_log` that the user gave: ``read_log(path, **reading)``."""
+
+_READING: dict[str, tuple[Any, str | None, str]] = {
+    "time": (str | None, "COLUMN", "The time column, if its name does not show it."),
+    "time_unit": (str | None, "UNIT", "What the time column counts: s, ms, us, ns, min, h or d."),
+    "rate": (float | None, "HZ", "Rows a second, in place of a time column."),
+    "date_order": (str | None, "dmy|mdy|ymd", "How to read a date such as 01/02/2024."),
+    "decimal": (str | None, ".|,", "The decimal mark, where 1,234 could mean either."),
+    "delimiter": (str | None, "CHAR", "What separates fields: a character, `tab` or `space`."),
+    "encoding": (str | None, "NAME", "The text encoding, such as cp1252."),
+    "header": (int | None, "LINE", "The line that names the columns; 0 if there is none."),
+    "sheet": (str | None, "NAME", "The sheet of a workbook."),
+    "missing": (list[str] | None, "TEXT", "Another spelling of a missing value, such as -999."),
+    "skip_bad_rows": (bool, None, "Drop rows that cannot be read, with a warning."),
+}
+
+
+def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options for reading logs, gathered in its keyword argument `reading`."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        given = {name: arguments.pop(name) for name in _READING}
+        command(**arguments, reading={k: v for k, v in given.items() if v is not None})
+
+    own = inspect.signature(command, eval_str=True).parameters
+    parameters = [own[name] for name in own if name != "reading"]
+    for name, (kind, metavar, text) in _READING.items():
+        flag = "--" + name.replace("_", "-")
+        option = typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Reading logs")
+        parameters.append(
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=False if kind is bool else None,
+                annotation=Annotated[kind, option],
+            )
+        )
+    vars(run)["__signature__"] = inspect.Signature(parameters)
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run

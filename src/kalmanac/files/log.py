@@ -1,0 +1,130 @@
+"""A log in memory: named columns, their units, and the time of each row."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanac.errors import InputError
+from kalmanac.files import names, units
+from kalmanac.model.checks import Array, frozen
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Log:
+    """A table read by `read_log`, with its rows in time order.
+
+    ``log["speed"]`` is a column as the file has it, found whatever its letter case, spacing or
+    unit: a read-only (T,) array of floats with NaN where missing, of dates, or of text. Whole
+    numbers too large for a float stay integers. ``log[["x", "y"]]`` is a (T, 2) array.
+
+    Attributes
+    ----------
+    name : str
+        The file, as messages name it.
+    time : str or None
+        The name of the time column, if there is one.
+    t : (T,) array or None
+        The time of each row, ready for `filter`: ``datetime64[ns]`` for dates (in UTC if they
+        have a zone) and for counts since 1970, and otherwise a number, in seconds if its unit is
+        known. None if the log has neither a time column nor a rate.
+    """
+
+    name: str
+    time: str | None
+    t: NDArray[Any] | None
+    _data: Mapping[str, NDArray[Any]]
+    _lines: NDArray[np.integer[Any]]
+
+    def __post_init__(self) -> None:
+        for array in (self.t, self._lines, *self._data.values()):
+            if array is not None:
+                frozen(array)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Log, (self.name, self.time, self.t, self._data, self._lines)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the columns, as written."""
+        return tuple(self._data)
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each column whose name gives one."""
+        return {name: unit for name in self if (unit := units.split_unit(name)[1])}
+
+    @property
+    def seconds(self) -> Array:
+        """The seconds since the first row, (T,). No digit of a date or a count is lost."""
+        if self.t is None:
+            raise InputError(
+                f"{self.name} has no time column that can be told by its name. "
+                "Name it with --time, or give the rows a second with --rate."
+            )
+        elapsed = self.t - self.t[:1]
+        return np.asarray(elapsed / (np.timedelta64(1, "s") if self.t.dtype.kind == "M" else 1.0))
+
+    def find(self, *candidates: str) -> str | None:
+        """The name of the first column that one of `candidates` means, or None."""
+        found = (names.find(name, self.columns, self.name) for name in candidates)
+        return next((name for name in found if name is not None), None)
+
+    def numbers(self, columns: str | Sequence[str], unit: str | None = None) -> Array:
+        """One column as (T,) floats, or several as (T, m).
+
+        With `unit`, such as ``"rad/s"``, a column whose name gives another unit is converted.
+        One whose name gives none is taken to be in `unit` already.
+        """
+        if not isinstance(columns, str):
+            stack = [self.numbers(column, unit) for column in columns]
+            return np.column_stack(stack) if stack else np.empty((len(self), 0))
+        name = names.require(columns, self.columns, self.name)
+        values = self._data[name]
+        if values.dtype.kind not in "fi":
+            row = int(np.argmax(values != "")) if values.dtype.kind != "M" else 0
+            raise InputError(
+                f'{self.name}, line {self._lines[row]}, column "{name}": '
+                f"{names.quoted(str(values[row]))} is not a number, nor is most of that column."
+            )
+        own = units.split_unit(name)[1]
+        try:
+            scale = units.factor(own, unit) if own and unit else 1.0
+        except InputError as error:
+            raise InputError(
+                f'{self.name}, column "{name}": {error} Choose another column, or rename this one.'
+            ) from None
+        return values.astype(np.float64) * scale
+
+    def to_frame(self) -> Any:
+        """The columns as a Polars frame."""
+        import polars as pl
+
+        return pl.DataFrame(dict(self._data))
+
+    def keys(self) -> tuple[str, ...]:
+        """The names of the columns, so that ``dict(log)`` works."""
+        return self.columns
+
+    def __getitem__(self, name: str | list[str]) -> NDArray[Any]:
+        if isinstance(name, list | tuple):
+            return self.numbers(name)
+        return self._data[names.require(name, self.columns, self.name)]
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and self.find(name) is not None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._data)
+
+    def __len__(self) -> int:
+        return len(self._lines)
+
+    def __repr__(self) -> str:
+        lines = [f"Log {self.name}: {len(self):,} rows", f"columns: {names.listed(self.columns)}"]
+        if self.t is not None and len(self):
+            source = f'"{self.time}"' if self.time else "from a rate"
+            lines.append(f"time: {source}, {self.t[0]} to {self.t[-1]}")
+        return "\n  ".join(lines)
