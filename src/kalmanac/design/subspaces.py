@@ -1,0 +1,198 @@
+"""The directions of a state that no reading sees, found in a way that no choice of units affects.
+
+A rank taken from singular values needs a tolerance, and a tolerance has units. Here the
+elimination runs on the matrices and, beside them, on a few copies whose entries are shaken in their
+last digits. A number counts as nonzero if the copies agree on it (stochastic arithmetic, after La
+Porte and Vignes). Relative shaking commutes with any rescaling of states or readings.
+
+Arrays called `copies` carry these versions along their first axis, the unshaken one first.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import matrix_balance
+from scipy.sparse.csgraph import connected_components
+
+from kalmanac.model.checks import Array
+
+Flags = NDArray[np.bool_]
+
+ACCURACY = 1e-12  # The relative error that the entries of a matrix are assumed to carry.
+MARGIN = 10.0  # How far a number must stand above its scatter to count.
+COPIES = 5
+
+
+@dataclass(frozen=True)
+class Hidden:
+    """A subspace in echelon form: ``basis[free]`` is the identity."""
+
+    basis: Array
+    free: list[int]
+    motion: Array
+    """How the subspace's own coordinates move: ``F basis = basis motion``."""
+    lasting: Flags
+    """The columns that do not die away."""
+
+
+class Shaker:
+    """Makes copies of matrices that differ in their last digits, the same on every call."""
+
+    def __init__(self, accuracy: float = ACCURACY) -> None:
+        self.accuracy, self.rng = accuracy, np.random.default_rng(0)
+
+    def __call__(self, M: Array) -> Array:
+        noise = self.rng.uniform(-self.accuracy, self.accuracy, (COPIES, *M.shape))
+        noise[0] = 0
+        return M * (1 + noise)
+
+
+def hidden(F: Array, H: Array, *, continuous: bool = False, accuracy: float = ACCURACY) -> Hidden:
+    """The unobservable subspace of constant (F, H), or of (A, H) if `continuous`."""
+    shake = Shaker(accuracy)
+    F = F if continuous else _without_whole_turns(F)
+    return hidden_in_copies(shake(F), shake(H), continuous=continuous)
+
+
+def hidden_in_copies(F: Array, H: Array, *, continuous: bool = False) -> Hidden:
+    """As `hidden`, for copies that the caller has shaken."""
+    seen = _Echelon(F.shape[-1])
+    waiting = deque(H.swapaxes(0, 1))
+    while waiting and len(seen.pivots) < F.shape[-1]:
+        # Moving on the reduced row, not H F^k itself, keeps the rows from turning parallel.
+        if (row := seen.add(waiting.popleft())) is not None:
+            waiting.append((row[:, None] @ F)[:, 0])
+    basis, free = _canonical(seen.null_space())
+    motion = _settled(F[:, free] @ basis)
+    return Hidden(_settled(basis), free, motion, lasting(motion, continuous=continuous))
+
+
+def hidden_along(F: Array, H: Array, *, accuracy: float = ACCURACY) -> Hidden:
+    """The directions of the first state that no row of a run sees.
+
+    F is (T - 1, n, n) and H is (T, m, n), with zeros for missing readings. `motion` spans the run.
+    """
+    shake, n = Shaker(accuracy), H.shape[-1]
+    start = now = np.tile(np.eye(n), (COPIES, 1, 1))
+    doublings = np.zeros(n, int)  # `now` is kept near 1: the true image is now * 2**doublings.
+    for k in range(len(H)):
+        now = shake(F[k - 1]) @ now if k else now
+        exponents = np.frexp(np.abs(now).max(axis=(0, 1)))[1]
+        now, doublings = np.ldexp(now, -exponents), doublings + exponents
+        rows = shake(H[k]) @ now
+        if _certainty(rows).max() > MARGIN:
+            seen = _Echelon(len(doublings))
+            for row in rows.swapaxes(0, 1):
+                seen.add(row)
+            kept, rest = seen.null_space(), seen.rest
+            ratios = np.clip(doublings[rest] - doublings[:, None], -900, 900)
+            start, now, doublings = start @ np.ldexp(kept, ratios), now @ kept, doublings[rest]
+        if not len(doublings):
+            return Hidden(np.zeros((n, 0)), [], np.zeros((0, 0)), np.zeros(0, bool))
+    basis, free = _canonical(start)
+    end = np.ldexp(now, np.clip(doublings, -300, 300)) @ np.linalg.inv(start[:, free])
+    motion = _settled(end[:, free])
+    # Where the subspace has itself moved on, no eigenvalue describes it: assume the worst.
+    moved = _settled(end - basis @ end[:, free]).any(axis=0) & (doublings.max() > -100)
+    return Hidden(_settled(basis), free, motion, lasting(motion) | moved)
+
+
+def complement(basis: Array) -> tuple[Array, list[int]]:
+    """An echelon basis of the vectors orthogonal to some columns, and its identity rows."""
+    spanned = _Echelon(len(basis))
+    for column in np.moveaxis(Shaker()(basis), -1, 0):
+        spanned.add(column)
+    return spanned.null_space()[0], spanned.rest
+
+
+def growth(poles: NDArray[np.inexact], continuous: bool) -> Array:
+    """Positive for a mode that grows, and negative for one that decays."""
+    return np.asarray(poles.real if continuous else np.abs(poles) - 1, float)
+
+
+def lasting(motion: Array, *, continuous: bool = False) -> Flags:
+    """The coordinates that hold a mode which does not decay, or that such a mode drives."""
+    found = np.zeros(len(motion), bool)
+    for group in groups(motion, "strong"):
+        poles = np.linalg.eigvals(motion[np.ix_(group, group)])
+        size = np.abs(poles).max() if continuous else 1.0
+        slack = 0.0 if len(group) == 1 and continuous else 1e-14 * len(group) ** 2 * size
+        found[group] = growth(poles, continuous).max() >= -slack
+    return downstream(motion, found)
+
+
+def downstream(M: Array, start: Flags) -> Flags:
+    """The entries of x that those in `start` ever reach under ``x = M x``, themselves included."""
+    while ((wider := start | (M[:, start] != 0).any(axis=1)) != start).any():
+        start = wider
+    return start
+
+
+def groups(M: NDArray[np.generic], connection: str = "weak") -> list[list[int]]:
+    """The sets of indices that the nonzero entries of a square matrix tie together."""
+    labels = connected_components(M != 0, connection=connection)[1] if len(M) else np.zeros(0)
+    return [np.flatnonzero(labels == label).tolist() for label in dict.fromkeys(labels)]
+
+
+def _without_whole_turns(F: Array) -> Array:
+    """Clear the sin(2π) ≈ 1e-16 of an oscillator sampled at its period; no units make both large."""
+    F = F.copy()
+    for group in groups(F, "strong"):
+        block = F[np.ix_(group, group)]
+        diagonal = np.diag(np.diag(block))
+        if len(group) > 1:
+            coupling = np.abs(matrix_balance(block - diagonal, permute=False)[0]).max()
+            if coupling < 1e-13 * np.abs(np.diag(block)).min():
+                F[np.ix_(group, group)] = diagonal
+    return F
+
+
+def _certainty(copies: Array) -> Array:
+    """Each number's size over its scatter among the copies."""
+    size, scatter = np.abs(copies[0]), np.abs(copies[1:] - copies[0]).max(axis=0)
+    return np.asarray(size / np.maximum(scatter, np.maximum(1e-16 * size, 1e-320)))
+
+
+def _settled(copies: Array) -> Array:
+    """The unshaken numbers, with zero for those that are only rounding."""
+    return np.where(_certainty(copies) > MARGIN, copies[0], 0.0)
+
+
+class _Echelon:
+    """Rows in reduced echelon form, in copies."""
+
+    def __init__(self, width: int) -> None:
+        self.rows = np.zeros((COPIES, 0, width))
+        self.pivots: list[int] = []
+
+    @property
+    def rest(self) -> list[int]:
+        return sorted(set(range(self.rows.shape[-1])) - set(self.pivots))
+
+    def add(self, row: Array, *, leftmost: bool = False) -> Array | None:
+        """Take in what is new in a row, and return that part; None if nothing is."""
+        row = row - (row[:, None, self.pivots] @ self.rows)[:, 0]
+        certainty = _certainty(row)
+        if certainty.max() <= MARGIN:
+            return None
+        pivot = int(np.argmax(certainty > MARGIN if leftmost else certainty))
+        row = row / row[:, pivot, None]
+        others = self.rows - self.rows[:, :, pivot, None] * row[:, None]
+        self.rows = np.concatenate([others, row[:, None]], axis=1)
+        self.pivots.append(pivot)
+        return row
+
+    def null_space(self) -> Array:
+        basis = np.tile(np.eye(self.rows.shape[-1])[:, self.rest], (COPIES, 1, 1))
+        basis[:, self.pivots] = -self.rows[:, :, self.rest]
+        return basis
+
+
+def _canonical(basis: Array) -> tuple[Array, list[int]]:
+    """The one basis of a span in which each column starts with a 1 that the others lack."""
+    span = _Echelon(basis.shape[1])
+    for column in np.moveaxis(basis, -1, 0):
+        span.add(column, leftmost=True)
+    return span.rows[:, np.argsort(span.pivots).astype(int)].mT, sorted(span.pivots)
