@@ -1,5 +1,31 @@
-"""Tracing."""
+"""Tracing, derivatives and native code. This room knows nothing of Kalman filters."""
 
-from typing import Any
+from kalmanac.engine import arithmetic as _arithmetic  # noqa: F401  (It teaches tracers NumPy.)
+from kalmanac.engine.capture import Captured, capture
+from kalmanac.engine.control import branch, choose, fold, loop
+from kalmanac.engine.derivative import derivative
+from kalmanac.engine.graph import epsilon
+from kalmanac.engine.kernel import Kernel, trace
+from kalmanac.engine.tables import Table
+from kalmanac.engine.tracer import Tracer, Untraceable, Value, restated
+from kalmanac.engine.trees import leaves, tree_map
 
-Value = Any
+__all__ = [
+    "Captured",
+    "Kernel",
+    "Table",
+    "Tracer",
+    "Untraceable",
+    "Value",
+    "branch",
+    "capture",
+    "choose",
+    "derivative",
+    "epsilon",
+    "fold",
+    "leaves",
+    "loop",
+    "restated",
+    "trace",
+    "tree_map",
+]

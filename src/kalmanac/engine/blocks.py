@@ -1,0 +1,155 @@
+"""Arithmetic on arrays of values: unrolled into scalars, or kept whole where that is too much.
+
+A whole matrix is a block of memory whose rows are padded to a multiple of `PAD`, so that vector
+code needs no tail. Its cells are numbered values like any other, so slicing, transposing and
+stacking need no operations of their own: they rearrange numbers, and `view` later finds either
+strides in them or the need for a `gather`. The detail of a block's node starts with its shape.
+"""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanac.engine.graph import CELL, FLAGS, ONE, ZERO, Graph, Node
+
+Ids = NDArray[np.int64]
+Shape = tuple[int, int]
+
+PAD = 8
+# With less arithmetic than this, a call costs more than the unrolled operations.
+WORTH_A_LOOP = 24
+WORTH_A_PRODUCT = 96
+_SPARSE_SHARE, _SPARSE_MOST = 0.25, 400
+_VECTOR_OPS = FLAGS | {"add", "sub", "mul", "div", "neg", "select", "fabs", "sqrt"}
+
+
+class View(NamedTuple):
+    """A matrix in memory: its first cell, and the steps to the next row and column."""
+
+    first: int
+    down: int
+    across: int
+
+
+def padded(columns: int) -> int:
+    """The distance between the rows of a block."""
+    return -(-columns // PAD) * PAD
+
+
+def as_matrix(ids: Ids) -> Ids:
+    """The same values with two axes; a vector becomes a row."""
+    return ids.reshape(-1, ids.shape[-1] if ids.ndim else 1)
+
+
+def cells(node: int, shape: Shape) -> Ids:
+    """The values of a block."""
+    return (node << CELL) + padded(shape[1]) * np.arange(shape[0])[:, None] + np.arange(shape[1])
+
+
+def in_memory(ids: Ids) -> bool:
+    """Whether any of these values is a cell of a block."""
+    return bool(ids.size and ids.max() >> CELL)
+
+
+def _strides(ids: Ids) -> View | None:
+    first, (rows, columns) = int(ids[0, 0]), ids.shape
+    down = int(ids[1, 0]) - first if rows > 1 else 0
+    across = int(ids[0, 1]) - first if columns > 1 else 1
+    regular = first + down * np.arange(rows)[:, None] + across * np.arange(columns)
+    if first >> CELL and ((ids >> CELL == first >> CELL) & (ids == regular)).all():
+        return View(first, down, across)
+    return None
+
+
+def view(graph: Graph, ids: Ids, across: tuple[int, ...] | None = (1,)) -> View:
+    """These values as a matrix in memory with one of the given column steps, copied if need be."""
+    found = _strides(ids)
+    if found and (across is None or found.across in across):
+        return found
+    if len(ids) > 1 and (ids == ids[:1]).all():
+        return view(graph, ids[:1], across)._replace(down=0)
+    if ids.shape[1] > 1 and 0 in (across or (0,)) and (ids == ids[:, :1]).all():
+        first, _, step = view(graph, ids[:, :1].T, None)
+        return View(first, step, 0)
+    return gather(graph, ids)
+
+
+def gather(graph: Graph, ids: Ids) -> View:
+    """Copy any values into a new block."""
+    sources = np.unique(np.where(ids >> CELL, ids >> CELL << CELL, ids))
+    node = graph.pure(Node("gather", tuple(sources.tolist()), (ids.shape, ids.tobytes())))
+    return View(node << CELL, padded(ids.shape[1]), 1)
+
+
+def _block(graph: Graph, op: str, shape: Shape, views: list[View], extra: Any = None) -> Ids:
+    detail = (shape, tuple(v[1:] for v in views), extra)
+    return cells(graph.pure(Node(op, tuple(v.first for v in views), detail)), shape)
+
+
+def elementwise(graph: Graph, op: str, *operands: Ids) -> Ids:
+    """Apply a scalar operation to arrays that broadcast together."""
+    if all(operand.ndim == 0 for operand in operands):
+        return np.array(graph.apply(op, *map(int, operands)))
+    operands = np.broadcast_arrays(*operands)
+    shape = operands[0].shape
+    if graph.whole and op in _VECTOR_OPS and _work(op, operands) >= WORTH_A_LOOP:
+        matrices = [as_matrix(operand) for operand in operands]
+        layout = next((v for v in map(_strides, matrices) if v and v.down and v.across), None)
+        turn = shape[-1] == 1 or bool(layout and layout.down == 1)
+        matrices = [M.T if turn else M for M in matrices]
+        views = [view(graph, M, (0, 1)) for M in matrices]
+        result = _block(graph, "map", matrices[0].shape, views, op)
+        return (result.T if turn else result).reshape(shape)
+    rows = zip(*(operand.ravel().tolist() for operand in operands), strict=True)
+    return np.array([graph.apply(op, *args) for args in rows], np.int64).reshape(shape)
+
+
+def _work(op: str, operands: tuple[Ids, ...]) -> int:
+    """How many entries would not fold away."""
+    if op in ("add", "mul"):
+        return int(np.count_nonzero((operands[0] != ZERO) & (operands[1] != ZERO)))
+    if op == "select":
+        return int(np.count_nonzero((operands[0] > ONE) & (operands[1] != operands[2])))
+    return int(np.count_nonzero(operands[-1 if op == "sub" else 0] != ZERO))
+
+
+def product(graph: Graph, A: Ids, B: Ids) -> Ids:
+    """The product of two matrices, with each sum taken in order."""
+    if graph.whole and int((A != ZERO).sum(0) @ (B != ZERO).sum(1)) >= WORTH_A_PRODUCT:
+        if not _sparse(A) and (_sparse(B) or B.shape[1] == 1 < len(A)):
+            return _whole_product(graph, B.T, A.T).T
+        return _whole_product(graph, A, B)
+    apply, columns = graph.apply, B.T.tolist()
+    result = np.zeros((len(A), len(columns)), np.int64)
+    for i, row in enumerate(A.tolist()):
+        present = [(k, a) for k, a in enumerate(row) if a]
+        for j, column in enumerate(columns):
+            terms = [apply("mul", a, column[k]) for k, a in present if column[k]]
+            result[i, j] = reduce(lambda total, term: apply("add", total, term), terms, ZERO)
+    return result
+
+
+def _sparse(A: Ids) -> bool:
+    return bool(np.count_nonzero(A) <= min(_SPARSE_SHARE * A.size, _SPARSE_MOST))
+
+
+def _whole_product(graph: Graph, A: Ids, B: Ids) -> Ids:
+    shape, right = (len(A), B.shape[1]), view(graph, B)
+    if not _sparse(A):
+        return _block(graph, "product", shape, [view(graph, A, None), right], len(B))
+    rows, columns = np.nonzero(A)
+    weights = A[rows, columns]
+    terms = tuple(zip(rows.tolist(), columns.tolist(), (weights == ONE).tolist(), strict=True))
+    return _block(graph, "combine", shape, [view(graph, weights[None]), right], terms)
+
+
+def running_sum(graph: Graph, A: Ids) -> Ids:
+    """Cumulative sums down the first axis."""
+    if graph.whole and A.ndim == 2 and np.count_nonzero(A) >= WORTH_A_PRODUCT:
+        return _block(graph, "cumsum", A.shape, [view(graph, A)])
+    sums = A.copy()
+    for i in range(1, len(A)):
+        sums[i] = elementwise(graph, "add", np.asarray(sums[i - 1]), np.asarray(A[i]))
+    return sums

@@ -1,0 +1,77 @@
+"""A function recorded once, to be replayed on numbers or into other graphs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanac.engine.graph import RECORDING, SCALAR, Graph
+from kalmanac.engine.tracer import Value, lift, wrap
+
+# These are compiled in. Other constants are passed at run time, so that a function whose
+# coefficients are being tuned compiles once.
+_STRUCTURAL = (0.0, 1.0, -1.0, 2.0, 0.5)
+
+
+@dataclass(frozen=True)
+class Code:
+    """Operations on numbered values: first `_STRUCTURAL`, the constants, then the arguments."""
+
+    steps: tuple[tuple[str, tuple[int, ...]], ...]
+    outputs: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((len(self.steps), tuple(args for _, args in self.steps), self.outputs))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+class Captured(NamedTuple):
+    """A recorded function. It returns a tuple of arrays."""
+
+    code: Code
+    constants: Value
+
+    def __call__(self, *args: Value) -> tuple[Value, ...]:
+        given = [_STRUCTURAL, self.constants, *(arg for arg in args if arg is not None)]
+        graph = RECORDING.get()
+        if graph is None:
+            values: list[Any] = list(np.concatenate([np.ravel(part) for part in given]))
+            for op, operands in self.code.steps:
+                values.append(SCALAR[op](*[values[i] for i in operands]))
+        else:
+            values = [i for part in given for i in lift(graph, part).ravel().tolist()]
+            for op, operands in self.code.steps:
+                values.append(graph.apply(op, *[values[i] for i in operands]))
+        results = [np.reshape([values[i] for i in at], shape) for shape, at in self.code.outputs]
+        return tuple(r if graph is None else wrap(graph, r) for r in results)
+
+
+def capture(function: Callable[..., tuple[Value, ...]], *examples: Any) -> Captured:
+    """Record a function of arrays shaped like `examples`; None is passed as it is."""
+    with Graph().recording() as graph:
+        inputs = [
+            None if example is None else _input(graph, np.shape(example)) for example in examples
+        ]
+        results = function(*(None if ids is None else wrap(graph, ids.copy()) for ids in inputs))
+        outputs = [lift(graph, result) for result in results]
+    structural = [graph.constant(number) for number in _STRUCTURAL]
+    live = sorted(graph.live([i for ids in outputs for i in ids.ravel().tolist()]))
+    constants = [i for i in live if i in graph.constants and i not in structural]
+    arguments = [i for ids in inputs if ids is not None for i in ids.ravel().tolist()]
+    computed = [i for i in live if graph.nodes[i].args]
+    place = {i: k for k, i in enumerate([*structural, *constants, *arguments, *computed])}
+    code = Code(
+        tuple((graph.nodes[i].op, tuple(place[a] for a in graph.nodes[i].args)) for i in computed),
+        tuple((ids.shape, tuple(place[i] for i in ids.ravel().tolist())) for ids in outputs),
+    )
+    return Captured(code, np.array([graph.constants[i] for i in constants], np.float64))
+
+
+def _input(graph: Graph, shape: tuple[int, ...]) -> Any:
+    count = int(np.prod(shape))
+    return np.array([graph.pinned("input") for _ in range(count)], np.int64).reshape(shape)

@@ -1,0 +1,136 @@
+"""Writing LLVM IR as text: one function, and scalar operations on any vector width."""
+
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_INFIX = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
+_INTRINSICS = {"fabs", "sqrt", "floor", "rint", "copysign", "pow", "exp", "log", "sin", "cos"}
+
+
+class Function:
+    """The text of a function whose values are `width` reals side by side."""
+
+    def __init__(self, declarations: set[str], width: int = 1, scalar: str = "double") -> None:
+        self.declarations, self.width, self.scalar = declarations, width, scalar
+        self.real, self.flag = self.vector(scalar), self.vector("i1")
+        self._entry: list[str] = []
+        self._lines: list[str] = []
+        self._names = 0
+
+    def vector(self, kind: str) -> str:
+        """The type of `width` values of one kind."""
+        return kind if self.width == 1 else f"<{self.width} x {kind}>"
+
+    def text(self) -> str:
+        """The body."""
+        return "\n".join(["{", *self._entry, *self._lines, "ret void", "}"])
+
+    def name(self) -> str:
+        """A fresh name for a value or a label."""
+        self._names += 1
+        return f"v{self._names}"
+
+    def do(self, instruction: str) -> None:
+        """Add an instruction that has no result."""
+        self._lines.append(instruction)
+
+    def let(self, instruction: str) -> str:
+        """Add an instruction, and name its result."""
+        name = "%" + self.name()
+        self._lines.append(f"{name} = {instruction}")
+        return name
+
+    def variable(self, kind: str) -> str:
+        """A place that LLVM will turn into a register."""
+        name = "%" + self.name()
+        self._entry.append(f"{name} = alloca {kind}")
+        return name
+
+    def label(self, name: str) -> None:
+        """Fall through into a new basic block."""
+        self.do(f"br label %{name}\n{name}:")
+
+    @contextmanager
+    def loop(self, stop: int | str, step: int = 1, start: int | str = 0) -> Iterator[str]:
+        """Repeat, at least once, with an i64 counter."""
+        if isinstance(stop, int) and isinstance(start, int) and start + step >= stop:
+            yield str(start)
+            return
+        counter, top, end = self.variable("i64"), self.name(), self.name()
+        self.do(f"store i64 {start}, ptr {counter}")
+        self.label(top)
+        index = self.let(f"load i64, ptr {counter}")
+        yield index
+        following = self.let(f"add nsw i64 {index}, {step}")
+        self.do(f"store i64 {following}, ptr {counter}")
+        more = self.let(f"icmp slt i64 {following}, {stop}")
+        self.do(f"br i1 {more}, label %{top}, label %{end}\n{end}:")
+
+    def at(self, pointer: str, index: int | str, stride: int = 1) -> str:
+        """The address `index` times `stride` doubles further on."""
+        if isinstance(index, int):
+            index, stride = index * stride, 1
+        if not stride or str(index) == "0":
+            return pointer
+        return self.let(f"getelementptr [{stride} x double], ptr {pointer}, i64 {index}")
+
+    def load(self, pointer: str) -> str:
+        """`width` neighbouring reals."""
+        return self.let(f"load {self.real}, ptr {pointer}, align 8")
+
+    def store(self, value: str, pointer: str) -> None:
+        """Write `width` neighbouring reals."""
+        self.do(f"store {self.real} {value}, ptr {pointer}, align 8")
+
+    def splat(self, pointer: str) -> str:
+        """One double from memory, in every lane."""
+        value = self.let(f"load double, ptr {pointer}")
+        if self.width == 1:
+            return value
+        kind = self.vector("double")
+        first = self.let(f"insertelement {kind} poison, double {value}, i32 0")
+        mask = f"{self.vector('i32')} zeroinitializer"
+        return self.let(f"shufflevector {kind} {first}, {kind} poison, {mask}")
+
+    def constant(self, number: float) -> str:
+        """A literal, in every lane."""
+        bits = "0x" + struct.pack(">d", number).hex()
+        return bits if self.width == 1 else f"splat ({self.scalar} {bits})"
+
+    def to_flag(self, real: str) -> str:
+        """Whether a real is other than zero."""
+        return self.let(f"fcmp une {self.real} {real}, zeroinitializer")
+
+    def to_real(self, flag: str) -> str:
+        """A flag as 0 or 1."""
+        return self.operate("select", [flag, self.constant(1.0), self.constant(0.0)])
+
+    def operate(self, op: str, args: list[str]) -> str:
+        """One operation of the graph; `takes_flag` says which of its arguments are flags."""
+        real, flag, a, b = self.real, self.flag, args[0], args[-1]
+        if op in _INFIX:  # Fusing is allowed. Reordering is not: the robust forms depend on it.
+            return self.let(f"{_INFIX[op]} contract {real} {a}, {b}")
+        if op in _COMPARISONS:
+            return self.let(f"fcmp {_COMPARISONS[op]} {real} {a}, {b}")
+        if op in ("and", "or"):
+            return self.let(f"{op} {flag} {a}, {b}")
+        if op == "not":
+            return self.let(f"icmp eq {flag} {a}, zeroinitializer")
+        if op == "neg":
+            return self.let(f"fneg contract {real} {a}")
+        if op == "select":
+            return self.let(f"select {flag} {a}, {real} {args[1]}, {real} {b}")
+        single = self.scalar == "float"
+        name = op + "f" * single
+        if op in _INTRINSICS:
+            name = f"llvm.{op}.{f'v{self.width}' * (self.width > 1)}f{32 if single else 64}"
+        kinds = ", ".join([real] * len(args))
+        self.declarations.add(f"declare {real} @{name}({kinds}) nounwind memory(none)")
+        return self.let(f"call {real} @{name}({', '.join(f'{real} {arg}' for arg in args)})")
+
+
+def takes_flag(op: str, position: int) -> bool:
+    """Whether this argument of an operation is a flag, not a real."""
+    return op in ("and", "or", "not") or (op == "select" and position == 0)

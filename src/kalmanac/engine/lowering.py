@@ -1,0 +1,211 @@
+"""From a graph to the LLVM IR of ``void kernel(i64 *slots)``.
+
+The slots hold the first series to run, one past the last, the address of a zeroed workspace, and
+then for each table its address and the doubles from one series to the next.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanac.engine import blocks, ir_blocks
+from kalmanac.engine.graph import CELL, FLAGS, SCALAR, Graph, Scope
+from kalmanac.engine.ir import Function, takes_flag
+from kalmanac.engine.tables import Table
+
+FIRST, LAST, WORKSPACE, TABLES = range(4)
+
+
+class Module(NamedTuple):
+    """IR, the doubles of workspace that it needs, and the arrays that it points into."""
+
+    text: str
+    workspace: int
+    lists: list[Any]
+
+
+def lower(graph: Graph, tables: Sequence[Table], *, lanes: int, width: int, single: bool) -> Module:
+    """Write a kernel that runs `lanes` series at once, or else uses vectors of `width` in blocks."""
+    return _Lowering(graph, tables, lanes, width, single).module()
+
+
+class _Lowering:
+    def __init__(
+        self, graph: Graph, tables: Sequence[Table], lanes: int, width: int, single: bool
+    ) -> None:
+        self.graph, self.tables, self.live, self.width = graph, tables, graph.live(), width
+        self.f = Function(set(), lanes, "float" if single else "double")
+        self.values: dict[int, Any] = {}
+        self.offsets: dict[int, int] = {}
+        self.helpers: dict[Any, tuple[str, str]] = {}
+        self.lists: list[Any] = []
+        self.size = blocks.PAD  # Offset 0 stays free, to mean "nowhere".
+        self.bases: list[list[str]] = []
+        self.work = ""
+
+    def module(self) -> Module:
+        f = self.f
+
+        def slot(number: int, kind: str = "i64") -> str:
+            return f.let(f"load {kind}, ptr {f.at('%slots', number)}")
+
+        self.work, last = slot(WORKSPACE, "ptr"), slot(LAST)
+        with f.loop(last, f.width, slot(FIRST)) as first:
+            # Spare lanes repeat the last series, and write the same values to the same places.
+            series, final = [first], f.let(f"sub i64 {last}, 1")
+            for lane in range(1, f.width):
+                s = f.let(f"add i64 {first}, {lane}")
+                series.append(
+                    f.let(f"select i1 {f.let(f'icmp slt i64 {s}, {last}')}, i64 {s}, i64 {final}")
+                )
+            for number, table in enumerate(self.tables):
+                base, stride = slot(TABLES + 2 * number, "ptr"), slot(TABLES + 2 * number + 1)
+                starts = [f.let(f"mul i64 {s}, {stride}") for s in series] if table.series else [0]
+                self.bases.append([f.at(base, start) for start in starts])
+            self.scope(self.graph.root, "")
+        kernel = f"define void @kernel(ptr %slots) nounwind {f.text()}"
+        parts = [*sorted(f.declarations), *(text for _, text in self.helpers.values()), kernel]
+        return Module("\n".join(parts), self.size + blocks.PAD, self.lists)
+
+    def scope(self, scope: Scope, way_out: str) -> None:
+        f = self.f
+        for index in scope.body:
+            if index not in self.live:
+                continue
+            op, args, detail = self.graph.nodes[index]
+            if op in SCALAR:
+                operands = [self.value(arg, takes_flag(op, k)) for k, arg in enumerate(args)]
+                self.values[index] = f.operate(op, operands)
+            elif op == "scope":
+                top, end = f.name(), f.name()
+                f.label(top)
+                self.scope(detail, end)
+                f.do(f"br label %{top if detail.repeats else end}\n{end}:")
+            elif op == "proceed":
+                flag, inside = self.first_lane(self.value(args[0], True), "i1"), f.name()
+                f.do(f"br i1 {flag}, label %{inside}, label %{way_out}\n{inside}:")
+            elif op in ir_blocks.WRITERS:
+                pointers = [self.allocate(index, detail[0]), *map(self.address, args)]
+                self.call(ir_blocks.WRITERS[op], pointers, *detail)
+            else:
+                self.values[index] = getattr(self, "on_" + op)(index, detail, *args)
+
+    def value(self, value: int, as_flag: bool = False) -> str:
+        if value >> CELL:
+            name, is_flag = self.f.load(self.address(value)), False
+        else:
+            name, is_flag = self.values[value], self.graph.nodes[value].op in FLAGS
+        if is_flag == as_flag:
+            return name
+        return self.f.to_flag(name) if as_flag else self.f.to_real(name)
+
+    def first_lane(self, value: str, kind: str) -> str:
+        f = self.f
+        return value if f.width == 1 else f.let(f"extractelement {f.vector(kind)} {value}, i32 0")
+
+    def on_const(self, index: int, number: float) -> str:
+        with np.errstate(over="ignore"):
+            return self.f.constant(
+                float(np.float32(number)) if self.f.scalar == "float" else number
+            )
+
+    def on_variable(self, index: int, shape: blocks.Shape | None) -> str:
+        return self.allocate(index, shape) if shape else self.f.variable(self.f.real)
+
+    def on_read(self, index: int, _: None, variable: int) -> str | None:
+        if variable in self.offsets:
+            self.offsets[index] = self.offsets[variable]
+            return None
+        return self.f.load(self.values[variable])
+
+    def on_write(self, index: int, _: None, variable: int, value: int) -> None:
+        self.f.store(self.value(value), self.values[variable])
+
+    def on_row(self, index: int, number: int, k: int) -> list[str]:
+        f = self.f
+        row = f.let(f"fptosi {f.scalar} {self.first_lane(self.value(k), f.scalar)} to i64")
+        return [
+            f.at(base, row, math.prod(self.tables[number].shape)) for base in self.bases[number]
+        ]
+
+    def on_load(self, index: int, offset: int, row: int) -> str:
+        f, pointers = self.f, self.values[row]
+        kind, value = f.vector("double"), "poison"
+        if len(pointers) == 1:
+            value = f.splat(f.at(pointers[0], offset))
+        else:
+            for lane, pointer in enumerate(pointers):
+                item = f.let(f"load double, ptr {f.at(pointer, offset)}")
+                value = f.let(f"insertelement {kind} {value}, double {item}, i32 {lane}")
+        return value if kind == f.real else f.let(f"fptrunc {kind} {value} to {f.real}")
+
+    def on_store(self, index: int, offset: int, row: int, stored: int) -> None:
+        f, value = self.f, self.value(stored)
+        kind = f.vector("double")
+        value = value if kind == f.real else f.let(f"fpext {f.real} {value} to {kind}")
+        for lane, pointer in enumerate(self.values[row]):
+            item = value if f.width == 1 else f.let(f"extractelement {kind} {value}, i32 {lane}")
+            f.do(f"store double {item}, ptr {f.at(pointer, offset)}")
+
+    def allocate(self, index: int, shape: blocks.Shape) -> str:
+        """A block has its memory to itself, so cells that are never written stay zero."""
+        self.offsets[index] = self.size
+        self.size += shape[0] * blocks.padded(shape[1])
+        return self.address(index << CELL)
+
+    def address(self, cell: int) -> str:
+        return self.f.at(self.work, self.offsets[cell >> CELL] + cell % (1 << CELL))
+
+    def call(
+        self, writer: Callable[..., None], pointers: list[str], *detail: Any, width: int = 0
+    ) -> None:
+        key = (writer, width, detail)
+        if key not in self.helpers:
+            f, name = Function(self.f.declarations, width or self.width), f"b{len(self.helpers)}"
+            writer(f, *detail)
+            parameters = ", ".join(f"ptr %p{k}" for k in range(len(pointers)))
+            self.helpers[key] = (
+                name,
+                f"define internal void @{name}({parameters}) nounwind {f.text()}",
+            )
+        self.f.do(f"call void @{self.helpers[key][0]}({', '.join(f'ptr {p}' for p in pointers)})")
+
+    def on_fetch(self, index: int, detail: Any, row: int) -> None:
+        shape = detail[0]
+        pointers = [self.allocate(index, shape), self.values[row][0]]
+        self.call(ir_blocks.copy, pointers, shape, blocks.padded(shape[1]), shape[1], True)
+
+    def on_put(self, index: int, detail: Any, row: int, first: int) -> None:
+        shape, down = detail
+        pointers = [self.values[row][0], self.address(first)]
+        self.call(ir_blocks.copy, pointers, shape, shape[1], down, True)
+
+    def on_assign(self, index: int, detail: Any, variable: int, first: int) -> None:
+        shape, down = detail
+        pointers = [self.address(variable << CELL), self.address(first)]
+        self.call(ir_blocks.copy, pointers, shape, blocks.padded(shape[1]), down, False)
+
+    def on_gather(self, index: int, detail: Any, *sources: int) -> None:
+        shape, f = detail[0], self.f
+        ids = np.frombuffer(detail[1], np.int64).reshape(shape)
+        self.allocate(index, shape)
+        to = blocks.cells(0, shape) + self.offsets[index]
+        origin = np.full(shape, -1)
+        for source in filter(None, sources):
+            if source >> CELL:
+                of_block = ids >> CELL == source >> CELL
+                origin[of_block] = ids[of_block] - source + self.offsets[source >> CELL]
+            else:  # A scalar is stored in its first place, and copied from there to the others.
+                first = int(to[ids == source][0])
+                f.store(self.value(source), f.at(self.work, first))
+                origin[(ids == source) & (to != first)] = first
+        for width, pairs in zip(
+            (self.width, 1), ir_blocks.moves(to, origin, self.width), strict=True
+        ):
+            if len(pairs):
+                self.lists.append(pairs)
+                ends = [pairs.ctypes.data, pairs.ctypes.data + pairs.nbytes]
+                pointers = [self.work, *(f"inttoptr (i64 {end} to ptr)" for end in ends)]
+                self.call(ir_blocks.move, pointers, width=width)

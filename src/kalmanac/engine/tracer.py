@@ -1,0 +1,181 @@
+"""Arrays and scalars that record what NumPy is asked to do with them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from kalmanac.engine import blocks
+from kalmanac.engine.blocks import Ids
+from kalmanac.engine.graph import Graph
+
+# A float, a NumPy array, or a tracer standing for one: equations cannot tell which.
+Value = Any
+
+# NumPy's functions, by name, as `arithmetic` spells them for tracers.
+SPELLINGS: dict[str, Callable[..., Any]] = {}
+
+
+class Untraceable(TypeError):
+    """Something needs the number behind a tracer. The message gives the traceable spelling."""
+
+
+class Tracer(NDArrayOperatorsMixin):
+    """A scalar whose value is not known yet."""
+
+    __slots__ = ("graph", "ids")
+    dtype = np.dtype(np.float64)
+
+    def __init__(self, graph: Graph, ids: Ids) -> None:
+        self.graph, self.ids = graph, ids
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        out = options.pop("out", None)
+        if method != "__call__" or options:
+            raise Untraceable(f"np.{ufunc.__name__} can be traced only in a plain call")
+        result = _call(self.graph, ufunc, inputs, {})
+        if out is None or type(out[0]) is Tracer:
+            return result
+        out[0][...] = result
+        return out[0]
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return _call(self.graph, function, args, options)
+
+    def __getattr__(self, name: str) -> Any:
+        """Methods such as .sum() and .dot(), and the .sin() that object arrays look for."""
+        if name.startswith("_") or name not in SPELLINGS:
+            raise AttributeError(f"a traced array has no .{name}")
+        return lambda *args, **options: getattr(np, name)(self, *args, **options)
+
+    def __bool__(self) -> NoReturn:
+        raise Untraceable(
+            "it branches on a value; write np.where(condition, a, b), np.maximum or np.clip"
+        )
+
+    def __float__(self) -> NoReturn:
+        raise Untraceable(
+            "it needs a plain float; write np.sin for math.sin, and fill np.zeros_like(x)"
+        )
+
+    __int__ = __index__ = __float__
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.ids.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.ids.ndim
+
+    @property
+    def size(self) -> int:
+        return self.ids.size
+
+    @property
+    def T(self) -> Value:
+        return wrap(self.graph, self.ids.T)
+
+    def reshape(self, *shape: Any) -> Value:
+        return wrap(self.graph, self.ids.reshape(*shape))
+
+    def flatten(self) -> Value:
+        return wrap(self.graph, self.ids.flatten())
+
+    def astype(self, dtype: Any) -> Value:
+        if np.dtype(dtype) != np.float64:
+            raise Untraceable("only float64 can be traced; use np.floor or np.rint to round")
+        return wrap(self.graph, self.ids.copy())
+
+    def item(self) -> Value:
+        return wrap(self.graph, self.ids.reshape(()))
+
+    def __repr__(self) -> str:
+        return f"<traced {self.shape}>"
+
+
+class TracedArray(Tracer):
+    """An array whose values are not known yet. Views share their entries, as in NumPy."""
+
+    __slots__ = ()
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __iter__(self) -> Iterator[Value]:
+        return (wrap(self.graph, ids) for ids in self.ids)
+
+    def __getitem__(self, index: Any) -> Value:
+        return wrap(self.graph, self.ids[_index(index)])
+
+    def __setitem__(self, index: Any, value: Value) -> None:
+        self.ids[_index(index)] = lift(self.graph, value)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        entries = [wrap(self.graph, i) for i in self.ids.flat]
+        kind = object if any(isinstance(entry, Tracer) for entry in entries) else float
+        return np.fromiter(entries, kind).reshape(self.shape).astype(dtype or kind)
+
+
+def _index(index: Any) -> Any:
+    if any(isinstance(i, Tracer) for i in (index if isinstance(index, tuple) else [index])):
+        raise Untraceable("it indexes by a value; write np.where(condition, a, b)")
+    return index
+
+
+def wrap(graph: Graph, ids: Any) -> Value:
+    """The tracer for some values; a known scalar comes back as a number."""
+    if np.ndim(ids):
+        return TracedArray(graph, ids)
+    known = graph.constants.get(int(ids))
+    return Tracer(graph, np.array(ids)) if known is None else known
+
+
+def lift(graph: Graph, value: Value) -> Ids:
+    """The values in a tracer, a number, or any nest of them."""
+    if isinstance(value, Tracer):
+        if value.graph is not graph:
+            raise Untraceable("it keeps a value from an earlier call; make it a pure function")
+        return value.ids
+    if isinstance(value, float | int):
+        return np.array(graph.constant(float(value)))
+    if isinstance(value, list | tuple):
+        return np.array([lift(graph, item) for item in value], np.int64)
+    array = np.asarray(value)
+    if array.dtype == object and array.ndim:
+        return np.array([lift(graph, item) for item in array.flat], np.int64).reshape(array.shape)
+    if array.dtype == object and isinstance(array.item(), Tracer):
+        return lift(graph, array.item())
+    if array.dtype.kind not in "fiub":
+        raise Untraceable(f"only real numbers can be traced, not {array.dtype}")
+    ids = (array == 1).astype(np.int64)
+    others = (array != 0) & (array != 1)
+    if others.any():
+        numbers, places = np.unique(array[others], return_inverse=True)
+        ids = np.array(ids)
+        ids[others] = np.array([graph.constant(float(v)) for v in numbers])[places]
+    return np.asarray(ids)
+
+
+def _call(graph: Graph, function: Any, args: Any, options: Any) -> Any:
+    spelling = SPELLINGS.get(function.__name__)
+    if spelling is not None:
+        return spelling(graph, *args, **options)
+    # Much of NumPy (kron, einsum, polyval) works as it stands on arrays of objects.
+    plain = [np.asarray(arg) if isinstance(arg, Tracer) else arg for arg in args]
+    if isinstance(function, np.ufunc) and any(np.asarray(a).dtype == object for a in plain):
+        raise Untraceable(f"{function.__name__} has no traced form")
+    result = getattr(function, "_implementation", function)(*plain, **options)
+    if isinstance(result, np.ndarray) and result.dtype.kind in "Of":
+        return wrap(graph, lift(graph, result))
+    return result
+
+
+def restated(structure: Callable[[Value], Value], matrix: Value) -> Value:
+    """Remind the graph of a structure (symmetry, zeros) that `matrix` is known to have.
+
+    Loops and tables forget it. It pays only where the matrix is unrolled.
+    """
+    unrolled = isinstance(matrix, Tracer) and not blocks.in_memory(matrix.ids)
+    return structure(matrix) if unrolled else matrix
