@@ -94,8 +94,9 @@ class Space:
         """The derivative of `minus` in its first argument, at x: (dimension, size)."""
         if not self.rotations:
             return self.lift(x).T
-        # A quaternion's tangent columns are orthogonal, and of length one half.
-        scale = np.hstack([[4.0] * 3 if i in self.rotations else [1.0] for i in self.starts])
+        # A quaternion's tangent columns are orthogonal, and half as long as it is.
+        factor = {i: np.ones(3) * 4 / (x[i : i + 4] @ x[i : i + 4]) for i in self.rotations}
+        scale = np.hstack([factor.get(i, 1.0) for i in self.starts])
         return (self.lift(x) * scale).T
 
     def reset(self, error: Value) -> Value:

@@ -1,0 +1,142 @@
+"""What every numerical form provides: a way to hold a covariance, and two steps on it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanac.engine import Value, restated
+from kalmanac.equations.linalg import ldl, reciprocal, sandwich, symmetric
+
+# A covariance as some form holds it: a matrix, or a tuple of its factors.
+Held = Any
+Links = NDArray[np.bool_]
+# A result, and the size of the terms that it was formed from. Their ratio is the precision left.
+Doubt = tuple[Value, Value]
+
+
+class Score(NamedTuple):
+    """How well a reading fits the prediction."""
+
+    nis: Value
+    log_det: Value
+    exact: Value
+    """(m,) flags: components whose innovation has no variance, given those before them."""
+    residual: Value
+    """(m,) each innovation, given those before it."""
+
+
+class Update(NamedTuple):
+    """The covariance after a reading, and the correction ``K Y``."""
+
+    cov: Held
+    dx: Value
+    score: Score
+    doubts: tuple[Doubt, ...]
+
+
+def score(e: Value, s: Value) -> Score:
+    """From the innovations of each component in turn, and their variances."""
+    exact = s == 0
+    return Score(e @ (e * reciprocal(s)), np.sum(np.log(np.where(exact, 1.0, s))), exact, e)
+
+
+@dataclass(frozen=True)
+class Form(ABC):
+    """The equations of one way to carry P. The defaults are for forms that hold P itself."""
+
+    name: ClassVar[str]
+
+    def encode(self, P: Value) -> Held:
+        """Hold a covariance."""
+        return P
+
+    def decode(self, cov: Held) -> Value:
+        """The covariance as a matrix."""
+        return cov
+
+    def project(self, cov: Held, H: Value) -> Value:
+        """``H P H'``."""
+        return sandwich(H, self.decode(cov))
+
+    def noise(self, Q: Value) -> Held:
+        """A noise covariance as `predict` takes it. A held covariance will do as well."""
+        return Q
+
+    def restate(self, cov: Held, links: Links) -> Held:
+        """Tell the tracer what never changes: the shape, and that only `links` can be non-zero."""
+        return restated(lambda P: np.where(links, symmetric(P), 0.0), cov)
+
+    def predict(self, cov: Held, F: Value, noise: Held = None, G: Value = None) -> Held:
+        """``F P F' + G Q G'``."""
+        P = F @ cov @ F.T
+        return symmetric(P if noise is None else P + (noise if G is None else G @ noise @ G.T))
+
+    def prediction_doubts(self, before: Held, F: Value, after: Held) -> tuple[Doubt, ...]:
+        """Where `predict` may have cancelled."""
+        return ((np.diagonal(after), (F * F) @ np.diagonal(before)),)
+
+    @abstractmethod
+    def update(self, cov: Held, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
+        """Take in a reading. The innovation is the first column of Y, (m, c); any other columns
+        are multiplied by the same gain. `exact` says that R may be singular."""
+
+
+class Scalar(NamedTuple):
+    """The result of one scalar reading: the covariance, the gain, and the innovation's variance."""
+
+    cov: Held
+    K: Value
+    s: Value
+    doubts: tuple[Doubt, ...]
+
+
+def one_at_a_time(
+    scalar: Callable[[Held, Value, Value], Scalar], cov: Held, Y: Value, H: Value, R: Value
+) -> tuple[Held, Value, Value, Value, tuple[Doubt, ...]]:
+    """Decorrelate a reading, then feed its components in turn: cov, dx, e, s and doubts."""
+    _, r, whiten = ldl(R, semidefinite=True)
+    dx, innovations, variances = np.zeros((Y.shape[1], H.shape[1])), [], []
+    doubts: tuple[Doubt, ...] = ()
+    for y, h, variance in zip(whiten @ Y, whiten @ H, r, strict=True):
+        step, e = scalar(cov, h, variance), y - dx @ h
+        cov, dx, doubts = step.cov, dx + e[:, None] * step.K, doubts + step.doubts
+        innovations.append(e[0])
+        variances.append(step.s)
+    return cov, dx.T, np.stack(innovations), np.stack(variances), doubts
+
+
+@dataclass(frozen=True)
+class Factored(Form):
+    """A form that holds a triangular factor: the error is a basis times independent coordinates.
+
+    It needs about half the digits of one that holds P, and smooths without inverting anything.
+    """
+
+    # Where `pair` puts the coordinates, so that the factor stays triangular.
+    coordinates_first: ClassVar[bool]
+
+    def decode(self, cov: Held) -> Value:
+        return self.project(cov, np.eye(len(self.basis(cov))))
+
+    def prediction_doubts(self, before: Held, F: Value, after: Held) -> tuple[Doubt, ...]:
+        return ()
+
+    @abstractmethod
+    def basis(self, cov: Held) -> Value:
+        """The matrix that takes the coordinates to the error."""
+
+    @abstractmethod
+    def coordinates(self, cov: Held) -> Held:
+        """The covariance of the coordinates."""
+
+    @abstractmethod
+    def pair(self, cov: Held) -> Held:
+        """The joint covariance of the error and its coordinates."""
+
+    @abstractmethod
+    def split(self, joint: Held) -> tuple[Held, Value, Held]:
+        """The error's covariance; the old coordinates' slope in its new ones; and their rest."""

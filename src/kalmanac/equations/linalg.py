@@ -1,0 +1,79 @@
+"""Factorisations with no pivoting and no branches, so that they trace and ignore units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanac.engine import Value, epsilon
+
+
+class Factors(NamedTuple):
+    """``L diag(d) L'``, with L unit lower triangular."""
+
+    L: Value
+    d: Value
+    L_inverse: Value
+
+
+def symmetric(A: Value) -> Value:
+    """The upper triangle, mirrored. When traced, the lower one is then never computed."""
+    return np.where(np.tri(len(A), k=-1, dtype=bool), A.T, A)
+
+
+def sandwich(A: Value, P: Value) -> Value:
+    """``A P A'``."""
+    return symmetric(A @ P @ A.T)
+
+
+def reciprocal(d: Value) -> Value:
+    """1 / d for a variance, and 0 if there is none (or so little that 1 / d would overflow)."""
+    smallest = np.finfo(np.float64 if epsilon() < 1e-10 else np.float32).smallest_normal
+    return np.where(d < float(smallest), 0.0, 1 / d)
+
+
+def cancelled(value: Value, magnitude: Value, tolerance: float) -> Value:
+    """`value`, or 0 where it is only what rounding left of terms that add up to `magnitude`."""
+    return np.where(np.abs(value) <= tolerance * magnitude, 0.0, value)
+
+
+def upper_triangle(rows: list[Value]) -> Value:
+    """The unit upper triangular matrix with these rows to the right of its diagonal."""
+    return np.stack([np.hstack([np.zeros(i), 1.0, row]) for i, row in enumerate(rows)])
+
+
+def ldl(A: Value, *, semidefinite: bool = False) -> Factors:
+    """Factor a symmetric matrix. With `semidefinite`, a pivot that is only rounding becomes 0."""
+    n = len(A)
+    rest, pivots, multipliers, inverse = np.hstack([A, np.eye(n)]), [], [], []
+    for j in range(n):
+        pivot, row = rest[0, 0], rest[0, 1:]
+        if semidefinite and j:
+            pivot = np.where(pivot <= 16 * epsilon() * A[j, j], 0.0, pivot)
+        column = row[: n - j - 1] * reciprocal(pivot)
+        rest = rest[1:, 1:] - column[:, None] * row
+        pivots.append(pivot)
+        multipliers.append(column)
+        inverse.append(row[n - j - 1 :])
+    return Factors(upper_triangle(multipliers).T, np.stack(pivots), np.stack(inverse))
+
+
+def gram_schmidt(W: Value, weights: Value, floors: Value = None) -> tuple[Value, Value]:
+    """Unit upper triangular R, and d, with ``R' diag(d) R = W' diag(weights) W``.
+
+    This is the QR factorisation by modified Gram-Schmidt. Unlike Householder's, it loses nothing
+    when the rows differ greatly in size, as a vague prior beside a sharp reading makes them.
+    A squared length at or below its entry of `floors` is taken as 0.
+    """
+    lengths, rows = [], []
+    for j in range(W.shape[1]):
+        dots = (weights * W[:, 0]) @ W
+        length = dots[0] if floors is None else np.where(dots[0] <= floors[j], 0.0, dots[0])
+        lengths.append(length)
+        rows.append(dots[1:] * reciprocal(length))
+        W = W[:, 1:] - W[:, :1] * rows[-1]
+    return upper_triangle(rows), np.stack(lengths)
+
+
+def block_diagonal(A: Value, B: Value) -> Value:
+    """``[[A, 0], [0, B]]``."""
+    return np.block([[A, np.zeros((len(A), B.shape[1]))], [np.zeros((len(B), A.shape[1])), B]])

@@ -1,0 +1,77 @@
+"""A factored form that also learns about the state one step back, for smoothing.
+
+The usual smoother inverts the predicted covariance, which fails when that is singular or nearly
+so. Here the coordinates of the earlier error ride along as extra states. After the step they are
+a linear function of the new coordinates, plus noise, and smoothing only has to follow those links.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanac.engine import Value
+from kalmanac.equations.form import Doubt, Factored, Form, Held, Links, Update
+from kalmanac.equations.linalg import block_diagonal
+
+
+class Link(NamedTuple):
+    """Earlier coordinates from later ones: ``offset + slope @ later + noise``."""
+
+    offset: Value
+    slope: Value
+    noise: Held
+
+
+class Pair(NamedTuple):
+    """The mean of the earlier coordinates, and their joint covariance with the error."""
+
+    mean: Value
+    joint: Held
+
+
+@dataclass(frozen=True)
+class Paired(Form):
+    """Behaves as `inner` does, while keeping the `Link` to where `begin` was called."""
+
+    inner: Factored
+
+    def begin(self, cov: Held) -> Pair:
+        """Start a link from this covariance of the inner form."""
+        return Pair(np.zeros(len(self.inner.basis(cov))), self.inner.pair(cov))
+
+    def end(self, pair: Pair) -> tuple[Held, Link]:
+        """The covariance as the inner form holds it, and the link back."""
+        own, slope, rest = self.inner.split(pair.joint)
+        return own, Link(pair.mean, slope, rest)
+
+    def _widened(self, H: Value) -> Value:
+        parts = [np.zeros(H.shape), H]
+        return np.hstack(parts if self.inner.coordinates_first else parts[::-1])
+
+    def decode(self, cov: Pair) -> Value:
+        return self.inner.decode(self.end(cov)[0])
+
+    def project(self, cov: Pair, H: Value) -> Value:
+        return self.inner.project(self.end(cov)[0], H)
+
+    def noise(self, Q: Value) -> Held:
+        return self.inner.noise(Q)
+
+    def restate(self, cov: Pair, links: Links) -> Pair:
+        return cov._replace(joint=self.inner.restate(cov.joint, np.tile(links, (2, 2))))
+
+    def predict(self, cov: Pair, F: Value, noise: Held = None, G: Value = None) -> Pair:
+        parts = [np.eye(len(F)), F]
+        both = block_diagonal(*(parts if self.inner.coordinates_first else parts[::-1]))
+        into = self._widened((parts[0] if G is None else G).T).T
+        return cov._replace(joint=self.inner.predict(cov.joint, both, noise, into))
+
+    def prediction_doubts(self, before: Pair, F: Value, after: Pair) -> tuple[Doubt, ...]:
+        return ()
+
+    def update(self, cov: Pair, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
+        step, n = self.inner.update(cov.joint, Y, self._widened(H), R, exact=exact), len(cov.mean)
+        halves = [step.dx[:n], step.dx[n:]]
+        earlier, dx = halves if self.inner.coordinates_first else halves[::-1]
+        return step._replace(cov=Pair(cov.mean + earlier[:, 0], step.cov), dx=dx)

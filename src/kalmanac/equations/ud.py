@@ -1,0 +1,118 @@
+"""The UD form: Bierman's update (1977) and Thornton's prediction (1976). No square roots."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanac.engine import Value, epsilon, restated
+from kalmanac.equations.form import Factored, Held, Links, Scalar, Update, one_at_a_time, score
+from kalmanac.equations.linalg import cancelled, gram_schmidt, ldl, reciprocal, symmetric
+
+
+class Columns(NamedTuple):
+    """``P = U diag(d) U'``. U is held transposed, as V, because the work runs along its columns."""
+
+    V: Value
+    d: Value
+
+
+class Sweep(NamedTuple):
+    """Bierman's running sums: entry j holds them as they stand before column j, entry n in full."""
+
+    variance: Value
+    gain: Value
+
+
+def sweep(V: Value, d: Value, f: Value, r: Value) -> Sweep:
+    """The innovation's variance and the unscaled gain, as each column of U joins in."""
+    g = d * f
+    gain = np.vstack([np.zeros(len(d)), np.cumsum(V * g[:, None], axis=0)])
+    return Sweep(np.cumsum(np.hstack([r, f * g])), gain)
+
+
+def shrunk(d: Value, variance: Value) -> Value:
+    """The diagonal after the reading."""
+    return np.where(variance[1:] == 0, d, d * (variance[:-1] * reciprocal(variance[1:])))
+
+
+def seen(V: Value, d: Value, h: Value, r: Value, exact: bool) -> tuple[Value, Value]:
+    """``f = U' h``, and the variance that it would give if nothing in it cancelled."""
+    f, terms = V @ h, np.abs(V) @ np.abs(h)
+    magnitude = d @ (terms * terms)
+    if exact:  # An exact reading of what is already known exactly must see no variance at all.
+        known = (r == 0) & (d @ (f * f) <= (1024 * epsilon()) ** 2 * magnitude)
+        f, magnitude = np.where(known, 0.0, f), np.where(known, 0.0, magnitude)
+    return f, magnitude
+
+
+def factored_doubt(s: Value, magnitude: Value) -> tuple[Value, Value]:
+    """Factors lose half the digits that P would, so the same tolerance allows far more."""
+    return s, magnitude * epsilon() ** (2 / 3)
+
+
+def _bierman(cov: Columns, h: Value, r: Value, *, exact: bool) -> Scalar:
+    V, d = cov
+    f, magnitude = seen(V, d, h, r, exact)
+    variance, gain = sweep(V, d, f, r)
+    scale = reciprocal(variance)
+    turned = V - gain[:-1] * (f * scale[:-1])[:, None]
+    if exact:
+        turned = cancelled(turned, np.abs(V), 8 * epsilon())
+    doubt = factored_doubt(variance[-1], magnitude)
+    return Scalar(
+        Columns(turned, shrunk(d, variance)), gain[-1] * scale[-1], variance[-1], (doubt,)
+    )
+
+
+@dataclass(frozen=True)
+class UD(Factored):
+    """Holds ``P = U diag(d) U'``, with U unit upper triangular."""
+
+    name = "ud"
+    coordinates_first = True
+
+    def encode(self, P: Value) -> Held:
+        L, d, _ = ldl(P[::-1, ::-1], semidefinite=True)
+        return Columns(L.T[::-1, ::-1], d[::-1])
+
+    def noise(self, Q: Value) -> Held:
+        return self.encode(Q)
+
+    def project(self, cov: Held, H: Value) -> Value:
+        W = cov.V @ H.T
+        return symmetric(W.T @ (W * cov.d[:, None]))
+
+    def restate(self, cov: Held, links: Links) -> Held:
+        free = np.tril(links, -1)
+        return cov._replace(V=restated(lambda V: np.where(free, V, np.eye(len(V))), cov.V))
+
+    def predict(self, cov: Held, F: Value, noise: Held = None, G: Value = None) -> Held:
+        W, weights = cov.V @ F.T, cov.d
+        if noise is not None:
+            W = np.vstack([W, noise.V if G is None else noise.V @ G.T])
+            weights = np.hstack([weights, noise.d])
+        R, d = gram_schmidt(W[:, ::-1], weights)
+        return Columns(R[::-1, ::-1], d[::-1])
+
+    def update(self, cov: Held, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
+        cov, dx, e, s, doubts = one_at_a_time(partial(_bierman, exact=exact), cov, Y, H, R)
+        return Update(cov, dx, score(e, s), doubts)
+
+    def basis(self, cov: Held) -> Value:
+        return cov.V.T
+
+    def coordinates(self, cov: Held) -> Held:
+        return cov._replace(V=np.eye(len(cov.d)))
+
+    def pair(self, cov: Held) -> Held:
+        V, *diagonals = cov
+        identity, zeros = np.eye(len(V)), np.zeros(V.shape)
+        joint = np.block([[identity, zeros], [identity, V]])
+        return type(cov)(joint, *(np.hstack([zeros[0], d]) for d in diagonals))
+
+    def split(self, joint: Held) -> tuple[Held, Value, Held]:
+        (V, *diagonals), n = joint, len(joint.d) // 2
+        own = type(joint)(V[n:, n:], *(d[n:] for d in diagonals))
+        return own, V[n:, :n].T, type(joint)(V[:n, :n], *(d[:n] for d in diagonals))

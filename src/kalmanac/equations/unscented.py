@@ -1,0 +1,60 @@
+"""The unscented transform (Julier and Uhlmann, 1997), as a linearisation that any form can use."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanac.engine import Value, fold
+from kalmanac.equations.linalg import ldl, reciprocal, symmetric
+from kalmanac.equations.space import Space
+
+
+class Spread(NamedTuple):
+    """Van der Merwe's scaled sigma points. The default has no negative weight for any n."""
+
+    alpha: float = 1.0
+    beta: float = 2.0
+    kappa: float = 0.0
+
+
+def _each(function: Callable[[Value], Value], points: Value, size: int, rolled: bool) -> Value:
+    """Apply a function to each row; `rolled` records it once, in a loop, for a large function."""
+    if not rolled:
+        return np.stack([function(point) for point in points])
+
+    def shift(_: Value, carry: tuple[Value, Value]) -> tuple[Value, Value]:
+        waiting, done = carry
+        return np.roll(waiting, -1, axis=0), np.vstack([done[1:], function(waiting[0])])
+
+    return fold(0.0, len(points), shift, (points, np.zeros((len(points), size))))[1]
+
+
+def unscented(
+    function: Callable[[Value], Value],
+    x: Value,
+    P: Value,
+    spaces: tuple[Space, Space],
+    spread: Spread,
+    *,
+    rolled: bool,
+) -> tuple[Value, Value, Value]:
+    """The mean of ``function(x)``, its regression J on x, and the covariance beyond ``J P J'``.
+
+    A direction in which P is singular gets no spread and no slope, and needs none.
+    """
+    (inputs, outputs), n, (alpha, beta, kappa) = spaces, len(P), spread
+    L, d, whiten = ldl(P, semidefinite=True)
+    squared = alpha**2 * (n + kappa)
+    lengths = np.sqrt(squared * d)
+    steps = L.T * lengths[:, None]
+    points = np.stack([x, *(inputs.plus(x, step) for step in np.vstack([steps, -steps]))])
+    centre, *others = _each(function, points, outputs.size, rolled)
+    offsets = np.stack([outputs.minus(value, centre) for value in others])
+    slopes, bends = (offsets[:n] - offsets[n:]) / 2, (offsets[:n] + offsets[n:]) / 2
+    shift = np.sum(bends, axis=0) * (1 / squared)
+    centre_weight = 2 - n / squared - alpha**2 + beta
+    scatter = (bends - shift).T @ (bends - shift) * (1 / squared)
+    J = (slopes * reciprocal(lengths)[:, None]).T @ whiten
+    beyond = symmetric(scatter + centre_weight * np.outer(shift, shift))
+    return outputs.plus(centre, shift), J, beyond
