@@ -5,6 +5,7 @@ from .errors import KalmanacError as KalmanacError
 from .errors import KalmanacWarning as KalmanacWarning
 from .errors import NumericalError as NumericalError
 from .files.reader import read_log as read_log
+from .model.discretization import discretize as discretize
 from .model.model import Model as Model
 from .model.readings import Readings as Readings
 from .model.sensor import Sensor as Sensor
