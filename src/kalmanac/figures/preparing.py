@@ -17,6 +17,7 @@ Range = tuple[float, float]
 
 _MARGIN = 0.06
 _MOST_ELLIPSES = 200
+_MOST_MARKS = 5000  # a browser draws each one separately, and slows down beyond this
 
 
 def prepare(panel: Panel, points: int) -> Panel:
@@ -87,9 +88,12 @@ def _heights(layer: Plain, log: bool) -> Floats:
 
 def _drawable(layer: Plain, panel: Panel, view: Range, points: int) -> Iterator[Plain]:
     if isinstance(layer, Rule):
-        yield layer
+        if np.isfinite(layer.x if layer.y is None else layer.y):
+            yield layer
     elif isinstance(layer, Bars):
-        yield replace(layer, y=_bounded(layer.y, view))
+        named = layer.x.dtype.kind == "U"
+        rows = np.arange(len(layer.x)) if named else line_rows(position(layer.x), layer.y, points)
+        yield replace(layer, x=layer.x[rows], y=_bounded(layer.y[rows], view))
     elif isinstance(layer, Band):
         x = position(layer.x, panel.x_log)
         rows, low, high = envelope(x, layer.low, layer.high, points)
@@ -103,18 +107,22 @@ def _drawable(layer: Plain, panel: Panel, view: Range, points: int) -> Iterator[
 def _points(layer: Line | Marks, panel: Panel, view: Range, points: int) -> Iterator[Plain]:
     x, y = position(layer.x, panel.x_log), position(layer.y, panel.y_log)
     placed = np.isfinite(x) & np.isfinite(y)
-    thin = line_rows if isinstance(layer, Line) else mark_rows
-    rows = thin(np.where(np.isfinite(x), x, np.nan), np.where(placed, y, np.nan), points)
+    marks = min(points, _MOST_MARKS)
+    if isinstance(layer, Line):
+        rows = line_rows(np.where(np.isfinite(x), x, np.nan), np.where(placed, y, np.nan), points)
+    else:
+        rows = mark_rows(x, y, marks)
     kept_x, kept_y = layer.x[rows], np.where(placed[rows], layer.y[rows], np.nan)
     yield replace(layer, x=kept_x, y=kept_y)
     if isinstance(layer, Line):
         # A point with a gap on both sides has no line to show it.
         shown = np.pad(placed[rows], 1)
         if (alone := shown[1:-1] & ~shown[:-2] & ~shown[2:]).any():
-            yield Marks(kept_x[alone], kept_y[alone], color=layer.color)
+            dots = Marks(kept_x[alone], kept_y[alone], color=layer.color)
+            yield from _points(dots, panel, view, points)
     if (infinite := np.isinf(y) & np.isfinite(x)).any():
         edge = _bounded(layer.y, view)
-        rows = mark_rows(x, np.where(infinite, edge, np.nan), points)
+        rows = mark_rows(x, np.where(infinite, edge, np.nan), marks)
         yield Marks(layer.x[rows], edge[rows], "infinite", color="alert", cross=True)
 
 

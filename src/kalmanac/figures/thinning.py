@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
+_GRID = 2**16
+
 
 def position(values: NDArray[Any], log: bool = False) -> Floats:
     """Where values fall along an axis, up to scale and offset; NaN for those that have no place."""
@@ -49,16 +51,19 @@ def envelope(x: Floats, low: Floats, high: Floats, points: int) -> tuple[Rows, F
 
 
 def mark_rows(x: Floats, y: Floats, points: int) -> Rows:
-    """About `points` rows of a scatter: one in each occupied cell of a grid, so no loner is lost."""
+    """About `points` rows of a scatter: one from each occupied cell of a grid, so loners stay."""
     rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     if len(rows) <= points:
         return rows
     extremes = rows[[pick(axis[rows]) for axis in (x, y) for pick in (np.argmin, np.argmax)]]
-    across, up = _cells(x[rows], 2048), _cells(y[rows], 512)
-    while len(rows) > points:
-        _, first = np.unique(across * 512 + up, return_index=True)
-        rows, across, up = rows[first], across[first] * 3 // 4, up[first] * 3 // 4
-    return np.union1d(rows, extremes)
+    # Each cell's first row would lie at its left edge, and the picture would show the grid.
+    rows = np.random.default_rng(0).permutation(rows)
+    across, up = _cells(x[rows], _GRID), _cells(y[rows], _GRID)
+    kept, side = np.arange(len(rows)), int(np.sqrt(points))
+    while len(kept) > points:
+        cell = across[kept] * 6 * side // _GRID * side + up[kept] * side // _GRID
+        kept, side = kept[np.unique(cell, return_index=True)[1]], side * 3 // 4
+    return np.union1d(rows[kept], extremes)
 
 
 def _rises(x: Floats) -> bool:
