@@ -1,2 +1,3 @@
 # The public names of ka.nav; each loads on first use.
 
+from .simulator import simulate_trip as simulate_trip
