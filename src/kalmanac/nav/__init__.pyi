@@ -1,3 +1,4 @@
 # The public names of ka.nav; each loads on first use.
 
+from .imu_noise import ImuNoise as ImuNoise
 from .simulator import simulate_trip as simulate_trip
