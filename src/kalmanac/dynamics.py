@@ -1,5 +1,30 @@
-"""How the state moves: by matrices, by functions, or by building blocks."""
+"""How the state moves: by matrices, by functions, or by building blocks that add up."""
 
+from kalmanac.model.block import Block
+from kalmanac.model.block_kinds import (
+    Constant,
+    ConstantAcceleration,
+    ConstantVelocity,
+    GaussMarkov,
+    Harmonic,
+    Oscillator,
+    RandomWalk,
+    Shaping,
+)
 from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear
 
-__all__ = ["ODE", "Continuous", "Linear", "Nonlinear"]
+__all__ = [
+    "ODE",
+    "Block",
+    "Constant",
+    "ConstantAcceleration",
+    "ConstantVelocity",
+    "Continuous",
+    "GaussMarkov",
+    "Harmonic",
+    "Linear",
+    "Nonlinear",
+    "Oscillator",
+    "RandomWalk",
+    "Shaping",
+]

@@ -223,6 +223,21 @@ def positions(name: str, value: Names | None, among: Sequence[str]) -> tuple[int
     return tuple(dict.fromkeys(found))
 
 
+def indices(name: str, value: Any, size: int | None) -> tuple[int, ...]:
+    """One index or several, into `size` components if that is known."""
+    items = () if value is None else np.atleast_1d(np.array(value, object))
+    found = tuple(count(f"each of {name}", item) for item in items)
+    if size is not None and found and max(found) >= size:
+        raise InputError(f"{name} holds {max(found)}, but the last component is {size - 1}.")
+    return found
+
+
+def displacing(changes: Mapping[str, Any], rivals: Iterable[Sequence[str]]) -> dict[str, Any]:
+    """`changes`, and None for each argument that cannot be given together with one of them."""
+    displaced = {name: None for group in rivals if changes.keys() & set(group) for name in group}
+    return {**displaced, **changes}
+
+
 def function(name: str, value: Any, signature: str) -> Any:
     """Something that can be called."""
     if not callable(value):

@@ -8,6 +8,7 @@ import numpy as np
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError
 from kalmanac.model import checks
+from kalmanac.model.block import Sum
 from kalmanac.model.checks import Array, Names
 from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Linear, Nonlinear
 from kalmanac.model.sensor import Sensor
@@ -15,7 +16,7 @@ from kalmanac.model.sensor import Sensor
 
 def check_parts(dynamics: Any, sensors: Any) -> None:
     """Refuse parts of the wrong kind."""
-    if not isinstance(dynamics, Dynamics):
+    if not isinstance(dynamics, Dynamics | Sum):
         raise InputError(f"dynamics must be one of ka.dynamics, not {type(dynamics).__name__}.")
     if not (
         isinstance(sensors, Mapping)
@@ -42,6 +43,11 @@ def state_size(
         size = widths[0]
     else:
         raise InputError("A nonlinear model needs x0 and P0: a point to linearise about.")
+    return within_limit(size)
+
+
+def within_limit(size: int) -> int:
+    """Refuse a model too large to hold."""
     if size > checks.MAX_STATES:
         raise InputError(f"The model has {size} states; the limit is {checks.MAX_STATES}.")
     return size
@@ -108,7 +114,7 @@ def check_shapes(
             _check_correlation(of, dynamics, sensor.C, sensor.R)
 
 
-def input_size(dynamics: Dynamics, sensors: Mapping[str, Sensor]) -> int | None:
+def input_size(dynamics: Dynamics | None, sensors: Mapping[str, Sensor]) -> int | None:
     """The length of u, if a matrix tells it."""
     matrices = [getattr(dynamics, "B", None), *(sensor.D for sensor in sensors.values())]
     return next((M.shape[-1] for M in matrices if isinstance(M, np.ndarray)), None)
@@ -134,7 +140,7 @@ def prior(
     if not linear and (x0 is None or P0 is None or unknown):
         raise InputError(
             "A nonlinear model needs x0 and P0, with no diffuse state: "
-            "it must have a point to linearise about."
+            "it must have a point to linearise about. A block takes its part of them as sigma."
         )
     if (x0 is None or P0 is None) and len(unknown) < n:
         raise InputError(

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanac.equations.space import Space
-from kalmanac.errors import InputError
-from kalmanac.model import checks, consistency
+from kalmanac.model import assembly, checks, consistency, editing, layout, systems, wiring
+from kalmanac.model.block import Block, Sum
 from kalmanac.model.checks import Array, Names
 from kalmanac.model.dynamics import Continuous, Dynamics, Linear, Nonlinear, OfTime
 from kalmanac.model.record import Record, brief
@@ -25,7 +25,8 @@ class Model(Record):
 
     Parameters
     ----------
-    dynamics : one of `kalmanac.dynamics`
+    dynamics : one of `kalmanac.dynamics`, or a sum of them
+        Building blocks add up, and bring their own state names and prior.
     sensors : dict of str to Sensor
     x0 : (n,) array, optional
     P0 : (n, n) array, optional
@@ -48,6 +49,11 @@ class Model(Record):
     ----------
     error_states : tuple of str
         Names of the rows of P: `states`, unless there are rotations or auxiliary entries.
+    dynamics, sensors, x0, P0
+        Plain matrices or functions over all the states, even if blocks or names were given.
+    blocks : dict of str to block
+    base : dynamics or None
+        The part of the given dynamics that is not a block.
     """
 
     dynamics: Dynamics
@@ -58,10 +64,12 @@ class Model(Record):
     error_states: tuple[str, ...]
     diffuse: tuple[str, ...]
     space: Space
+    base: Dynamics | None
+    blocks: Mapping[str, Block]
 
     def __init__(
         self,
-        dynamics: Dynamics,
+        dynamics: Dynamics | Block | Sum | Sequence[Dynamics | Block],
         sensors: Mapping[str, Sensor],
         *,
         x0: ArrayLike | None = None,
@@ -72,36 +80,47 @@ class Model(Record):
         rotations: Mapping[str, Sequence[str]] | None = None,
         auxiliary: Names | None = None,
     ) -> None:
+        if isinstance(dynamics, Block | list | tuple):
+            dynamics = Sum([dynamics] if isinstance(dynamics, Block) else dynamics)
         consistency.check_parts(dynamics, sensors)
-        size = consistency.state_size(dynamics, sensors, x0, states)
-        named = states is not None
-        states = checks.names("states", states if named else [f"x{i}" for i in range(size)], size)
-        space, errors = consistency.state_space(states, state_angles, rotations, auxiliary)
-        consistency.check_shapes(dynamics, sensors, space, errors)
-        vars(self).update(dynamics=dynamics, sensors=sensors)
-        mean, covariance, unknown = consistency.prior(
-            x0, P0, diffuse, space, errors, linear=self.is_linear
-        )
+        base, blocks = _parts(dynamics)
+        own, added = layout.state_names(base, blocks, sensors, x0, states)
+        names = checks.names("states", own + added, consistency.within_limit(len(own + added)))
+        space, errors = consistency.state_space(names, state_angles, rotations, auxiliary)
+        plain, start = dynamics, (x0, P0, diffuse)
+        if isinstance(plain, Sum):
+            sensors = {name: wiring.unwired(sensor, len(own)) for name, sensor in sensors.items()}
+            inputs = consistency.input_size(base, sensors)
+            plain = assembly.assemble(plain, names, len(errors) - len(added), inputs)
+            start = layout.prior(blocks, x0, P0, diffuse, len(names), errors)
+        wired = wiring.wire(sensors, blocks, names, plain)
+        consistency.check_shapes(plain, wired, space, errors)
+        vars(self).update(dynamics=plain, sensors=wired)
+        mean, covariance, unknown = consistency.prior(*start, space, errors, linear=self.is_linear)
+        named = tuple(errors[i] for i in sorted(checks.positions("diffuse", diffuse, errors)))
         given = {
             "dynamics": dynamics,
             "sensors": dict(sensors),
             "x0": None if x0 is None else checks.vector("x0", x0),
             "P0": None if P0 is None else checks.square("P0", P0),
-            "states": states if named else None,
-            "diffuse": None if diffuse is None else unknown,
+            "states": own if own and (blocks or states is not None) else None,
+            "diffuse": None if diffuse is None else named,
             "state_angles": space.angles or None,
             "rotations": {k: tuple(v) for k, v in rotations.items()} if rotations else None,
             "auxiliary": space.auxiliary or None,
         }
         self._keep(
             given,
-            sensors=MappingProxyType(dict(sensors)),
+            dynamics=plain,
+            sensors=MappingProxyType(wired),
             x0=mean,
             P0=covariance,
-            states=states,
+            states=names,
             error_states=errors,
             diffuse=unknown,
             space=space,
+            base=base,
+            blocks=MappingProxyType({block.name: block for block in blocks}),
         )
 
     @classmethod
@@ -155,6 +174,29 @@ class Model(Record):
         return cls(dynamics, sensors, x0=x0, P0=P0, states=states, diffuse=diffuse)
 
     @classmethod
+    def from_system(
+        cls,
+        system: Any,
+        *,
+        R: ArrayLike,
+        Q: ArrayLike | None = None,
+        Qc: ArrayLike | None = None,
+        G: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
+        P0: ArrayLike | None = None,
+        states: Sequence[str] | None = None,
+        diffuse: Names | None = None,
+    ) -> Self:
+        """Build a model from a linear system of python-control or scipy.signal.
+
+        Its inputs are u and its outputs z. A discrete system takes `Q`, and a continuous one
+        `Qc`. The noise enters through `G`: the identity by default, or ``system.B``, say.
+        """
+        dynamics, sensor, labels = systems.model_parts(system, R=R, Q=Q, Qc=Qc, G=G)
+        states = labels if states is None else states
+        return cls(dynamics, {ONLY_SENSOR: sensor}, x0=x0, P0=P0, states=states, diffuse=diffuse)
+
+    @classmethod
     def nonlinear(
         cls,
         *,
@@ -202,12 +244,7 @@ class Model(Record):
     @property
     def R(self) -> Array:
         """The measurement covariance, (m, m); several sensors lie along the diagonal."""
-        parts = self._of_sensors("R")
-        edges = np.cumsum([0] + [part.shape[-1] for part in parts])
-        R = np.zeros((*parts[0].shape[:-2], edges[-1], edges[-1]))
-        for part, start, stop in zip(parts, edges, edges[1:], strict=False):
-            R[..., start:stop, start:stop] = part
-        return R
+        return assembly.diagonal(self._of_sensors("R"))
 
     def _of_dynamics(self, name: str) -> Array:
         value = getattr(self.dynamics, name, None)
@@ -225,34 +262,46 @@ class Model(Record):
         lead = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
         return [np.broadcast_to(part, lead + part.shape[-2:]) for part in parts]
 
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The blocks' positive parameters, which can be tuned, as ``{"block.tau": value}``."""
+        found = {
+            f"{block.name}.{key}": block._given[key]
+            for block in self.blocks.values()
+            for key in block.tunable
+        }
+        return {key: v for key, v in found.items() if v is not None and np.all(v > 0)}
+
+    @property
+    def noise_sources(self) -> dict[str, tuple[int, ...]]:
+        """The entries of w (rows of Q or Qc) under the name of their block, state, or index."""
+        return layout.noise_sources(self.dynamics, self.blocks, self.error_states)
+
+    def add(self, *blocks: Block) -> Self:
+        """Return a copy with more blocks, whose states come last."""
+        return type(self)(**editing.with_blocks(self, blocks))
+
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some arguments changed, checked afresh.
 
         Takes the arguments of the model, of its dynamics and, if it has only one, of its sensor.
+        A dotted name, as in ``replace(**{"drift.tau": 60, "gps.R": R})``, is an argument of that
+        block, or else of that sensor. New matrices for all the states take the place of the
+        blocks, which are then forgotten.
         """
-        given = dict(self._given)
-        dynamics, sensors = given["dynamics"], given["sensors"]
-        (name, sensor), *others = sensors.items()
-        for key in changes:
-            known = [*given, *dynamics._given, *sensor._given]
-            checks.choice("An argument of Model.replace", key, known)
-        own = {key: changes.pop(key) for key in given if key in changes}
-        if of_dynamics := {key: changes.pop(key) for key in dynamics._given if key in changes}:
-            given["dynamics"] = dynamics.replace(**of_dynamics)
-        if changes and others:
-            raise InputError(
-                f"This model has several sensors, so say whose {next(iter(changes))} changes: "
-                f"sensors={{**model.sensors, {name!r}: model.sensors[{name!r}].replace(...)}}."
-            )
-        if changes:
-            given["sensors"] = {name: sensor.replace(**changes)}
-        return type(self)(**{**given, **own})
+        return type(self)(**editing.with_changes(self, changes))
 
     def __repr__(self) -> str:
-        lines = [f"states: {', '.join(self.states)}", f"dynamics: {self.dynamics!r}"]
-        lines += [f"sensor {name!r}: {sensor!r}" for name, sensor in self.sensors.items()]
+        lines = [f"states: {', '.join(self.states)}"]
+        lines += [f"dynamics: {self.base!r}"] * (self.base is not None)
+        lines += [f"block {name!r}: {block!r}" for name, block in self.blocks.items()]
+        lines += [f"sensor {name!r}: {sensor!r}" for name, sensor in self._given["sensors"].items()]
         if self.diffuse != self.error_states:
             lines.append(f"prior: x0={brief(self.x0)}, P0={brief(self.P0)}")
         if self.diffuse:
             lines.append(f"diffuse: {', '.join(self.diffuse)}")
         return "\n  ".join(["Model", *lines])
+
+
+def _parts(dynamics: Dynamics | Sum) -> tuple[Dynamics | None, tuple[Block, ...]]:
+    return (dynamics.base, dynamics.blocks) if isinstance(dynamics, Sum) else (dynamics, ())

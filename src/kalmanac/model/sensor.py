@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from kalmanac.errors import InputError
 from kalmanac.model import checks
 from kalmanac.model.checks import Array, Names
+from kalmanac.model.measures import Component, Measures, checked
 from kalmanac.model.record import Record
 
-_RIVALS = (("H", "h"), ("R", "sigma"))
+_RIVALS = (("H", "h", "measures"), ("R", "sigma"))
 
 
 class Sensor(Record):
@@ -21,7 +22,10 @@ class Sensor(Record):
     ----------
     H : (m, n) array
     h : callable ``h(x)``, or ``h(x, params[k])`` if the readings have parameters
-        Plain NumPy, returning m values. Give `H` or `h`.
+        Plain NumPy, returning m values. Give `H`, `h` or `measures`.
+    measures : list of str
+        What each component reads, by state name: ``["x", "y"]``, a sum such as
+        ``["level + season"]``, or weights such as ``[{"level": 0.5}]``. The model makes H of it.
     R : (m, m) array, or a callable with the arguments of `h`
         Covariance of v. Where a function returns an infinite variance, that component is skipped.
     sigma : float or (m,) array
@@ -49,6 +53,7 @@ class Sensor(Record):
 
     H: Array | None
     h: Callable[..., Any] | None
+    measures: tuple[Component, ...] | None
     R: Array | Callable[..., Any] | None
     D: Array | None
     C: Array | None
@@ -69,6 +74,7 @@ class Sensor(Record):
         *,
         H: ArrayLike | None = None,
         h: Callable[..., Any] | None = None,
+        measures: Measures | None = None,
         R: ArrayLike | Callable[..., Any] | None = None,
         sigma: ArrayLike | None = None,
         D: ArrayLike | None = None,
@@ -83,10 +89,11 @@ class Sensor(Record):
         patience: int | None = None,
         moves: Names | None = None,
     ) -> None:
-        checks.one_of({"H": H, "h": h}, required=True)
+        checks.one_of({"H": H, "h": h, "measures": measures}, required=True)
         checks.one_of({"R": R, "sigma": sigma}, required=False)
         H = None if H is None else checks.matrix("H", H)
-        m = None if H is None else H.shape[-2]
+        named = None if measures is None else checked(measures)
+        m = len(named) if named else None if H is None else H.shape[-2]
         if sigma is not None:
             R = checks.from_sigma("sigma", _each("sigma", sigma, m))
         if R is not None and not callable(R):
@@ -95,11 +102,12 @@ class Sensor(Record):
         given: dict[str, Any] = {
             "H": H,
             "h": None if h is None else checks.function("h", h, "h(x)"),
+            "measures": named,
             "R": R,
             "sigma": None,
             "D": None if D is None else checks.matrix("D", D, m),
             "C": None if C is None else checks.matrix("C", C, None, m, varying=True),
-            "angles": _components("angles", angles, m) or None,
+            "angles": checks.indices("angles", angles, m) or None,
             "delay": None if delay is None else checks.number("delay", delay),
             "gate": None if gate is None else checks.probability("gate", gate),
             "robust": None if robust is None else checks.probability("robust", robust),
@@ -119,10 +127,7 @@ class Sensor(Record):
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some arguments changed; `sigma` displaces `R`, and `h` `H`."""
-        displaced = {
-            name: None for rivals in _RIVALS if changes.keys() & set(rivals) for name in rivals
-        }
-        return super().replace(**{**displaced, **changes})
+        return super().replace(**checks.displacing(changes, _RIVALS))
 
 
 def _each(name: str, value: ArrayLike, m: int | None) -> Array:
@@ -136,11 +141,3 @@ def _sizes(name: str, value: ArrayLike, m: int | None) -> Array:
     if (sizes < 0).any():
         raise InputError(f"{name} holds {sizes.min():g}, but cannot be negative.")
     return sizes
-
-
-def _components(name: str, value: Any, m: int | None) -> tuple[int, ...]:
-    items = () if value is None else np.atleast_1d(np.array(value, object))
-    found = tuple(checks.count(f"each of {name}", item) for item in items)
-    if m is not None and found and max(found) >= m:
-        raise InputError(f"{name} holds {max(found)}, but the last component is {m - 1}.")
-    return found

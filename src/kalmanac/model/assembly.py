@@ -1,0 +1,189 @@
+"""Turn a sum of blocks into plain dynamics: the blocks' states follow those of the base."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kalmanac.engine import Value
+from kalmanac.errors import InputError
+from kalmanac.model import checks
+from kalmanac.model.block import Block, Sum
+from kalmanac.model.checks import Array
+from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Linear, Nonlinear
+
+
+def diagonal(parts: Sequence[Array]) -> Array:
+    """Matrices along a diagonal. Those with a leading time axis give it to the others."""
+    lead = np.broadcast_shapes(*{part.shape[:-2] for part in parts})
+    rows, columns = (sum(part.shape[axis] for part in parts) for axis in (-2, -1))
+    whole, i, j = np.zeros((*lead, rows, columns)), 0, 0
+    for part in parts:
+        whole[..., i : i + part.shape[-2], j : j + part.shape[-1]] = part
+        i, j = i + part.shape[-2], j + part.shape[-1]
+    return whole
+
+
+def padded(M: Array, rows: int, columns: int) -> Array:
+    """A matrix with zeros added below it and to its right, up to the given shape."""
+    return diagonal([M, np.zeros((rows - M.shape[-2], columns - M.shape[-1]))])
+
+
+def entries(value: Value) -> Value:
+    """What a user's function returned (a scalar, a list, an array) as a vector."""
+    return np.hstack(value if isinstance(value, list | tuple) else [value])
+
+
+def assemble(parts: Sum, states: tuple[str, ...], errors: int, inputs: int | None) -> Dynamics:
+    """The dynamics of all the `states`. The base has `errors` rows in P, and `inputs` in u."""
+    base, blocks, n = parts.base, parts.blocks, len(states)
+    processes = [process for block in blocks for process in block.processes]
+    size = n - sum(len(process.A) for process in processes)
+    drive = _drive(blocks, states)
+    if not isinstance(base, Continuous | None) and any(block.inputs for block in blocks):
+        raise InputError("A block's inputs need Continuous dynamics, or blocks alone. Use B.")
+    if isinstance(base, Linear):
+        return _onto_linear(base, blocks, drive)
+    if isinstance(base, Nonlinear):
+        return _onto_nonlinear(base, blocks, drive, size, errors)
+    A = diagonal([np.zeros((size, size)), *(process.A for process in processes)]) + drive
+    L = diagonal([process.L for process in processes])
+    Qc = np.diag([process.q for process in processes for _ in process.L.T])
+    B = _input_matrix(blocks, states, inputs)
+    if base is None:
+        return Continuous(A=A, Qc=Qc, L=L, B=B)
+    noise: dict[str, Any] = {"Qc": base.Qc, "L": np.eye(errors) if base.L is None else base.L}
+    if isinstance(base, ODE):
+        noise = {key: partial(_of_own, M, size) if callable(M) else M for key, M in noise.items()}
+    noise = {"Qc": _joined(noise["Qc"], Qc), "L": _joined(noise["L"], L)}
+    if isinstance(base, ODE):
+        return ODE(dxdt=partial(_rates, base.dxdt, size, A), **noise)
+    if base.B is not None:
+        B = _mapped("B", base.B, partial(_overlaid, np.zeros((n, 0)) if B is None else B))
+    return Continuous(A=_mapped("A", base.A, partial(_overlaid, A)), B=B, **noise)
+
+
+def _drive(blocks: Sequence[Block], states: tuple[str, ...]) -> Array:
+    """The part of A by which coloured process noise reaches the states that it drives."""
+    drive = np.zeros((len(states), len(states)))
+    for block in blocks:
+        targets = checks.positions(f"drives of block {block.name!r}", block.drives, states)
+        if set(block.drives or ()) & set(block.states):
+            raise InputError(f"Block {block.name!r} drives itself. Name another part's states.")
+        for target, axis in zip(targets, block.axes, strict=False):
+            drive[target, states.index(axis)] = 1.0
+    return drive
+
+
+def _input_matrix(
+    blocks: Sequence[Block], states: tuple[str, ...], inputs: int | None
+) -> Array | None:
+    used = [column for block in blocks for column in block.inputs or ()]
+    if not used:
+        return None
+    B = np.zeros((len(states), max(max(used) + 1, inputs or 0)))
+    for block in blocks:
+        for column, axis, process in zip(
+            block.inputs or (), block.axes, block.processes, strict=False
+        ):
+            first = states.index(axis)
+            B[first : first + len(process.A), column] = process.L[:, -1]
+    return B
+
+
+def _overlaid(whole: Array, corner: Array) -> Array:
+    shape = whole.shape[0], max(whole.shape[1], corner.shape[-1])
+    return padded(whole, *shape) + padded(corner, *shape)
+
+
+def _mapped(name: str, M: Any, change: Callable[[Array], Array]) -> Any:
+    """Change a matrix, or each value of a function of time."""
+    return (lambda t: change(checks.matrix(name, M(t)))) if callable(M) else change(M)
+
+
+def _joined(M: Any, rest: Array) -> Any:
+    """Put `rest` on the diagonal after a matrix, or after each value of a function."""
+    return partial(_joined_value, M, rest) if callable(M) else diagonal([M, rest])
+
+
+def _joined_value(function: Callable[..., Any], rest: Array, *args: Value) -> Value:
+    return _traced_diagonal([function(*args), rest])
+
+
+def _traced_diagonal(parts: Sequence[Value]) -> Value:
+    """`diagonal` for values that may be traced, or be a user's nested lists."""
+    matrices = [
+        np.vstack([entries(row) for row in part])
+        if isinstance(part, list | tuple)
+        else np.atleast_2d(part)
+        for part in parts
+    ]
+    return np.block(
+        [
+            [M if i == j else np.zeros((M.shape[0], N.shape[1])) for j, N in enumerate(matrices)]
+            for i, M in enumerate(matrices)
+        ]
+    )
+
+
+def _steps(blocks: Sequence[Block], dt: Value) -> tuple[list[Value], list[Value]]:
+    """F and Q of each axis of each block."""
+    steps = [block.step(process, dt) for block in blocks for process in block.processes]
+    return [F for F, _ in steps], [Q for _, Q in steps]
+
+
+def _onto_linear(base: Linear, blocks: Sequence[Block], drive: Array) -> Linear:
+    dt, n = base.period or 1.0, len(drive)
+    F, Q = _steps(blocks, dt)
+    return Linear(
+        F=diagonal([base.F, *F]) + drive * dt,
+        Q=diagonal([base.Q, *Q]),
+        B=None if base.B is None else padded(base.B, n, base.B.shape[-1]),
+        G=None if base.G is None else diagonal([base.G, np.eye(n - base.F.shape[-1])]),
+        period=base.period,
+    )
+
+
+def _onto_nonlinear(
+    base: Nonlinear, blocks: Sequence[Block], drive: Array, size: int, errors: int
+) -> Nonlinear:
+    quiet = not any(process.q for block in blocks for process in block.processes)
+    if not callable(base.Q):
+        checks.expect_shape("Q", base.Q, errors, errors)
+    if callable(base.Q) or not (base.period or quiet):
+        Q: Any = partial(_step_noise, base.Q, size, blocks)
+    else:
+        Q = diagonal([base.Q, *_steps(blocks, base.period or 1.0)[1]])
+    return Nonlinear(f=partial(_step, base.f, size, blocks, drive), Q=Q, period=base.period)
+
+
+def _own(name: str, value: Value, size: int) -> Value:
+    vector = entries(value)
+    if vector.shape != (size,):
+        raise InputError(
+            f"{name} returned shape {vector.shape}, but must return shape ({size},): "
+            "it moves the states before those of the blocks."
+        )
+    return vector
+
+
+def _step(
+    f: Any, size: int, blocks: Sequence[Block], drive: Array, x: Value, u: Value, dt: Value
+) -> Value:
+    rest = _traced_diagonal(_steps(blocks, dt)[0]) @ x[size:]
+    pushed = drive @ x * dt
+    return np.concatenate([_own("f", f(x[:size], u, dt), size), rest]) + pushed
+
+
+def _step_noise(Q: Any, size: int, blocks: Sequence[Block], x: Value, u: Value, dt: Value) -> Value:
+    return _traced_diagonal([Q(x[:size], u, dt) if callable(Q) else Q, *_steps(blocks, dt)[1]])
+
+
+def _of_own(function: Any, size: int, x: Value, u: Value) -> Value:
+    return function(x[:size], u)
+
+
+def _rates(dxdt: Any, size: int, A: Array, x: Value, u: Value) -> Value:
+    own = _own("dxdt", dxdt(x[:size], u), size)
+    return A @ x + np.concatenate([own, np.zeros(len(A) - size)])

@@ -1,0 +1,116 @@
+"""The arguments of a model that differs a little from another."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kalmanac.errors import InputError
+from kalmanac.model import checks
+from kalmanac.model.assembly import padded
+from kalmanac.model.block import Block, Sum
+from kalmanac.model.dynamics import Dynamics
+
+if TYPE_CHECKING:
+    from kalmanac.model.model import Model
+
+
+def with_blocks(model: "Model", blocks: Sequence[Block]) -> dict[str, Any]:
+    """The arguments of `model` with more blocks. No matrix H sees one that is not attached."""
+    given = dict(model._given)
+    parts = Sum([given["dynamics"], *blocks])
+    new = parts.blocks[len(model.blocks) :]
+    if not all(block.attached for block in new):
+        size = len(model.states) + sum(len(block.states) for block in new)
+        given["sensors"] = {
+            name: s if s.H is None else s.replace(H=padded(s.H, s.H.shape[-2], size))
+            for name, s in given["sensors"].items()
+        }
+    return {**given, "dynamics": parts, "states": given["states"] if model.blocks else model.states}
+
+
+def with_changes(model: "Model", changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `model`, with each change handed to the part that it belongs to."""
+    given, dynamics = dict(model._given), model.dynamics
+    own: dict[str, Any] = {}
+    of_dynamics: dict[str, Any] = {}
+    of_blocks: dict[str, dict[str, Any]] = {}
+    of_sensors: dict[str, dict[str, Any]] = {}
+    for key, value in changes.items():
+        if key in given or key in dynamics._given:
+            (own if key in given else of_dynamics)[key] = value
+        else:
+            owner, argument, is_block = _owner(model, key)
+            (of_blocks if is_block else of_sensors).setdefault(owner, {})[argument] = value
+    base = model.base
+    if of_dynamics and _meant_for_base(model, of_dynamics):
+        assert base is not None
+        base, of_dynamics = base.replace(**of_dynamics), {}
+    if of_blocks or base is not model.base:
+        blocks = [_replaced(block, of_blocks.get(name)) for name, block in model.blocks.items()]
+        given["dynamics"] = Sum([*[base] * (base is not None), *blocks]) if blocks else base
+    if model.blocks and (of_dynamics or isinstance(own.get("dynamics"), Dynamics)):
+        given = _flattened(type(model)(**given) if of_blocks else model)
+        if "P0" in own:
+            given["diffuse"] = model._given["diffuse"]
+    if of_dynamics:
+        given["dynamics"] = given["dynamics"].replace(**of_dynamics)
+    given.update(own)
+    if of_sensors:
+        sensors = given["sensors"]
+        given["sensors"] = {
+            name: _replaced(sensors[name], of_sensors.get(name)) for name in sensors
+        }
+    return given
+
+
+def _replaced(part: Any, changes: Mapping[str, Any] | None) -> Any:
+    return part.replace(**changes) if changes else part
+
+
+def _owner(model: "Model", key: str) -> tuple[str, str, bool]:
+    """The block or sensor that an argument belongs to, its name there, and whether it is a block."""
+    owner, dot, argument = key.rpartition(".")
+    (first, sensor), *others = model.sensors.items()
+    if not dot:
+        known = [*model._given, *model.dynamics._given, *sensor._given, *model.parameters]
+        checks.choice("An argument of Model.replace", key, known)
+        if others:
+            raise InputError(
+                f"This model has several sensors, so say whose {key} changes: "
+                f"replace(**{{{f'{first}.{key}'!r}: ...}})."
+            )
+        return first, key, False
+    checks.choice(f"The first part of {key!r}", owner, {**model.blocks, **model.sensors})
+    block = model.blocks.get(owner)
+    is_block = block is not None and (argument in block._given or owner not in model.sensors)
+    return owner, argument, is_block
+
+
+def _meant_for_base(model: "Model", changes: Mapping[str, Any]) -> bool:
+    """Whether every change fits the base: a period, or a matrix of the shape that it has there."""
+    if model.base is None or not model.blocks:
+        return model.base is not None
+    for key, value in changes.items():
+        if key == "period":
+            continue
+        old = getattr(model.base, key)
+        if not isinstance(old, np.ndarray) or value is None or callable(value):
+            return False
+        if checks.matrix(key, value).shape[-2:] != old.shape[-2:]:
+            return False
+    return True
+
+
+def _flattened(model: "Model") -> dict[str, Any]:
+    """The arguments of the same model without blocks."""
+    known = model.diffuse != model.error_states
+    return {
+        **model._given,
+        "dynamics": model.dynamics,
+        "sensors": dict(model.sensors),
+        "states": model.states,
+        "x0": model.x0 if known else None,
+        "P0": model.P0 if known else None,
+        "diffuse": model.diffuse if known and model.diffuse else None,
+    }

@@ -1,0 +1,109 @@
+"""The states and the prior of a model whose last states come from blocks."""
+
+from collections.abc import Mapping, Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from kalmanac.errors import InputError
+from kalmanac.model import checks, consistency
+from kalmanac.model.assembly import diagonal
+from kalmanac.model.block import Block
+from kalmanac.model.checks import Array, Names
+from kalmanac.model.dynamics import Dynamics, Linear, Nonlinear
+from kalmanac.model.sensor import Sensor
+
+
+def state_names(
+    base: Dynamics | None,
+    blocks: Sequence[Block],
+    sensors: Mapping[str, Sensor],
+    x0: Any,
+    states: Sequence[str] | None,
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The names of the base's states, and of the blocks'. `states` may list both."""
+    added = tuple(state for block in blocks for state in block.states)
+    own = None if states is None else checks.names("states", states)
+    if own and added and own[-len(added) :] == added:
+        own = own[: -len(added)]
+    if base is None:
+        if own:
+            raise InputError(f"The blocks name the states {', '.join(added)}. Leave out states.")
+        return (), added
+    size = consistency.state_size(base, sensors, x0, own)
+    default = [f"x{i}" for i in range(size)]
+    return checks.names("states", default if own is None else own, size), added
+
+
+def prior(
+    blocks: Sequence[Block],
+    x0: Any,
+    P0: Any,
+    diffuse: Names | None,
+    size: int,
+    errors: tuple[str, ...],
+) -> tuple[Array, Array, list[int]]:
+    """x0, P0 and the diffuse states in full. What is given may stop short at any block."""
+    starts = [(process.P0, len(process.A)) for block in blocks for process in block.processes]
+    mean = np.concatenate([block.x0 for block in blocks])
+    P = diagonal([np.zeros((n, n)) if start is None else start for start, n in starts])
+    proper = [start is not None for start, n in starts for _ in range(n)]
+    edges = np.cumsum([0, *(len(block.states) for block in blocks)])
+    base, base_errors = size - len(mean), len(errors) - len(mean)
+    has_mean, has_spread = np.array([[False] * base_errors + proper] * 2)
+    mean, P = np.concatenate([np.zeros(base), mean]), diagonal([np.zeros((base_errors,) * 2), P])
+    if x0 is not None:
+        x0 = checks.vector("x0", x0)
+        _expect_edge("x0", len(x0), base + edges)
+        mean[: len(x0)], has_mean[: len(x0) - base + base_errors] = x0, True
+    if P0 is not None:
+        P0 = checks.square("P0", P0, varying=False)
+        _expect_edge("P0", len(P0), base_errors + edges)
+        P[: len(P0), : len(P0)], has_spread[: len(P0)] = P0, True
+    named = np.isin(range(len(errors)), checks.positions("diffuse", diffuse, errors))
+    lacking = has_mean != has_spread
+    if named[:base_errors].any():
+        lacking[:base_errors] = ~(has_mean & has_spread)[:base_errors]
+    if (lacking := lacking & ~named).any():
+        raise InputError(
+            f"Give both x0 and P0 for {errors[np.argmax(lacking)]!r}, or name it in diffuse."
+        )
+    return mean, P, np.flatnonzero(named | ~has_mean).tolist()
+
+
+def _expect_edge(name: str, length: int, edges: Array) -> None:
+    if length not in edges:
+        lengths = " or ".join(str(edge) for edge in edges[::-1] if edge)
+        raise InputError(
+            f"{name} covers {length} states, but must cover {lengths}: "
+            "it may leave out the last blocks, which then keep their own prior."
+        )
+
+
+def noise_sources(
+    dynamics: Dynamics, blocks: Mapping[str, Block], errors: tuple[str, ...]
+) -> dict[str, tuple[int, ...]]:
+    """Which entries of w belong to which block. The base's go by their states, if they can."""
+    coupling = getattr(dynamics, "G", getattr(dynamics, "L", None))
+    density = getattr(dynamics, "Q", getattr(dynamics, "Qc", None))
+    known = [M.shape[-1] for M in (coupling, density) if isinstance(M, np.ndarray)]
+    if not known and coupling is not None:
+        raise InputError("With L and Qc both functions, the noise sources cannot be counted.")
+    # A step's noise reaches every state of a block; a continuous one enters through its L.
+    stepped = isinstance(dynamics, Linear | Nonlinear)
+    counts = {
+        name: sum(process.L.shape[0 if stepped else 1] for process in block.processes)
+        for name, block in blocks.items()
+    }
+    own = (known[0] if known else len(errors)) - sum(counts.values())
+    direct = coupling is None or (
+        np.ndim(coupling) == 2 and np.array_equal(coupling[:, :own], np.eye(len(errors), own))
+    )
+    names = [errors[i] if direct and errors[i] not in counts else f"w[{i}]" for i in range(own)]
+    counts = {**dict.fromkeys(names, 1), **counts}
+    stops = accumulate(counts.values())
+    return {
+        name: tuple(range(stop - counts[name], stop))
+        for name, stop in zip(counts, stops, strict=True)
+    }
