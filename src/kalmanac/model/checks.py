@@ -53,7 +53,7 @@ def _converted(name: str, value: Any) -> Array:
             return np.array(array, dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(
-            f"{name} is not an array of real numbers ({error}). Give numbers, in rows of one length."
+            f"{name} is not an array of real numbers ({error}). Give numbers, in equal rows."
         ) from None
 
 

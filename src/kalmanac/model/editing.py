@@ -69,7 +69,7 @@ def _replaced(part: Any, changes: Mapping[str, Any] | None) -> Any:
 
 
 def _owner(model: "Model", key: str) -> tuple[str, str, bool]:
-    """The block or sensor that an argument belongs to, its name there, and whether it is a block."""
+    """The part that an argument belongs to, its name there, and whether the part is a block."""
     owner, dot, argument = key.rpartition(".")
     (first, sensor), *others = model.sensors.items()
     if not dot:

@@ -1,6 +1,6 @@
 """Connect sensors to named states, and to the blocks that are their bias or coloured noise."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -70,6 +70,14 @@ def wire(
                 changes["C"] = padded(sensor.C, noises, sensor.C.shape[-1])
         wired[name] = sensor.replace(**changes) if changes else sensor
     return wired
+
+
+def own_matrix(H: Any, name: str, blocks: Iterable[Block], states: tuple[str, ...]) -> Array:
+    """The narrowest H that `wire` would turn into this one: without the sensor's own blocks."""
+    blocks = list(blocks)
+    added = _outputs([block for block in blocks if block.sensor == name], states, H.shape[-2])
+    own = np.where(added == H, 0.0, H)
+    return own[..., : min(w for w in widths(blocks, len(states)) if not own[..., w:].any())]
 
 
 def _outputs(blocks: Sequence[Block], states: tuple[str, ...], m: int) -> Array:
