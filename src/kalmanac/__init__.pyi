@@ -5,6 +5,7 @@ from .errors import KalmanacError as KalmanacError
 from .errors import KalmanacWarning as KalmanacWarning
 from .errors import NumericalError as NumericalError
 from .files.model_file import load_model as load_model
+from .files.model_writer import save_model as save_model
 from .files.reader import read_log as read_log
 from .model.discretization import discretize as discretize
 from .model.model import Model as Model
