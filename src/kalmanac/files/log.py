@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from kalmanac.errors import InputError
@@ -18,7 +19,7 @@ class Log:
 
     ``log["speed"]`` is a column as the file has it, found whatever its letter case, spacing or
     unit: a read-only (T,) array of floats with NaN where missing, of dates, or of text. Whole
-    numbers too large for a float stay integers. ``log[["x", "y"]]`` is a (T, 2) array.
+    times, and whole numbers too large for a float, stay integers. ``log[["x", "y"]]`` is a (T, 2) array.
 
     Attributes
     ----------
@@ -35,16 +36,16 @@ class Log:
     name: str
     time: str | None
     t: NDArray[Any] | None
-    _data: Mapping[str, NDArray[Any]]
+    _data: Mapping[str, pl.Series]
     _lines: NDArray[np.integer[Any]]
+    _row_word: str
 
     def __post_init__(self) -> None:
-        for array in (self.t, self._lines, *self._data.values()):
-            if array is not None:
-                frozen(array)
+        if self.t is not None:
+            frozen(self.t)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Log, (self.name, self.time, self.t, self._data, self._lines)
+        return Log, (self.name, self.time, self.t, self._data, self._lines, self._row_word)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -82,13 +83,7 @@ class Log:
             stack = [self.numbers(column, unit) for column in columns]
             return np.column_stack(stack) if stack else np.empty((len(self), 0))
         name = names.require(columns, self.columns, self.name)
-        values = self._data[name]
-        if values.dtype.kind not in "fi":
-            row = int(np.argmax(values != "")) if values.dtype.kind != "M" else 0
-            raise InputError(
-                f'{self.name}, line {self._lines[row]}, column "{name}": '
-                f"{names.quoted(str(values[row]))} is not a number, nor is most of that column."
-            )
+        values = self._floats(name)
         own = units.split_unit(name)[1]
         try:
             scale = units.factor(own, unit) if own and unit else 1.0
@@ -96,13 +91,29 @@ class Log:
             raise InputError(
                 f'{self.name}, column "{name}": {error} Choose another column, or rename this one.'
             ) from None
-        return values.astype(np.float64) * scale
+        return values * scale
 
-    def to_frame(self) -> Any:
+    def _floats(self, name: str) -> Array:
+        column = self._data[name]
+        if column.dtype.is_temporal():
+            raise InputError(f'{self.name}, column "{name}" holds dates, not numbers.')
+        values = column.cast(pl.Float64, strict=False)
+        bad = column.is_not_null() & ~values.is_finite().fill_null(False)
+        if bad.any():
+            row = bad.arg_true()[0]
+            raise InputError(
+                f"{self._place(row, name)}: {names.quoted(str(column[row]))} is not a finite "
+                "number. Mend it, or name it with --missing."
+            )
+        return values.to_numpy()
+
+    def _place(self, row: int, column: str) -> str:
+        """The start of a message about a cell."""
+        return f'{self.name}, {self._row_word} {self._lines[row]}, column "{column}"'
+
+    def to_frame(self) -> pl.DataFrame:
         """The columns as a Polars frame."""
-        import polars as pl
-
-        return pl.DataFrame(dict(self._data))
+        return pl.DataFrame({name: _typed(column) for name, column in self._data.items()})
 
     def keys(self) -> tuple[str, ...]:
         """The names of the columns, so that ``dict(log)`` works."""
@@ -111,7 +122,10 @@ class Log:
     def __getitem__(self, name: str | list[str]) -> NDArray[Any]:
         if isinstance(name, list | tuple):
             return self.numbers(name)
-        return self._data[names.require(name, self.columns, self.name)]
+        column = _typed(self._data[names.require(name, self.columns, self.name)])
+        if column.dtype == pl.Decimal:
+            column = column.cast(pl.Float64)
+        return frozen(column.to_numpy())
 
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and self.find(name) is not None
@@ -128,3 +142,8 @@ class Log:
             source = f'"{self.time}"' if self.time else "from a rate"
             lines.append(f"time: {source}, {self.t[0]} to {self.t[-1]}")
         return "\n  ".join(lines)
+
+
+def _typed(column: pl.Series) -> pl.Series:
+    """A column with nothing in it counts as numbers."""
+    return column.cast(pl.Float64) if column.dtype == pl.Null else column

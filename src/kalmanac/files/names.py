@@ -3,10 +3,20 @@
 import difflib
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 from kalmanac.errors import InputError
 from kalmanac.files.units import split_unit
+
+FORMULA = r"[=+\-@\t\r]"
+"""A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first."""
+
+TIME_KEYS = (
+    *("time", "t", "timestamp", "datetime", "stamp", "unixtime", "secondselapsed", "elapsedtime"),
+    *("millis", "micros", "nanos", "date"),
+)
+"""The keys of names that mark a time column, the surest first."""
 
 
 def key(name: str) -> str:
@@ -58,3 +68,12 @@ def listed(names: Sequence[str], joiner: str = "and", most: int = 20) -> str:
 def quoted(text: str, most: int = 60) -> str:
     """Text from a file, cut short enough for a message."""
     return f'"{text[:most]}{"..." * (len(text) > most)}"'
+
+
+def distinct(labels: Sequence[str]) -> list[str]:
+    """Names for the columns of a header: a blank one gets its number, and twins are told apart."""
+    tidy = [re.sub(f"^'(?={FORMULA})", "", " ".join(label.split())) for label in labels]
+    tidy = [unicodedata.normalize("NFC", name) or f"column_{i}" for i, name in enumerate(tidy, 1)]
+    while twins := {name for name, count in Counter(tidy).items() if count > 1}:
+        tidy = [f"#{i} {name}" if name in twins else name for i, name in enumerate(tidy, 1)]
+    return tidy

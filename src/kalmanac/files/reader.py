@@ -1,20 +1,70 @@
-"""Read a log."""
+"""Read a log as people really save it."""
 
-from typing import Any
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import IO, Any
 
-import numpy as np
-import polars as pl
-
-from kalmanac.files import names
 from kalmanac.files.log import Log
+from kalmanac.files.parsing.log_file import LogFile
+from kalmanac.files.parsing.options import Options
 
 
-def read_log(source: Any, *, time: str | None = None, rate: float | None = None, **_: Any) -> Log:
-    """Read a clean CSV or Parquet file."""
-    read: Any = pl.read_parquet if str(source).endswith(".parquet") else pl.read_csv
-    frame = read(source, **({} if read is pl.read_parquet else {"infer_schema_length": None}))
-    data = {c.name: (c.cast(float) if c.dtype.is_numeric() else c).to_numpy() for c in frame}
-    found = (names.find(n, frame.columns, str(source)) for n in ([time] if time else ["t", "time"]))
-    time = next(filter(None, found), None)
-    t = np.arange(len(frame)) / rate if rate else data[time] if time else None
-    return Log(str(source), time, t, data, np.arange(len(frame)) + 2)
+def read_log(
+    source: str | os.PathLike[str] | IO[Any],
+    *,
+    columns: Sequence[str] | None = None,
+    time: str | None = None,
+    time_unit: str | None = None,
+    rate: float | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    skip_bad_rows: bool = False,
+) -> Log:
+    """Read a table of readings from delimited text, an xlsx workbook or Parquet.
+
+    The format, encoding, delimiter, header and time column are found from the file. Where it is
+    ambiguous, the error names the option that settles it; ``--time-unit`` there is `time_unit`
+    here. Rows are returned in time order.
+
+    Parameters
+    ----------
+    source : path, ``"-"`` for standard input, or an open file
+        It may be compressed with gzip, bzip2 or xz.
+    columns : list of str, optional
+        Read only these and the time, so that faults in the others do not matter.
+    time : str, optional
+        The time column, if its name does not show it.
+    time_unit : {"s", "ms", "us", "ns", "min", "h", "d"}, optional
+        What the time column counts, if its name does not say.
+    rate : float, optional
+        Rows a second, in place of a time column.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+    decimal : {".", ","}, optional
+    delimiter : str, optional
+        One character, ``"tab"``, or ``"space"`` for aligned columns.
+    encoding : str, optional
+    header : int, optional
+        The line that names the columns, counted from 1; 0 if there is none.
+    sheet : str, optional
+    missing : str, number or list of them, optional
+        Further spellings of a missing value, such as -999.
+    skip_bad_rows : bool
+        Drop rows that cannot be read, with a warning, instead of raising an error.
+
+    Returns
+    -------
+    Log
+        ``log.t`` holds the times, ``log["speed"]`` a column, and
+        ``log.numbers(["gx", "gy", "gz"], "rad/s")`` several, converted from the units in their names.
+    """
+    given = {name: value for name, value in locals().items() if name != "source"}
+    options = Options.checked(**given)
+    with ExitStack() as stack:
+        (log,) = LogFile(source, options, stack).pieces(options.columns, options.time)
+    return log

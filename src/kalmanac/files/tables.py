@@ -10,12 +10,10 @@ from typing import Any
 import polars as pl
 
 from kalmanac.errors import InputError
+from kalmanac.files.names import FORMULA
 from kalmanac.files.output import STANDARD, Inputs, PathLike, check_output, open_output
 
 Table = Mapping[str, Any] | pl.DataFrame
-
-FORMULA = r"[=+\-@\t\r]"
-"""A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first."""
 
 _CELLS_AT_ONCE = 500_000
 
@@ -85,6 +83,7 @@ def _write_parquet(file: Any, frames: Iterable[pl.DataFrame], folder: Path) -> N
             for frame in frames:
                 parts.append(Path(scratch, f"{len(parts)}.arrow"))
                 frame.write_ipc(parts[-1])
-            pl.scan_ipc(parts, glob=False).sink_parquet(file)
+            scans = [pl.scan_ipc(part, glob=False) for part in parts]
+            pl.concat(scans, how="vertical_relaxed", parallel=False).sink_parquet(file)
         except pl.exceptions.ComputeError as error:  # This is how Polars reports a full disk.
             raise OSError(str(error)) from None

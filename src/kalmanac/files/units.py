@@ -70,6 +70,9 @@ _SIZES = {
     for quantity, sizes in _QUANTITIES.items()
 }
 _BRACKETED = re.compile(r"(.*\S)\s*(?:\(([^()]+)\)|\[([^\[\]]+)\])")
+_OTHER_UNIT = re.compile(
+    r"[(\[].*[)\]]|\S{0,8}[/°%]\S{0,8}|[mk]?(?:V|A|W|N|Hz|g)|K|Nm|dB\w*|deg ?[CF]"
+)
 # As the end of a name, these are more often an axis, a label or a statistic than a unit.
 _NOT_SUFFIXES = frozenset({"d", "h", "t", "in", "min", "mi", "mt", "day", "hour", "second", "bar"})
 
@@ -99,8 +102,15 @@ def is_unit(text: str) -> bool:
     return any(plain in sizes for sizes in _SIZES.values())
 
 
+def looks_like_unit(text: str) -> bool:
+    """Whether `text` is a unit at all, even one that cannot be converted."""
+    return is_unit(text) or _OTHER_UNIT.fullmatch(text) is not None
+
+
 def split_unit(name: str) -> tuple[str, str | None]:
     """A column's name without its unit, and the unit: ``"speed (km/h)"``, ``"speed_kph"``."""
+    if len(name) > 200:
+        return name, None
     if found := _BRACKETED.fullmatch(name):
         return found[1].rstrip("_ "), (found[2] or found[3]).strip()
     for pattern in (

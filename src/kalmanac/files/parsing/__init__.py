@@ -1,0 +1,1 @@
+"""The stages of reading a log: bytes, text, layout, rows, numbers, times."""
