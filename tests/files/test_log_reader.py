@@ -1,4 +1,4 @@
-"""A file as it is really saved gives the same result as a clean one, or a message saying why not."""
+"""A file as it is really saved reads like a clean one, or a message says why not."""
 
 import bz2
 import gzip
@@ -128,6 +128,8 @@ def test_a_file_as_saved_reads_like_a_clean_one(spelling):
         ("date,x\n2024-02-28,1\n3024-02-28,2\n", "line 3.*not a time"),
         ("t,x\n2024-03-01 10:00:00Z,1\n2024-03-01 11:00:00,2\n", "some times have a zone"),
         ("t,x\n2024-03-01 10:00:00 IST,1\n", "not a time"),
+        ("date,x\n45352,1\n45353,2\n", "spreadsheet.*--time-unit d"),
+        ("time,x\n45352.41667,1\n45352.41668,2\n", "spreadsheet.*--time-unit d"),
         ("t,x\n10:30,1\n10:31,2\n", "--time-unit min or --time-unit s"),
         (gzip.compress(CLEAN.encode())[:-12], "cut short"),
         (CLEAN.encode("utf-16")[:-1], "--encoding"),
@@ -262,6 +264,8 @@ def test_the_order_of_a_date_can_be_stated(order, day):
 def test_dates_in_other_layouts():
     moment = np.datetime64("2024-03-13T00:30:00")
     assert read("Date,Time,x\n13/03/2024,12:30 AM,1\n").t == moment
+    assert read("date,x\n20240313,1\n").t == np.datetime64("2024-03-13")
+    assert read("date,x\n45352,1\n45353,2\n", time_unit="d").seconds[1] == 86400
     assert read("when x\n2024-03-13 00:30:00 1\n").t == moment
     assert read("date time x\n2024-03-13 00:30:00 1\n").t == moment
     with pytest.warns(KalmanacWarning, match="midnight"):
@@ -309,6 +313,7 @@ def test_only_a_column_that_is_surely_the_time_sorts_rows():
         ("v (deg/s)", "rad/s", np.pi / 180),
         ("V [°/sec]", "rad/s", np.pi / 180),
         ("v [rad s^-1]", "deg/s", 180 / np.pi),
+        ("v （deg/s）", "rad/s", np.pi / 180),
         ("v_dps", "rad/s", np.pi / 180),
         ("v_deg_s", "rad/s", np.pi / 180),
         ("v (degrees per second)", "rad/s", np.pi / 180),
@@ -396,6 +401,16 @@ def test_a_workbook_names_its_sheets_and_rows(tmp_path):
     assert ka.read_log(path, columns=["x"]).t == 36001
     with pytest.raises(InputError, match='row 4, column "y": "oops"'):
         ka.read_log(path, sheet="two")
+
+
+def test_errors_in_a_workbook_are_missing_values_with_a_warning(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_column(0, 0, ["t", 0, 1])
+        sheet.write_column(0, 1, ["x", 5])
+        sheet.write_formula(2, 1, "=1/0", None, "#DIV/0!")
+    with pytest.warns(KalmanacWarning, match="cell B3 holds #DIV/0!"):
+        assert_array_equal(ka.read_log(tmp_path / "a.xlsx")["x"], [5, np.nan])
 
 
 def test_parquet_of_every_type(tmp_path):

@@ -19,7 +19,8 @@ class Log:
 
     ``log["speed"]`` is a column as the file has it, found whatever its letter case, spacing or
     unit: a read-only (T,) array of floats with NaN where missing, of dates, or of text. Whole
-    times, and whole numbers too large for a float, stay integers. ``log[["x", "y"]]`` is a (T, 2) array.
+    times, and whole numbers too large for a float, stay integers. ``log[["x", "y"]]`` is a
+    (T, 2) array.
 
     Attributes
     ----------

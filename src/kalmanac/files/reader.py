@@ -61,7 +61,7 @@ def read_log(
     -------
     Log
         ``log.t`` holds the times, ``log["speed"]`` a column, and
-        ``log.numbers(["gx", "gy", "gz"], "rad/s")`` several, converted from the units in their names.
+        ``log.numbers(["gx", "gy", "gz"], "rad/s")`` several, converted from their own units.
     """
     given = {name: value for name, value in locals().items() if name != "source"}
     options = Options.checked(**given)

@@ -69,7 +69,7 @@ _SIZES = {
     quantity: {word: size for size, words in sizes.items() for word in words.split()}
     for quantity, sizes in _QUANTITIES.items()
 }
-_BRACKETED = re.compile(r"(.*\S)\s*(?:\(([^()]+)\)|\[([^\[\]]+)\])")
+_BRACKETED = re.compile(r"(.*\S)\s*(?:[(（]([^()（）]+)[)）]|\[([^\[\]]+)\])")
 _OTHER_UNIT = re.compile(
     r"[(\[].*[)\]]|\S{0,8}[/°%]\S{0,8}|[mk]?(?:V|A|W|N|Hz|g)|K|Nm|dB\w*|deg ?[CF]"
 )

@@ -18,6 +18,7 @@ from kalmanac.files.parsing.options import Options
 _DAY = 86400 * SECOND
 # Seconds since 1970 from 2001 to 2100: a count in this range, in some unit, is taken for one.
 _RECENT = (1e9, 4.1e9)
+_SPREADSHEET_DAYS = (32874, 73051)  # 1990 to 2100
 _TIME_LIKE = re.compile(
     r".*time(stamp)?|time.*|t|ts|utc|epoch|elapsed|year|days?|hours?|sec(ond)?s?|[mun]s"
 )
@@ -80,6 +81,7 @@ class Clock:
             name if re.fullmatch("(?i)[mun]s|millis|micros|nanos", name) else ""
         )
         self._unit = units.seconds_in(options.time_unit or own)
+        self._says_date = "date" in names.bare_key(name).removeprefix("update")
         self._since_1970: bool | None = None
         self._dates = dates.Dates(options.date_order)
         self._of_day: bool | None = None
@@ -91,6 +93,10 @@ class Clock:
         """The times, null where a cell is bad, and the column as it is to be shown."""
         if column.null_count() == len(column):
             t = shown = column.cast(pl.Float64)
+        elif is_number and self._holds_compact_dates(column):
+            t = shown = self._dates.read(column.cast(pl.String), self._place).cast(
+                pl.Datetime("ns")
+            )
         elif is_number:
             t, shown = self._counts(column)
         elif column.dtype != pl.String:
@@ -103,6 +109,10 @@ class Clock:
         problem = "is not a time, such as 12.5 or 2024-03-01 10:00:00+01:00."
         self._faults.add_cells(lines.filter(bad), column.filter(bad), self._name, problem)
         return t, shown
+
+    def _holds_compact_dates(self, column: pl.Series) -> bool:
+        pattern = "^(19|20)[0-9]{6}$"
+        return self._says_date and column.cast(pl.String).str.contains(pattern).all()
 
     def _counts(self, column: pl.Series) -> tuple[pl.Series, pl.Series]:
         whole = column.cast(pl.Int64, strict=False)
@@ -125,6 +135,14 @@ class Clock:
 
     def _settle(self, values: pl.Series) -> None:
         typical = float(np.median(values.to_numpy()))
+        if self._unit is None and _SPREADSHEET_DAYS[0] < typical < _SPREADSHEET_DAYS[1]:
+            # A minute is 0.0007 days, and few logs in seconds are as fast as that.
+            steps = np.diff(np.unique(values.to_numpy()))
+            if self._says_date or (len(steps) and np.median(steps) < 8e-4):
+                raise InputError(
+                    f"{self._place}: numbers such as {values[0]} could be a spreadsheet's dates, "
+                    "which count days. Pass --time-unit d if they are, or else --time-unit s."
+                )
         if self._unit is None:
             for word, unit in (("ms", 1e-3), ("us", 1e-6), ("ns", 1e-9)):
                 if _RECENT[0] <= typical * unit < _RECENT[1]:

@@ -66,6 +66,7 @@ class Dates:
                 form, time_unit="ns", strict=False, cache=False
             ).to_physical()
         text = cells.str.to_lowercase().str.replace(_COMPACT, "$1-$2-$3 $4:$5:$6")
+        text = text.str.replace(r"^([0-9]{4})([0-9]{2})([0-9]{2})\b", "$1-$2-$3")
         parts = text.str.extract_groups(_DATE).struct.unnest()
         zoned = parts["zone"].is_not_null() | parts["sign"].is_not_null()
         self._check_zones(zoned.set(parts["hour"].is_null(), None), cells, place)  # type: ignore[arg-type]

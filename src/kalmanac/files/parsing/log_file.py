@@ -179,11 +179,7 @@ class LogFile:
         column, *clock = (frame[str(i)] for i in self._timing)
         if clock:
             day = column.cast(pl.String).str.replace(r"[T ]00:00:00(\.0+)?$", "")
-            column = (
-                day.str.replace(r"^(\d{4})(\d\d)(\d\d)$", "$1-$2-$3")
-                + " "
-                + clock[0].cast(pl.String)
-            )
+            column = day + " " + clock[0].cast(pl.String)
         is_number = not clock and self._columns.is_number(self._timing[0])
         t, shown = self._clock.read(column, frame[LINE], is_number)
         shown = shown.alias(str(self.columns.index(self._time or "")))

@@ -7,13 +7,16 @@ from typing import IO, Any
 
 import polars as pl
 
-from kalmanac.errors import InputError
+from kalmanac.errors import InputError, warn
 from kalmanac.files import names
 from kalmanac.files.parsing import limits
 from kalmanac.files.parsing.options import Options
 
 MAGIC = b"PK\x03\x04"
 _CELL = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)([0-9]+)["']""")
+_ERROR = re.compile(
+    rb'<c r="(\w{2,12})"[^<>]{0,80} t="e">(?:<f[^<]*(?:</f>)?)?<v>(#(?!N/A)[!-;?-Z]+)<'
+)
 
 
 def sheet_text(file: IO[bytes], name: str, options: Options) -> str:
@@ -22,7 +25,7 @@ def sheet_text(file: IO[bytes], name: str, options: Options) -> str:
 
     data = file.read()
     try:
-        _check_size(zipfile.ZipFile(file), len(data), name)
+        _inspect(zipfile.ZipFile(file), len(data), name)
         book = fastexcel.read_excel(data)
         if options.sheet is not None and options.sheet not in book.sheet_names:
             raise InputError(
@@ -54,14 +57,22 @@ def _holds(text: str, wanted: tuple[str, ...]) -> bool:
     return keys >= {names.bare_key(name) for name in wanted}
 
 
-def _check_size(archive: zipfile.ZipFile, packed: int, name: str) -> None:
-    """A sheet is held as a full rectangle, so one far cell in a tiny file could fill memory."""
+def _inspect(archive: zipfile.ZipFile, packed: int, name: str) -> None:
+    """Look for what the parser would hide or choke on.
+
+    It reads an error as an empty cell. And it holds a sheet as a full rectangle, so one far cell
+    in a tiny file could fill memory.
+    """
     if not any(member.startswith("xl/") for member in archive.namelist()):
         raise InputError(f"{name} is a zip archive, but not an xlsx workbook. Unpack it first.")
     limits.check_growth(name, packed, sum(member.file_size for member in archive.infolist()))
     for member in archive.infolist():
         with archive.open(member) as part:
-            places = _CELL.findall(part.read(member.file_size))
+            xml = part.read(member.file_size)
+        if found := _ERROR.search(xml):
+            cell, error = (group.decode() for group in found.groups())
+            warn(f"{name}: cell {cell} holds {error}. Such cells are read as missing values.")
+        places = _CELL.findall(xml)
         letters = {column.upper() for column, _ in places}
         last = max(letters, key=lambda column: (len(column), column), default=b"")[:8]
         width = sum((letter - 64) * 26**power for power, letter in enumerate(reversed(last)))
