@@ -130,7 +130,7 @@ def _sensors(table: schema.ModelTable) -> dict[str, Sensor]:
         with _inside(f"in [sensors.{name}],"):
             if (sensor.H is None) == (sensor.measures is None):
                 raise InputError('give one of measures = ["a state", ...] and a matrix H.')
-            if sensor.R is None and sensor.sigma is None and not sensor.sigma_columns:
+            if not sensor.given().keys() & {"R", "sigma", "Rc", "sigma_columns"}:
                 raise InputError("the noise is missing. Give sigma, R or sigma_columns.")
             sensors[name] = Sensor(**sensor.given(without=schema.ColumnsTable.model_fields))
         if sum(sensor.size or 0 for sensor in sensors.values()) > _MAX_COMPONENTS:

@@ -85,6 +85,8 @@ class SensorTable(ColumnsTable):
     measures: Annotated[Any, BeforeValidator(_measures)] = None
     R: Numbers = None
     sigma: Numbers = None
+    Rc: Numbers = None
+    averaging: Numbers = None
     D: Numbers = None
     C: Numbers = None
     angles: Indices | None = None

@@ -38,15 +38,15 @@ def describe(model: Model, bindings: Bindings, like: Mapping[str, Any]) -> Table
         "time_unit": bindings.time_unit,
         "inputs": bindings.inputs,
         "dynamics": None if model.base is None else model.base._given,
-        "blocks": {name: block_table(block) for name, block in model.blocks.items()},
+        "blocks": {name: _block(block) for name, block in model.blocks.items()},
         "sensors": sensors,
         "prior": {"x0": given["x0"], **spread, "diffuse": given["diffuse"]},
     }
-    plain: Tables = plainly("model", tables)
+    plain: Tables = _plainly("model", tables)
     return plain
 
 
-def block_table(block: Block) -> Tables:
+def _block(block: Block) -> Tables:
     """The table of one block, without its name."""
     axes = None if block.axes == (block.name,) else block.axes
     order = None if block._given.get("order") == 1 else block._given.get("order")
@@ -63,6 +63,8 @@ def _sensor(model: Model, name: str, like: Mapping[str, Any]) -> Tables:
         sums = None if "H" in like else measures.described(H, model.states)
         seen = {"measures": sums, "H": None if sums else H}
     noise = _spread("R", sensor.R, "R" not in like)
+    if "Rc" in like and isinstance(sensor.R, np.ndarray):
+        noise = {"R": None, "Rc": sensor.R * like["averaging"], "averaging": like["averaging"]}
     rest = {key: value for key, value in sensor._given.items() if key not in (*seen, *noise)}
     return {**seen, **noise, **rest, "moves": moves}
 
@@ -77,14 +79,14 @@ def _spread(name: str, covariance: Any, as_sigma: bool) -> Tables:
     return {name: covariance, "sigma": None}
 
 
-def plainly(name: str, value: Any) -> Any:
+def _plainly(name: str, value: Any) -> Any:
     """A value in the types that TOML has, without the keys that hold nothing."""
     if callable(value) or (isinstance(value, np.ndarray) and value.ndim > 2):
         what = "is a function" if callable(value) else "varies from row to row"
         raise InputError(f"{name} {what}, which TOML cannot hold. Keep this model in a .py file.")
     if isinstance(value, Mapping):
-        items = ((key, plainly(key, item)) for key, item in value.items())
+        items = ((key, _plainly(key, item)) for key, item in value.items())
         return {key: item for key, item in items if item not in (None, [], {})}
     if isinstance(value, list | tuple):
-        return [plainly(name, item) for item in value]
+        return [_plainly(name, item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

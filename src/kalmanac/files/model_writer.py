@@ -1,7 +1,8 @@
 """Write a model as TOML, afresh or into the file that it came from, whose comments are kept."""
 
+import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,8 @@ from kalmanac.errors import InputError, warn
 from kalmanac.files import toml_text
 from kalmanac.files.bindings import Bindings, fitted
 from kalmanac.files.model_file import ModelFile, from_toml, read_model_file
-from kalmanac.files.model_tables import Tables, block_table, describe, plainly
+from kalmanac.files.model_tables import Tables, describe
 from kalmanac.files.output import PathLike, write_text
-from kalmanac.model.block import Block
 from kalmanac.model.model import Model
 
 _GROUPS = ("blocks", "sensors")
@@ -47,11 +47,6 @@ def model_to_toml(model: Model, bindings: Bindings | None = None) -> str:
     text = _text(describe(model, fitted(bindings or Bindings(), model), {}))
     from_toml(text, Path("This model cannot be written as TOML"))
     return text
-
-
-def blocks_to_toml(blocks: Sequence[Block]) -> str:
-    """Tables of blocks, to be pasted into a model file."""
-    return _text(plainly("blocks", {"blocks": {b.name: block_table(b) for b in blocks}}))
 
 
 def updated_toml(file: ModelFile, model: Model) -> str:
@@ -93,7 +88,16 @@ def _says(text: str, model: Model, bindings: Bindings) -> bool:
     found = file.model
     if (found.states, list(found.sensors)) != (model.states, list(model.sensors)):
         return False
-    return describe(found, file.bindings, {}) == describe(model, bindings, {})
+    return _alike(describe(found, file.bindings, {}), describe(model, bindings, {}))
+
+
+def _alike(a: Any, b: Any) -> bool:
+    """Equal, but for the rounding that turning R into sigma or Rc, and back, may bring."""
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_alike(a[key], b[key]) for key in a)
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_alike, a, b))
+    return math.isclose(a, b, rel_tol=1e-14) if type(a) is type(b) is float else bool(a == b)
 
 
 def _text(tables: Tables) -> str:

@@ -10,6 +10,7 @@ from kalmanac.engine import Value
 from kalmanac.errors import InputError
 from kalmanac.model import checks
 from kalmanac.model.block import Block, Sum
+from kalmanac.model.calling import entries, narrowed
 from kalmanac.model.checks import Array
 from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Linear, Nonlinear
 
@@ -30,21 +31,21 @@ def padded(M: Array, rows: int, columns: int) -> Array:
     return diagonal([M, np.zeros((rows - M.shape[-2], columns - M.shape[-1]))])
 
 
-def entries(value: Value) -> Value:
-    """What a user's function returned (a scalar, a list, an array) as a vector."""
-    return np.hstack(value if isinstance(value, list | tuple) else [value])
-
-
 def assemble(parts: Sum, states: tuple[str, ...], errors: int, inputs: int | None) -> Dynamics:
     """The dynamics of all the `states`. The base has `errors` rows in P, and `inputs` in u."""
     base, blocks, n = parts.base, parts.blocks, len(states)
     processes = [process for block in blocks for process in block.processes]
     size = n - sum(len(process.A) for process in processes)
-    drive = _drive(blocks, states)
+    drive = drive_matrix(blocks, states)
     if not isinstance(base, Continuous | None) and any(block.inputs for block in blocks):
         raise InputError("A block's inputs need Continuous dynamics, or blocks alone. Use B.")
     if isinstance(base, Linear):
         return _onto_linear(base, blocks, drive)
+    if isinstance(base, Nonlinear | ODE):
+        functions = {key: M for key, M in base._given.items() if callable(M)}
+        base = base.replace(
+            **{key: narrowed(key, M, size, states, size) for key, M in functions.items()}
+        )
     if isinstance(base, Nonlinear):
         return _onto_nonlinear(base, blocks, drive, size, errors)
     A = diagonal([np.zeros((size, size)), *(process.A for process in processes)]) + drive
@@ -53,10 +54,8 @@ def assemble(parts: Sum, states: tuple[str, ...], errors: int, inputs: int | Non
     B = _input_matrix(blocks, states, inputs)
     if base is None:
         return Continuous(A=A, Qc=Qc, L=L, B=B)
-    noise: dict[str, Any] = {"Qc": base.Qc, "L": np.eye(errors) if base.L is None else base.L}
-    if isinstance(base, ODE):
-        noise = {key: partial(_of_own, M, size) if callable(M) else M for key, M in noise.items()}
-    noise = {"Qc": _joined(noise["Qc"], Qc), "L": _joined(noise["L"], L)}
+    own = np.eye(errors) if base.L is None else base.L
+    noise = {"Qc": _joined(base.Qc, Qc), "L": _joined(own, L)}
     if isinstance(base, ODE):
         return ODE(dxdt=partial(_rates, base.dxdt, size, A), **noise)
     if base.B is not None:
@@ -64,7 +63,7 @@ def assemble(parts: Sum, states: tuple[str, ...], errors: int, inputs: int | Non
     return Continuous(A=_mapped("A", base.A, partial(_overlaid, A)), B=B, **noise)
 
 
-def _drive(blocks: Sequence[Block], states: tuple[str, ...]) -> Array:
+def drive_matrix(blocks: Sequence[Block], states: tuple[str, ...]) -> Array:
     """The part of A by which coloured process noise reaches the states that it drives."""
     drive = np.zeros((len(states), len(states)))
     for block in blocks:
@@ -152,7 +151,7 @@ def _onto_nonlinear(
     if not callable(base.Q):
         checks.expect_shape("Q", base.Q, errors, errors)
     if callable(base.Q) or not (base.period or quiet):
-        Q: Any = partial(_step_noise, base.Q, size, blocks)
+        Q: Any = partial(_step_noise, base.Q, blocks)
     else:
         Q = diagonal([base.Q, *_steps(blocks, base.period or 1.0)[1]])
     return Nonlinear(f=partial(_step, base.f, size, blocks, drive), Q=Q, period=base.period)
@@ -173,17 +172,13 @@ def _step(
 ) -> Value:
     rest = _traced_diagonal(_steps(blocks, dt)[0]) @ x[size:]
     pushed = drive @ x * dt
-    return np.concatenate([_own("f", f(x[:size], u, dt), size), rest]) + pushed
+    return np.concatenate([_own("f", f(x, u, dt), size), rest]) + pushed
 
 
-def _step_noise(Q: Any, size: int, blocks: Sequence[Block], x: Value, u: Value, dt: Value) -> Value:
-    return _traced_diagonal([Q(x[:size], u, dt) if callable(Q) else Q, *_steps(blocks, dt)[1]])
-
-
-def _of_own(function: Any, size: int, x: Value, u: Value) -> Value:
-    return function(x[:size], u)
+def _step_noise(Q: Any, blocks: Sequence[Block], x: Value, u: Value, dt: Value) -> Value:
+    return _traced_diagonal([Q(x, u, dt) if callable(Q) else Q, *_steps(blocks, dt)[1]])
 
 
 def _rates(dxdt: Any, size: int, A: Array, x: Value, u: Value) -> Value:
-    own = _own("dxdt", dxdt(x[:size], u), size)
+    own = _own("dxdt", dxdt(x, u), size)
     return A @ x + np.concatenate([own, np.zeros(len(A) - size)])

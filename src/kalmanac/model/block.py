@@ -1,7 +1,7 @@
 """What all building blocks share: named axes, a place in the model, and adding up."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self, TypedDict
+from typing import Any, ClassVar, Self, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +11,10 @@ from kalmanac.errors import InputError
 from kalmanac.model import checks
 from kalmanac.model.checks import Array
 from kalmanac.model.dynamics import Dynamics
+from kalmanac.model.process import Process
 from kalmanac.model.record import Record
 
 Axes = str | Sequence[str]
-
-# Enough that a step of ten thousand time constants, or radians, keeps nine digits.
-_HALVINGS = 34
 
 
 class Placement(TypedDict, total=False):
@@ -30,22 +28,15 @@ class Placement(TypedDict, total=False):
     inputs: int | Sequence[int] | None
 
 
-class Process(NamedTuple):
-    """One axis of a block: ``dx/dt = A x + L w``. Its output is its first state."""
-
-    A: Array
-    L: Array
-    q: float
-    """The spectral density of each entry of w."""
-    P0: Array | None
-    """None if nothing is known."""
-
-
 class Block(Record):
     """The base of the building blocks. Add blocks with ``+``, to each other or to any dynamics.
 
     Every block takes `axes`, one state name or several, and runs one independent copy of its
     process on each. A parameter is one number for all the axes, or one for each.
+
+    A block added to `Nonlinear` or `ODE` dynamics can be an unknown parameter of theirs: a
+    function with a keyword-only argument named after a block's state, as in
+    ``f(x, u, dt, *, drag)`` or ``h(x, *, scale)``, is passed that state.
 
     Parameters
     ----------
@@ -71,6 +62,7 @@ class Block(Record):
 
     kind: ClassVar[str]
     """The block's name in a model file."""
+    stationary: ClassVar[bool] = False
     tunable: ClassVar[tuple[str, ...]] = ()
     rivals: ClassVar[tuple[tuple[str, ...], ...]] = ()
 
@@ -156,18 +148,8 @@ class Block(Record):
         return self.sensor is not None or self.drives is not None
 
     def step(self, process: Process, dt: Value) -> tuple[Value, Value]:
-        """F and Q of one axis over dt. Free of loops and branches, so users' models can hold it.
-
-        A tiny step is doubled again and again. F - I is what is kept, so no digit is lost.
-        """
-        h, identity = dt * 2.0**-_HALVINGS, np.eye(len(process.A))
-        change = process.A * h + process.A @ process.A * (h * h / 2)
-        midway = (identity + change / 2) @ process.L
-        Q = midway @ midway.T * (process.q * h)
-        for _ in range(_HALVINGS):
-            F = identity + change
-            Q, change = F @ Q @ F.T + Q, 2 * change + change @ change
-        return identity + change, (Q + Q.T) / 2
+        """F and Q of one axis over dt, with no branch, so that a traced function can hold it."""
+        return process.step(dt)
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some arguments changed; `frequency` displaces `period`, and so on."""

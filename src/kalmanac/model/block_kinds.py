@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
 from kalmanac.model import checks, systems
-from kalmanac.model.block import Axes, Block, Placement, Process
+from kalmanac.model.block import Axes, Block, Placement
 from kalmanac.model.checks import Array
+from kalmanac.model.process import Process
 
 MAX_ORDER = 20
 
@@ -195,6 +196,7 @@ class Oscillator(_Periodic):
     """
 
     kind = "oscillator"
+    stationary = True
     tunable = ("period", "frequency", "damping", "sigma", "q")
     rivals = (("period", "frequency"), ("sigma", "q"))
 
@@ -243,6 +245,7 @@ class GaussMarkov(Block):
     """
 
     kind = "gauss_markov"
+    stationary = True
     tunable = ("sigma", "tau")
 
     def __init__(
@@ -296,6 +299,7 @@ class Shaping(Block):
     """
 
     kind = "shaping"
+    stationary = True
     tunable = ("q",)
 
     def __init__(

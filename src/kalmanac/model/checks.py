@@ -26,7 +26,7 @@ def frozen(array: NDArray[Any]) -> NDArray[Any]:
 
 def floats(name: str, value: Any, *, missing: bool = False) -> Array:
     """Copy `value` as float64. With `missing`, NaN, masked values and nulls become NaN."""
-    array = _converted(name, value)
+    array = converted(name, value)
     bad = np.isinf(array) if missing else ~np.isfinite(array)
     if bad.any():
         index = tuple(int(i) for i in np.argwhere(bad)[0])
@@ -37,7 +37,8 @@ def floats(name: str, value: Any, *, missing: bool = False) -> Array:
     return frozen(array)
 
 
-def _converted(name: str, value: Any) -> Array:
+def converted(name: str, value: Any) -> Array:
+    """Copy `value` as float64, finite or not."""
     try:
         if type(value).__module__.startswith("pandas"):
             kinds = {dtype.kind for dtype in np.atleast_1d(value.dtypes)}
@@ -103,6 +104,15 @@ def vector(name: str, value: Any, size: int | None = None) -> Array:
     return flat
 
 
+def sizes(name: str, value: Any, m: int | None) -> Array:
+    """A size, not negative, for each of m components; one number stands for all of them."""
+    array = floats(name, value)
+    each = vector(name, np.full(m or 1, array) if array.ndim == 0 else array, m)
+    if (each < 0).any():
+        raise InputError(f"{name} holds {each.min():g}, but cannot be negative.")
+    return each
+
+
 def matrix(
     name: str,
     value: Any,
@@ -149,10 +159,7 @@ def covariance(name: str, value: Any, size: int | None = None, *, varying: bool 
     variances = np.einsum("kii->ki", stack)
     if np.count_nonzero(stack) == np.count_nonzero(variances) and (variances >= 0).all():
         return array
-    sigma = np.sqrt(np.abs(variances))
-    with np.errstate(all="ignore"):
-        scaled = np.where(stack == 0, 0.0, stack / sigma[:, :, None] / sigma[:, None, :])
-    scaled = np.clip(scaled, -1e100, 1e100)
+    scaled = correlations(stack)
     lopsided = np.abs(scaled - scaled.mT) > ROUNDING
     if lopsided.any():
         k, i, j = np.argwhere(lopsided)[0]
@@ -167,6 +174,14 @@ def covariance(name: str, value: Any, size: int | None = None, *, varying: bool 
         label = name + f"[{k}]" * (array.ndim == 3)
         raise InputError(f"{label} is not a covariance: {_why_indefinite(stack[k], scaled[k])}")
     return frozen(array / 2 + array.mT / 2)
+
+
+def correlations(P: Array) -> Array:
+    """P, or a stack of them, with unit variances; huge where a zero variance has covariances."""
+    sigma = np.sqrt(np.abs(np.einsum("...ii->...i", P)))
+    with np.errstate(all="ignore"):
+        scaled = np.where(P == 0, 0.0, P / sigma[..., :, None] / sigma[..., None, :])
+    return np.clip(scaled, -1e100, 1e100)
 
 
 def _why_indefinite(P: Array, correlation: Array) -> str:

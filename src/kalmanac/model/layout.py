@@ -8,10 +8,11 @@ import numpy as np
 
 from kalmanac.errors import InputError
 from kalmanac.model import checks, consistency
-from kalmanac.model.assembly import diagonal
+from kalmanac.model.assembly import diagonal, drive_matrix
 from kalmanac.model.block import Block
 from kalmanac.model.checks import Array, Names
 from kalmanac.model.dynamics import Dynamics, Linear, Nonlinear
+from kalmanac.model.process import Process
 from kalmanac.model.sensor import Sensor
 
 
@@ -48,6 +49,7 @@ def prior(
     starts = [(process.P0, len(process.A)) for block in blocks for process in block.processes]
     mean = np.concatenate([block.x0 for block in blocks])
     P = diagonal([np.zeros((n, n)) if start is None else start for start, n in starts])
+    _settle_driven(blocks, P)
     proper = [start is not None for start, n in starts for _ in range(n)]
     edges = np.cumsum([0, *(len(block.states) for block in blocks)])
     base, base_errors = size - len(mean), len(errors) - len(mean)
@@ -70,6 +72,24 @@ def prior(
             f"Give both x0 and P0 for {errors[np.argmax(lacking)]!r}, or name it in diffuse."
         )
     return mean, P, np.flatnonzero(named | ~has_mean).tolist()
+
+
+def _settle_driven(blocks: Sequence[Block], P: Array) -> None:
+    """Give stationary blocks that drive each other their joint stationary covariance, in P."""
+    steady = [block for block in blocks if block.stationary]
+    targets = {state for block in steady for state in block.states}
+    drivers = [block for block in steady if targets.issuperset(block.drives or [""])]
+    if not drivers:
+        return
+    states = tuple(state for block in steady for state in block.states)
+    processes = [process for block in steady for process in block.processes]
+    A = diagonal([process.A for process in processes]) + drive_matrix(drivers, states)
+    L = diagonal([process.L * np.sqrt(process.q) for process in processes])
+    if np.linalg.eigvals(A).real.max() >= 0:
+        raise InputError("Some blocks drive each other in an unstable ring. Take one drives away.")
+    places = np.flatnonzero([block.stationary for block in blocks for _ in block.states])
+    with np.errstate(all="ignore"):
+        P[np.ix_(places, places)] = Process(A, L, 1.0).settled()
 
 
 def _expect_edge(name: str, length: int, edges: Array) -> None:

@@ -12,7 +12,7 @@ from kalmanac.model.checks import Array, Names
 from kalmanac.model.measures import Component, Measures, checked
 from kalmanac.model.record import Record
 
-_RIVALS = (("H", "h", "measures"), ("R", "sigma"))
+_RIVALS = (("H", "h", "measures"), ("R", "sigma", "Rc", "averaging"))
 
 
 class Sensor(Record):
@@ -30,6 +30,9 @@ class Sensor(Record):
         Covariance of v. Where a function returns an infinite variance, that component is skipped.
     sigma : float or (m,) array
         Standard deviations, in place of `R`. Both may be left out if the readings carry their own.
+    Rc : (m, m) array, with averaging : float
+        In place of `R`: the two-sided spectral density of white noise, and the time over which
+        the sensor averages it (often its sample period). R is then ``Rc / averaging``.
     D : (m, p) array, optional
     C : (r, m) array, optional
         ``E[w[k-1] v[k]']``, for `Linear` dynamics.
@@ -77,6 +80,8 @@ class Sensor(Record):
         measures: Measures | None = None,
         R: ArrayLike | Callable[..., Any] | None = None,
         sigma: ArrayLike | None = None,
+        Rc: ArrayLike | None = None,
+        averaging: float | None = None,
         D: ArrayLike | None = None,
         C: ArrayLike | None = None,
         angles: Names | None = None,
@@ -90,12 +95,18 @@ class Sensor(Record):
         moves: Names | None = None,
     ) -> None:
         checks.one_of({"H": H, "h": h, "measures": measures}, required=True)
-        checks.one_of({"R": R, "sigma": sigma}, required=False)
+        checks.one_of({"R": R, "sigma": sigma, "Rc": Rc}, required=False)
+        if (Rc is None) != (averaging is None):
+            raise InputError("Give Rc together with averaging, the time that a reading spans.")
         H = None if H is None else checks.matrix("H", H)
         named = None if measures is None else checked(measures)
         m = len(named) if named else None if H is None else H.shape[-2]
         if sigma is not None:
-            R = checks.from_sigma("sigma", _each("sigma", sigma, m))
+            R = checks.from_sigma("sigma", checks.sizes("sigma", sigma, m))
+        if Rc is not None:
+            with np.errstate(over="ignore"):
+                span = checks.number("averaging", averaging, positive=True)
+                R = checks.covariance("Rc", Rc, m) / span
         if R is not None and not callable(R):
             R = checks.covariance("R", R, m)
             m = R.shape[-1]
@@ -104,7 +115,7 @@ class Sensor(Record):
             "h": None if h is None else checks.function("h", h, "h(x)"),
             "measures": named,
             "R": R,
-            "sigma": None,
+            **dict.fromkeys(["sigma", "Rc", "averaging"]),
             "D": None if D is None else checks.matrix("D", D, m),
             "C": None if C is None else checks.matrix("C", C, None, m, varying=True),
             "angles": checks.indices("angles", angles, m) or None,
@@ -116,7 +127,7 @@ class Sensor(Record):
         }
         limits = {"quantization": quantization, "max_innovation": max_innovation}
         for name, value in {**limits, "max_change": max_change}.items():
-            given[name] = None if value is None else _sizes(name, value, m)
+            given[name] = None if value is None else checks.sizes(name, value, m)
         self._keep(
             given,
             size=m,
@@ -128,16 +139,3 @@ class Sensor(Record):
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some arguments changed; `sigma` displaces `R`, and `h` `H`."""
         return super().replace(**checks.displacing(changes, _RIVALS))
-
-
-def _each(name: str, value: ArrayLike, m: int | None) -> Array:
-    """One value for each component; a single number stands for all of them."""
-    array = checks.floats(name, value)
-    return checks.vector(name, np.full(m or 1, array) if array.ndim == 0 else array, m)
-
-
-def _sizes(name: str, value: ArrayLike, m: int | None) -> Array:
-    sizes = _each(name, value, m)
-    if (sizes < 0).any():
-        raise InputError(f"{name} holds {sizes.min():g}, but cannot be negative.")
-    return sizes

@@ -8,6 +8,7 @@ from kalmanac.errors import InputError
 from kalmanac.model import checks
 from kalmanac.model.checks import Array
 from kalmanac.model.dynamics import Continuous, Linear
+from kalmanac.model.process import Process
 from kalmanac.model.sensor import Sensor
 
 
@@ -89,14 +90,4 @@ def realize(numerator: Any, denominator: Any, max_order: int) -> tuple[Array, Ar
                 f"The denominator has a root at {poles[np.argmax(poles.real)]:.4g}, so its noise "
                 "is not stationary. Use RandomWalk or Harmonic for poles on the imaginary axis."
             )
-        # In a unit of time that makes the poles about 1, the coefficients are alike in size.
-        speed = a[-1] ** (1 / n)
-        scales = speed ** np.arange(n)
-        unit = A / speed * np.outer(1 / scales, scales)
-        lyapunov = np.kron(unit, np.eye(n)) + np.kron(np.eye(n), unit)
-        noise = np.outer(L[:, 0] / scales, L[:, 0] / scales) / speed
-        try:
-            P = np.linalg.solve(lyapunov, -noise.ravel()).reshape(n, n) * np.outer(scales, scales)
-        except np.linalg.LinAlgError:
-            raise InputError("The poles lie too far apart. Split them among blocks.") from None
-        return A, L, (P + P.T) / 2
+        return A, L, Process(A, L, 1.0).settled()

@@ -9,8 +9,9 @@ import numpy as np
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
 from kalmanac.model import checks
-from kalmanac.model.assembly import entries, padded
+from kalmanac.model.assembly import padded
 from kalmanac.model.block import Block
+from kalmanac.model.calling import entries, narrowed, original
 from kalmanac.model.checks import Array
 from kalmanac.model.dynamics import Dynamics, Linear
 from kalmanac.model.measures import measurement_matrix
@@ -29,11 +30,8 @@ def widths(blocks: Sequence[Block], size: int) -> list[int]:
 
 def unwired(sensor: Sensor, base: int) -> Sensor:
     """A sensor taken from a model, with its own functions again, so that no bias is added twice."""
-    own = {
-        key: function.args[0]
-        for key, function in (("h", sensor.h), ("R", sensor.R))
-        if isinstance(function, partial) and function.func is _reading and function.args[1] >= base
-    }
+    h = sensor.h.args[0] if isinstance(sensor.h, partial) and sensor.h.func is _offset else sensor.h
+    own = {key: f for key, f in (("h", original(h, base)), ("R", original(sensor.R, base))) if f}
     return sensor.replace(**own) if own else sensor
 
 
@@ -48,7 +46,7 @@ def wire(
         if block.sensor is not None:
             checks.choice(f"sensor of block {block.name!r}", block.sensor, sensors)
     allowed = widths(blocks, len(states))
-    wired = {}
+    base, wired = len(states) - sum(len(block.states) for block in blocks), {}
     for name, sensor in sensors.items():
         own = tuple(block for block in blocks if block.sensor == name)
         changes: dict[str, Any] = {}
@@ -58,12 +56,13 @@ def wire(
         if H is not None and H.shape[-1] in allowed and (own or H.shape[-1] < len(states)):
             H = padded(H, H.shape[-2], len(states))
             changes["H"] = np.where(H == 0, _outputs(own, states, H.shape[-2]), H)
-        if sensor.h is not None and (own or len(allowed) > 1):
+        for key, function in (("h", sensor.h), ("R", sensor.R)):
+            if blocks and callable(function):
+                changes[key] = narrowed(key, function, base or allowed[-1], states, base)
+        if own and sensor.h is not None:
             if sensor.size is not None:
                 _outputs(own, states, sensor.size)
-            changes["h"] = partial(_reading, sensor.h, allowed[-1], own, states)
-        if callable(sensor.R) and len(allowed) > 1:
-            changes["R"] = partial(_reading, sensor.R, allowed[-1], (), states)
+            changes["h"] = partial(_offset, changes["h"], own, states)
         if sensor.C is not None and blocks and isinstance(dynamics, Linear):
             noises = dynamics.Q.shape[-1]
             if noises - sensor.C.shape[-2] in np.cumsum([len(b.states) for b in blocks[::-1]]):
@@ -94,16 +93,8 @@ def _outputs(blocks: Sequence[Block], states: tuple[str, ...], m: int) -> Array:
     return H
 
 
-def _reading(
-    function: Any,
-    width: int,
-    blocks: Sequence[Block],
-    states: tuple[str, ...],
-    x: Value,
-    *params: Value,
+def _offset(
+    h: Any, blocks: Sequence[Block], states: tuple[str, ...], x: Value, *params: Value
 ) -> Value:
-    value = function(x[:width], *params)
-    if not blocks:
-        return value
-    z = entries(value)
+    z = entries(h(x, *params))
     return z + _outputs(blocks, states, len(z)) @ x
