@@ -7,6 +7,8 @@ from .errors import NumericalError as NumericalError
 from .estimation.batch import filter as filter
 from .estimation.batch import smooth as smooth
 from .estimation.estimate import Estimate as Estimate
+from .estimation.static import fuse as fuse
+from .estimation.static import least_squares as least_squares
 from .files.model_file import load_model as load_model
 from .files.model_writer import save_model as save_model
 from .files.reader import read_log as read_log
