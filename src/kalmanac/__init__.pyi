@@ -12,6 +12,8 @@ from .estimation.static import least_squares as least_squares
 from .files.model_file import load_model as load_model
 from .files.model_writer import save_model as save_model
 from .files.reader import read_log as read_log
+from .model.covariance import check_covariance as check_covariance
+from .model.covariance import repair_covariance as repair_covariance
 from .model.discretization import discretize as discretize
 from .model.model import Model as Model
 from .model.readings import Readings as Readings
