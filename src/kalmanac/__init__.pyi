@@ -16,6 +16,8 @@ from .model.covariance import check_covariance as check_covariance
 from .model.covariance import repair_covariance as repair_covariance
 from .model.discretization import discretize as discretize
 from .model.model import Model as Model
+from .model.prefilters import block_average as block_average
+from .model.prefilters import integrate_and_hold as integrate_and_hold
 from .model.readings import Readings as Readings
 from .model.sensor import Sensor as Sensor
 
