@@ -10,6 +10,7 @@ from .estimation.batch import filter as filter
 from .estimation.batch import smooth as smooth
 from .estimation.estimate import Estimate as Estimate
 from .estimation.online import Filter as Filter
+from .estimation.paths import simulate as simulate
 from .estimation.static import fuse as fuse
 from .estimation.static import least_squares as least_squares
 from .files.model_file import load_model as load_model
