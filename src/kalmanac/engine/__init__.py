@@ -3,7 +3,7 @@
 from kalmanac.engine import arithmetic as _arithmetic  # noqa: F401  (It teaches tracers NumPy.)
 from kalmanac.engine.capture import Captured, capture
 from kalmanac.engine.control import branch, choose, fold, loop
-from kalmanac.engine.derivative import derivative
+from kalmanac.engine.derivative import derivative, detached
 from kalmanac.engine.graph import epsilon
 from kalmanac.engine.kernel import Kernel, trace
 from kalmanac.engine.tables import Table
@@ -21,6 +21,7 @@ __all__ = [
     "capture",
     "choose",
     "derivative",
+    "detached",
     "epsilon",
     "fold",
     "leaves",

@@ -63,8 +63,11 @@ def capture(function: Callable[..., tuple[Value, ...]], *examples: Any) -> Captu
     live = sorted(graph.live([i for ids in outputs for i in ids.ravel().tolist()]))
     constants = [i for i in live if i in graph.constants and i not in structural]
     arguments = [i for ids in inputs if ids is not None for i in ids.ravel().tolist()]
-    computed = [i for i in live if graph.nodes[i].args]
+    marks = [i for i in live if graph.nodes[i].op == "detached"]
+    computed = [i for i in live if graph.nodes[i].op in SCALAR]
     place = {i: k for k, i in enumerate([*structural, *constants, *arguments, *computed])}
+    for i in marks:
+        place[i] = place[graph.nodes[i].args[0]]
     code = Code(
         tuple((graph.nodes[i].op, tuple(place[a] for a in graph.nodes[i].args)) for i in computed),
         tuple((ids.shape, tuple(place[i] for i in ids.ravel().tolist())) for ids in outputs),

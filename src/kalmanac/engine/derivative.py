@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kalmanac.engine.graph import FLAGS, ZERO, Graph
+from kalmanac.engine.graph import FLAGS, RECORDING, ZERO, Graph, Node
 from kalmanac.engine.tracer import Tracer, Value, lift, wrap
 
 # The partial derivatives of y = op(a) or y = op(a, b).
@@ -37,12 +37,25 @@ _PARTIALS: dict[str, Callable[..., tuple[Value, ...]]] = {
     "atanh": lambda y, a: (1 / ((1 - a) * (1 + a)),),
 }
 _LINEAR = frozenset({"add", "sub", "neg"})
-_FLAT = FLAGS | {"floor", "rint"}
+_FLAT = FLAGS | {"floor", "rint", "detached"}
 # These are infinitely steep at 0. What does not move their argument does not move them, which
 # gives the norm of a zero vector the slope 0 where the chain rule alone gives NaN.
 _STEEP = frozenset({"sqrt", "cbrt", "pow"})
 
 _Tangent = dict[int, int]
+
+
+def detached(value: Value) -> Value:
+    """The same value, but a constant as far as derivatives are concerned."""
+    graph = RECORDING.get()
+    if graph is None:
+        return value
+    ids = lift(graph, value)
+    marked = [
+        i if i in graph.constants else graph.pure(Node("detached", (i,)))
+        for i in ids.ravel().tolist()
+    ]
+    return wrap(graph, np.reshape(marked, ids.shape))
 
 
 def derivative(y: Value, x: Tracer, directions: Value) -> Value:

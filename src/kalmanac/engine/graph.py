@@ -51,7 +51,8 @@ class Node(NamedTuple):
     op          args            detail
     ==========  ==============  =================================================================
     const                       the float
-    input                       (in a captured function only)
+    input                       (only while a function is captured)
+    detached    value           (likewise)
     row         index           the number of a table; gives the place of that row
     load        row             an offset in the row
     store       row, value      an offset in the row

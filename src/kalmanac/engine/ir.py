@@ -74,6 +74,8 @@ class Function:
             index, stride = index * stride, 1
         if not stride or str(index) == "0":
             return pointer
+        if stride < 0:
+            index, stride = self.let(f"sub i64 0, {index}"), -stride
         return self.let(f"getelementptr [{stride} x double], ptr {pointer}, i64 {index}")
 
     def load(self, pointer: str) -> str:

@@ -5,6 +5,7 @@ A kernel's arguments are trees. Tables, arrays and floats are passed at run time
 """
 
 import ctypes
+import functools
 import os
 import threading
 from collections import OrderedDict
@@ -167,6 +168,15 @@ class Kernel:
             array = np.array(slots, np.int64)
             self._jobs.append((array.ctypes.data, array, workspace))
         return self._jobs[number]
+
+    def runner(self) -> Callable[[], Any]:
+        """The cheapest way to run this kernel, for callers that do so once a reading."""
+        if self.native is None:
+            return self._in_numpy
+        run = functools.partial(ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(self.native.address))
+        run = functools.partial(run, ctypes.c_void_p(self.job()[0]))
+        vars(run)["kernel"] = self  # It points into this kernel's arrays.
+        return run
 
     def __call__(self, rows: int = 1) -> None:
         """Run every series; `rows` says how much work each is, and so whether threads pay."""

@@ -5,6 +5,7 @@ as a copy of itself, whose globals and closure hold makers of tracers in place o
 The function itself, and NumPy, are left alone.
 """
 
+import contextlib
 import functools
 import sys
 from collections.abc import Callable, Iterator
@@ -17,7 +18,7 @@ from kalmanac.engine.graph import Graph
 from kalmanac.engine.tracer import Tracer, lift, wrap
 
 _MAKERS = ("zeros", "ones", "eye", "identity", "zeros_like", "ones_like", "copy")
-_CONVERTERS = ("array", "asarray", "asanyarray", "float64")
+_CONVERTERS = ("array", "asarray", "asanyarray", "diag")
 _LIBRARIES = {"numpy", "scipy", *sys.stdlib_module_names} - {"__main__", "test"}
 
 
@@ -28,20 +29,19 @@ class _NumPy:
         self._graph = graph
         self.swaps = {name: functools.partial(self._make, name) for name in _MAKERS + _CONVERTERS}
         self.swaps["empty"] = self.swaps["zeros"]
-        self.swaps["diag"] = functools.partial(self._make, "diag")
-        del self.swaps["float64"]  # It is more often a dtype than a call.
 
     def __getattr__(self, name: str) -> Any:
         return self.swaps.get(name) or getattr(np, name)
 
     def _make(self, name: str, first: Any, *args: Any, **options: Any) -> Any:
         graph = self._graph
-        if name in (*_CONVERTERS, "diag") and _holds_tracer(first):
-            first = wrap(graph, lift(graph, first).copy()) if name == "array" else first
-            first = wrap(graph, lift(graph, first))
-            floats = all(v is None or np.dtype(v) == float for v in (*args, options.get("dtype")))
-            if name != "diag" and floats and options.keys() <= {"dtype", "copy"}:
-                return first
+        if name in _CONVERTERS and _holds_tracer(first):
+            ids = lift(graph, first)
+            first = wrap(graph, ids.copy() if name == "array" else ids)
+            if name != "diag" and options.keys() <= {"dtype", "copy"}:
+                kinds = (*args, options.get("dtype"))
+                if all(kind is None or np.dtype(kind) == float for kind in kinds):
+                    return first
         made = getattr(np, name)(first, *args, **options)
         plain = isinstance(made, np.ndarray) and made.dtype == float and made is not first
         return wrap(graph, lift(graph, made)) if plain else made
@@ -64,7 +64,18 @@ def rebound(function: Callable[..., Any], graph: Graph) -> Callable[..., Any]:
     """A copy of `function`, and of the functions that it names, that makes traced arrays."""
     numpy = _NumPy(graph)
     copies: dict[int, Any] = {id(getattr(np, name)): swap for name, swap in numpy.swaps.items()}
-    copies[id(np)] = numpy
+    return _copied(function, {**copies, id(np): numpy}, lambda value: value)
+
+
+def snapshot(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A copy of `function` that keeps the globals, and the arrays in them, as they are now."""
+    return _copied(function, {}, lambda v: v.copy() if type(v) in (np.ndarray, list, dict) else v)
+
+
+def _copied(
+    function: Callable[..., Any], copies: dict[int, Any], other: Callable[[Any], Any]
+) -> Callable[..., Any]:
+    """Copy a function, swapping what it names: by `copies`, by id, or else through `other`."""
 
     def swap(value: Any) -> Any:
         if id(value) in copies:
@@ -74,7 +85,7 @@ def rebound(function: Callable[..., Any], graph: Graph) -> Callable[..., Any]:
         if isinstance(value, functools.partial):
             return functools.partial(swap(value.func), *map(swap, value.args), **value.keywords)
         if not isinstance(value, FunctionType):
-            return value
+            return other(value)
         if (value.__module__ or "").partition(".")[0] in _LIBRARIES:
             return value
         cells = tuple(CellType() for _ in value.__closure__ or ())
@@ -84,7 +95,7 @@ def rebound(function: Callable[..., Any], graph: Graph) -> Callable[..., Any]:
         copies[id(value)] = copy
         scope.update({name: swap(scope[name]) for name in _names(value.__code__) if name in scope})
         for cell, original in zip(cells, value.__closure__ or (), strict=True):
-            if original != CellType():
+            with contextlib.suppress(ValueError):  # The cell may still be empty.
                 cell.cell_contents = swap(original.cell_contents)
         return copy
 

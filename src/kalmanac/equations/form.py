@@ -62,6 +62,10 @@ class Form(ABC):
         """``H P H'``."""
         return sandwich(H, self.decode(cov))
 
+    def pivots(self, cov: Held) -> Value:
+        """A few numbers that are all finite if the covariance is."""
+        return np.diagonal(cov)
+
     def noise(self, Q: Value) -> Held:
         """A noise covariance as `predict` takes it. A held covariance will do as well."""
         return Q

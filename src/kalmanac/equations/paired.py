@@ -55,6 +55,9 @@ class Paired(Form):
     def project(self, cov: Pair, H: Value) -> Value:
         return self.inner.project(self.end(cov)[0], H)
 
+    def pivots(self, cov: Pair) -> Value:
+        return self.inner.pivots(cov.joint)
+
     def noise(self, Q: Value) -> Held:
         return self.inner.noise(Q)
 

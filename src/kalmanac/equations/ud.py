@@ -77,6 +77,9 @@ class UD(Factored):
         L, d, _ = ldl(P[::-1, ::-1], semidefinite=True)
         return Columns(L.T[::-1, ::-1], d[::-1])
 
+    def pivots(self, cov: Held) -> Value:
+        return cov.d
+
     def noise(self, Q: Value) -> Held:
         return self.encode(Q)
 
