@@ -17,17 +17,20 @@ _ENOUGH_BLOCKS = 30
 
 def warn_of_imu_faults(
     t: Array, gyro: Array, accel: Array, mag: Array | None = None, *, z_down: bool = False
-) -> None:
-    """Warn of each likely fault. `t` is sorted seconds, the rest (T, 3), where NaN is missing.
+) -> tuple[str, ...]:
+    """Warn of each likely fault, and return the warnings.
 
+    `t` is sorted seconds; the rest are (T, 3), where NaN is missing.
     With `z_down` the axes must be forward, right and down, so an upturned IMU is a fault too.
     """
-    for fault in (
+    checked = (
         force_fault(accel) or (_upturned(accel) if z_down else None),
         rate_fault(gyro) or _disagreement(t, gyro, accel, mag),
-    ):
-        if fault:
-            warn(fault)
+    )
+    faults = tuple(filter(None, checked))
+    for fault in faults:
+        warn(fault)
+    return faults
 
 
 def force_fault(accel: Array) -> str | None:
@@ -142,7 +145,7 @@ class _Sweep:
         self.informative = len(self.change) >= _ENOUGH_BLOCKS - 1 and self.power > 0
 
     def misfit(self, turn: Array) -> float:
-        """The share of the observed change that the rates, multiplied by `turn`, fail to explain."""
+        """The share of the change that the rates, multiplied by `turn`, fail to explain."""
         if not self.informative:
             return np.inf
         expected = np.cross(self.direction, self.rate @ turn.T)

@@ -1,0 +1,1 @@
+"""Attitude from a gyro, an accelerometer and perhaps a magnetometer."""

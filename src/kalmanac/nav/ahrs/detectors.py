@@ -1,0 +1,152 @@
+"""Running statistics that tell rest, acceleration and magnetic disturbance apart.
+
+Each function takes one part of the state a step on. Time constants are in seconds, so the
+behaviour does not depend on the sample rate.
+"""
+
+import numpy as np
+
+from kalmanac.engine import Value, choose
+from kalmanac.nav.ahrs.state import Field, Force, Turning
+
+LONGEST_SPAN = 0.25  # s: no reading speaks for longer than this
+SETTLING = 2.0  # s of averaging to find the vertical afresh
+REST_AFTER = 1.5  # s
+BIAS_DRIFT = 1.7e-4  # rad/s/√s
+
+_RATE_MEMORY = 0.25
+_FORCE_MEMORY = 2.5
+_SLACK_AT_REST = 0.004  # rad/s
+_TINY = 1e-30  # Keeps 0/0 out of both single and double precision.
+TUNE = dict(
+    vtau=3.6,
+    kdip=2.0,
+    dtau=0.7,
+    rs=0.2,
+    rtau=45.0,
+    stau=80.0,
+    yw=10.0,
+    ythr=0.18,
+    ysl=0.25,
+    ytau=2.0,
+)
+
+
+def follow(mean: Value, value: Value, dt: Value, memory: Value) -> Value:
+    """One step of a running mean; stable for a step of any length."""
+    return mean + (value - mean) * (dt / (memory + dt))
+
+
+def span(last: Value, present: Value, dt: Value) -> Value:
+    """The time that a reading stands for; without one, minus the time since the last."""
+    waited = dt - np.minimum(last, 0.0)
+    return np.where(present, np.minimum(waited, LONGEST_SPAN), -waited)
+
+
+def watch_gyro(old: Turning, gyro: Value, missing: Value, dt: Value) -> Turning:
+    """Note a reading, or hold the last one."""
+    rate = np.where(missing, old.rate, gyro)
+    mean = np.where(old.age > 0, follow(old.mean_rate, rate, dt, _RATE_MEMORY), rate)
+    wobble = rate - np.where(old.age > 0, old.mean_rate, rate)
+    return old._replace(
+        rate=rate,
+        mean_rate=mean,
+        jitter=np.where(missing, old.jitter, follow(old.jitter, wobble @ wobble, dt, 0.4)),
+        step=dt,
+        blind=np.where(missing, old.blind + dt, 0.0),
+        age=old.age + dt,
+    )
+
+
+def watch_rest(turning: Turning, bias: Value, calm: Value) -> Turning:
+    """Time how long the gyro has read nothing but its bias, while the other sensors are `calm`."""
+    dt, mean = turning.step, turning.mean_rate
+    excess = mean - bias
+    noise = 5 * turning.jitter * np.minimum(dt / _RATE_MEMORY, 1.0)
+    # A reading much nearer zero than the bias is rest too: a slow turn was once taken for bias.
+    steady = (excess @ excess < turning.bias_slack + noise) | (4 * (mean @ mean) < bias @ bias)
+    quiet = calm & steady & (turning.jitter < 0.05**2) & (turning.blind == 0) & (dt < 1)
+    still = np.where(quiet, turning.still + dt, 0.0)
+    # Once rest has shown the bias, a slow turn can be told from it, until it may have drifted.
+    slack = np.where(
+        still > REST_AFTER,
+        follow(turning.bias_slack, _SLACK_AT_REST**2, dt, 0.5),
+        turning.bias_slack + np.where(turning.bias_slack < 0.02**2, 9 * BIAS_DRIFT**2 * dt, 0.0),
+    )
+    return turning._replace(still=still, bias_slack=slack)
+
+
+def watch_force(old: Force, force: Value, velocity: Value, lost: Value, dt: Value) -> Force:
+    """Average the specific force, and start settling if the vertical is `lost` or in doubt."""
+    force_span = span(old.force_span, force @ force > 0, dt)
+    h = np.maximum(force_span, 0.0)
+    settling = np.where(lost, SETTLING, old.settling)
+    # While settling, the mean is of all the readings since the vertical was lost.
+    memory = np.where(settling > 0, SETTLING - settling + _TINY, _FORCE_MEMORY)
+    mean = follow(old.force, force, h, memory)
+    slow = follow(old.slow_force, mean[:2], h, 10.0)
+    sideways, size = mean[:2] @ mean[:2], np.sqrt(mean @ mean)
+
+    # An acceleration adds to gravity, where a wrong tilt only turns it.
+    turned = size - old.gravity < old.gravity - mean[2]
+    grossly = turned & (mean[2] < 0.94 * size) & (np.abs(size - old.gravity) < 0.2 * old.gravity)
+    drift = mean[:2] - slow
+    lasting = (slow @ slow > 0.3**2) & (4 * (drift @ drift) < slow @ slow)
+    suspect = (grossly | lasting | (mean[2] < -0.5 * old.gravity)) & (settling <= 0)
+    patience = np.where(grossly | (mean[2] < 0), 2.0, np.where(turned, 10.0, 40.0))
+    doubt = np.where(suspect, old.doubt + h / patience, 0.0)
+    return Force(
+        force=mean,
+        slow_force=np.where(settling > 0, 0.0, slow),
+        gravity=follow(old.gravity, size, np.where(sideways < 0.5**2, h, 0.0), 10.0),
+        agitation=follow(old.agitation, velocity @ velocity, h, TUNE["vtau"]),
+        doubt=doubt,
+        settling=np.maximum(settling - h, 0.0),
+        force_span=force_span,
+    )
+
+
+def watch_field(old: Field, mag: Value, field: Value, settling: Value, dt: Value) -> Field:
+    """Compare a reading, `field` in earth axes, with the usual strength and dip.
+
+    A stray field is as likely to lie across the meridian as in it, so the departure that can be
+    seen in strength and dip tells the size of the one that cannot, in heading.
+    """
+    pair = np.stack([np.sqrt(field[:2] @ field[:2]), field[2]])
+    present = pair[0] > 1e-3 * np.abs(pair[1])
+    mag_span = span(old.mag_span, present, dt)
+    h = np.maximum(mag_span, 0.0)
+    first = old.evidence == 0
+    now = np.where(first, pair, follow(old.field, pair, h, 0.1))
+    usual = np.where(first, pair, old.usual_field)
+
+    strength = np.sqrt(usual @ usual)
+    in_strength = np.sqrt(now @ now) - strength
+    in_dip = (now[0] * usual[1] - now[1] * usual[0]) / strength
+    departure = (in_strength**2 + TUNE["kdip"] * in_dip**2) / usual[0] ** 2
+    departure = np.minimum(departure, 1e3)
+    disturbance = np.maximum(follow(old.disturbance, departure, h, TUNE["dtau"]), departure)
+    # Disturbed readings count for little; but old evidence fades, so a lasting change is adopted.
+    weight = h / (1 + disturbance / TUNE["rs"] ** 2)
+    evidence = follow(old.evidence, 0.0, h, TUNE["rtau"]) + weight
+    residual = np.arctan2(field[0], field[1]) / (1 + (TUNE["yw"] * disturbance) ** 2)
+    new = Field(
+        mag=mag,
+        field=now,
+        usual_field=follow(usual, now, weight, evidence - weight + _TINY),
+        evidence=np.where(first & settling, 0.0, evidence),
+        disturbance=disturbance,
+        clutter=follow(
+            old.clutter, np.minimum(departure, 1.0), np.where(settling, 0, h), TUNE["stau"]
+        ),
+        veer=np.where(settling | first, 0.0, follow(old.veer, residual, h, TUNE["ytau"])),
+        mag_span=mag_span,
+    )
+    return choose(present, new, old._replace(mag_span=mag_span))
+
+
+def surprise(field: Field) -> Value:
+    """From 0 to 1: whether the compass has disagreed for longer than disturbance explains."""
+    expected = TUNE["ythr"] ** 2 + TUNE["ysl"] * (field.clutter + field.disturbance)
+    ratio = (field.veer**2 / expected) ** 2
+    return np.where(field.mag_span > 0, (ratio / (1 + ratio)) ** 2, 0.0)

@@ -1,0 +1,177 @@
+"""The result of `attitude`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+import kalmanac as ka
+from kalmanac.estimation.estimate import Estimate
+from kalmanac.estimation.panels import band, time_panel
+from kalmanac.figures import Line, Panel
+from kalmanac.model import checks
+from kalmanac.model.checks import Array, frozen
+from kalmanac.model.model import Model
+from kalmanac.model.readings import Stamps
+from kalmanac.nav.ahrs import detectors
+from kalmanac.nav.ahrs.readout import FRAMES, Readout
+from kalmanac.nav.ahrs.state import State, unpack
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ANGLES = ("roll", "pitch", "yaw")
+# Beyond this departure from the usual field, the compass has less than a tenth of its weight.
+_DISTURBED = 0.45**2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Attitude:
+    """Orientation, gyro bias and their uncertainty, for each sample.
+
+    Attributes
+    ----------
+    t : (T,) array
+    rotation : scipy Rotation of length T
+        From the sensor's axes to the earth's.
+    std : (T, 3) array
+        The standard deviation of its error about each earth axis, in radians. It allows for
+        calibration errors that no filter can see, so it exceeds that of `estimate`.
+    estimate : Estimate
+        The filter's own result: always east-north-up, against seconds from the first row.
+    arguments : dict
+        The ``z``, ``u`` and ``t`` that were filtered: ``ka.tune(att.model, **att.arguments)``.
+    faults : tuple of str
+        The warnings given about the log's units or axes. If there are any, mend them first.
+    """
+
+    t: Stamps
+    rotation: Rotation
+    std: Array
+    estimate: Estimate
+    arguments: Mapping[str, Array]
+    faults: tuple[str, ...]
+    _readout: Readout
+
+    @classmethod
+    def of(
+        cls,
+        t: Stamps,
+        estimate: Estimate,
+        readout: Readout,
+        arguments: dict[str, Array],
+        faults: tuple[str, ...],
+    ) -> Self:
+        """Read an estimate of the attitude model."""
+        std = frozen(readout.std(estimate.x, estimate.std[:, :3] ** 2))
+        arguments = {name: frozen(array) for name, array in arguments.items()}
+        return cls(t, readout.rotation(estimate.x), std, estimate, arguments, faults, readout)
+
+    @property
+    def frame(self) -> str:
+        """The earth axes: "enu" or "ned"."""
+        return self._readout.frame
+
+    @property
+    def model(self) -> Model:
+        """The model, started from this log's first seconds."""
+        return self.estimate.model
+
+    @property
+    def _state(self) -> State:
+        return unpack(self.estimate.x.T)
+
+    @property
+    def gyro_bias(self) -> Array:
+        """(T, 3) what the gyro reads at rest, in rad/s about the sensor's axes."""
+        return frozen(self._state.estimated.gyro_bias.T)
+
+    @property
+    def rpy(self) -> Array:
+        """(T, 3) roll, pitch and yaw in radians: ``rotation = Rz(yaw) Ry(pitch) Rx(roll)``."""
+        return frozen(self.rotation.as_euler("xyz"))
+
+    @property
+    def at_rest(self) -> NDArray[np.bool_]:
+        """(T,) where the sensor was taken to be still, and the gyro to read its bias."""
+        return frozen(self._state.turning.still > detectors.REST_AFTER)
+
+    @property
+    def field_disturbed(self) -> NDArray[np.bool_]:
+        """(T,) where the field's strength or dip was so unusual that the compass hardly counted."""
+        return frozen(self._state.field.disturbance > _DISTURBED)
+
+    def diagnose(self) -> Any:
+        """Run `kalmanac.diagnose` on this model and log."""
+        return ka.diagnose(self.model, **self.arguments)
+
+    def to_frame(self, library: str = "polars", *, time: str = "t") -> Any:
+        """A Polars or pandas table, in radians. The columns name their frame: ``qw_enu``, ..."""
+        import narwhals
+
+        checks.choice("library", library, ["polars", "pandas"])
+        groups = [
+            (
+                [f"q{part}_{self.frame}" for part in "wxyz"],
+                self.rotation.as_quat(scalar_first=True),
+            ),
+            ([f"{angle}_{self.frame}" for angle in _ANGLES], self.rpy),
+            ([f"about_{axis}_std" for axis in FRAMES[self.frame]], self.std),
+            ([f"gyro_bias_{axis}" for axis in "xyz"], self.gyro_bias),
+        ]
+        columns = {time: self.t}
+        for names, values in groups:
+            columns |= zip(names, values.T, strict=True)
+        columns["at_rest"] = self.at_rest
+        if self._readout.magnetometer:
+            columns["field_disturbed"] = self.field_disturbed
+        return narwhals.from_dict(columns, backend=library).to_native()  # type: ignore[arg-type]
+
+    def panels(self) -> list[Panel]:
+        """What `plot` and the report draw."""
+        t, state = self.t, self._state
+        angles = zip(_ANGLES, np.degrees(self.rpy).T, strict=True)
+        panels = [
+            time_panel(
+                f"{name.capitalize()} ({self.frame.upper()})",
+                [Line(t, _unjoined(angle), name)],
+                "°",
+            )
+            for name, angle in angles
+        ]
+        spreads = zip(FRAMES[self.frame], np.degrees(self.std).T, strict=True)
+        lines = [Line(t, std, f"about {axis}") for axis, std in spreads]
+        panels.append(time_panel("Uncertainty (1σ)", lines, "°"))
+        bias, std = np.degrees(self.gyro_bias).T, np.degrees(self.estimate.std[:, 3:6]).T
+        bands = [band(t, bias[i], std[i], "", color=i) for i in range(3)]
+        lines = [Line(t, bias[i], axis) for i, axis in enumerate("xyz")]
+        panels.append(time_panel("Gyro bias (±3σ)", [*bands, *lines], "°/s"))
+        if self._readout.magnetometer:
+            departure = Line(t, 100 * np.sqrt(state.field.disturbance), "departure")
+            panels.append(time_panel("Magnetic disturbance", [departure], "% of horizontal field"))
+        return panels
+
+    def plot(self) -> "Figure":
+        """Draw the angles, their uncertainty, the gyro bias and the magnetic disturbance."""
+        from kalmanac.figures.drawing import draw
+
+        return draw(self.panels())
+
+    def __repr__(self) -> str:
+        def degrees(values: Array) -> str:
+            return ", ".join(f"{value:.2f}°" for value in np.degrees(values))
+
+        north = "magnetic north" if self._readout.magnetometer else "yaw from the start"
+        return (
+            f"<Attitude: {len(self.t):,} rows {'smoothed' if self.estimate.smoothed else 'filtered'},"
+            f" sensor to {'-'.join(FRAMES[self.frame])} ({north}); last roll, pitch, yaw"
+            f" {degrees(self.rotation[-1].as_euler('xyz'))}; std {degrees(self.std[-1])}>"
+        )
+
+
+def _unjoined(degrees: Array) -> Array:
+    """Leave a gap where an angle wraps, so that no line is drawn across the panel."""
+    return np.where(np.abs(np.diff(degrees, prepend=degrees[0])) > 180, np.nan, degrees)

@@ -1,0 +1,59 @@
+"""The report of an attitude run."""
+
+import numpy as np
+
+from kalmanac.nav.ahrs.readout import FRAMES
+from kalmanac.nav.ahrs.result import Attitude
+from kalmanac.report.page import Note, Page, Section, Table, Verdict
+
+_POOR_TILT, _POOR_HEADING = 3.0, 10.0  # degrees
+
+
+def attitude_page(result: Attitude, name: str) -> Page:
+    """How good the attitude is, what stood in its way, and the plots."""
+    std, seconds = np.degrees(result.std), result.estimate.t
+    tilt, heading = np.median(np.hypot(std[:, 0], std[:, 1])), np.median(std[:, 2])
+    notes = [Note("Check the log", fault, level="bad") for fault in result.faults]
+    if result.faults:
+        verdict = Verdict("bad", "The log looks wrong, so do not trust this attitude")
+    else:
+        verdict = Verdict(
+            "good" if tilt < _POOR_TILT and heading < _POOR_HEADING else "warning",
+            f"Tilt within about {tilt:.1f}°, heading within about {heading:.1f}°",
+            "These are the medians of the claimed standard deviations.",
+        )
+    facts = {
+        "rows": f"{len(seconds):,}",
+        "duration": f"{seconds[-1]:,.1f} s",
+        "at rest": f"{result.at_rest.mean():.0%}",
+    }
+    if "heading" in result.model.sensors:
+        disturbed = result.field_disturbed.mean()
+        facts["field disturbed"] = f"{disturbed:.0%}"
+        if disturbed > 0.25:
+            text = f"For {disturbed:.0%} of the log, heading rested on the gyro alone."
+            advice = "Calibrate the magnetometer, or move it away from iron and currents."
+            notes.append(Note("The magnetic field was often disturbed", text, advice))
+    else:
+        notes.append(Note("No magnetometer", "Yaw counts from the first row, and drifts."))
+
+    rows = [
+        [f"about {axis}", *np.round([np.median(column), column.max()], 2).tolist()]
+        for axis, column in zip(FRAMES[result.frame], std.T, strict=True)
+    ]
+    panels = result.panels()
+    return Page(
+        f"Attitude of {name}",
+        [
+            Section("Findings", notes),
+            Section("Orientation", panels[:3]),
+            Section(
+                "Uncertainty", [Table(["axis", "median σ (°)", "largest σ (°)"], rows), panels[3]]
+            ),
+            Section("Sensors", panels[4:]),
+        ],
+        subtitle=f"{'Smoothed' if result.estimate.smoothed else 'Filtered'}; "
+        f"sensor to {'-'.join(FRAMES[result.frame])}",
+        verdict=verdict,
+        facts=facts,
+    )
