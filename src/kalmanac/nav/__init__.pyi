@@ -1,4 +1,5 @@
 # The public names of ka.nav; each loads on first use.
 
+from .ahrs.batch import attitude as attitude
 from .imu_noise import ImuNoise as ImuNoise
 from .simulator import simulate_trip as simulate_trip
