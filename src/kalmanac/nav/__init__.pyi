@@ -1,5 +1,6 @@
 # The public names of ka.nav; each loads on first use.
 
 from .ahrs.batch import attitude as attitude
+from .ahrs.model import attitude_model as attitude_model
 from .imu_noise import ImuNoise as ImuNoise
 from .simulator import simulate_trip as simulate_trip
