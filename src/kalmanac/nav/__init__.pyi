@@ -3,5 +3,6 @@
 from .ahrs.batch import attitude as attitude
 from .ahrs.model import attitude_model as attitude_model
 from .ahrs.online import AttitudeFilter as AttitudeFilter
+from .ahrs.result import Attitude as Attitude
 from .imu_noise import ImuNoise as ImuNoise
 from .simulator import simulate_trip as simulate_trip
