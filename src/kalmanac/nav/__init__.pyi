@@ -6,4 +6,5 @@ from .ahrs.model import attitude_model as attitude_model
 from .ahrs.online import AttitudeFilter as AttitudeFilter
 from .ahrs.result import Attitude as Attitude
 from .imu_noise import ImuNoise as ImuNoise
+from .integration import strapdown as strapdown
 from .simulator import simulate_trip as simulate_trip
