@@ -81,6 +81,8 @@ class Clock:
             name if re.fullmatch("(?i)[mun]s|millis|micros|nanos", name) else ""
         )
         self._unit = units.seconds_in(options.time_unit or own)
+        if 0 < (units.seconds_in(own) or 0) <= 1 and self._unit != units.seconds_in(own):
+            warn(f"{self._place} was read in {options.time_unit}, as stated, not in {own}.")
         self._says_date = "date" in names.bare_key(name).removeprefix("update")
         self._since_1970: bool | None = None
         self._dates = dates.Dates(options.date_order)

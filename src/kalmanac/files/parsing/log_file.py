@@ -1,6 +1,6 @@
 """An open log: its names first, then its rows, whole or in pieces of bounded size."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -32,13 +32,16 @@ class LogFile:
     Attributes
     ----------
     name : str
-    columns : list of str
+    options : Options
+    columns, named_columns : list of str
+        All of them; and without those that a header leaves blank.
     finished : bool
         Whether the piece last returned was the last.
+    progress : callable ``progress(done, total)`` or None
     """
 
     def __init__(self, source: Any, options: Options, stack: ExitStack) -> None:
-        self._source, self._options = Source(source, stack), options
+        self._source, self.options = Source(source, stack), options
         self.name, start = self._source.name, self._source.start
         is_text = not start.startswith((parquet.MAGIC, workbook.MAGIC))
         self._faults = Faults(self.name, "line" if is_text else "row", options.skip_bad_rows)
@@ -55,9 +58,12 @@ class LogFile:
             )
         self.columns = names.distinct(self._table.names)
         self.finished = False
+        self.progress: Callable[[float, float | None], None] | None = None
+        pairs = list(zip(self.columns, self._table.names, strict=True))
+        self.named_columns = [name for name, label in pairs if label] or self.columns
 
     @property
-    def fraction_read(self) -> float | None:
+    def _fraction_read(self) -> float | None:
         """How much of the file has been read, if that can be told."""
         if isinstance(self._table, parquet.ParquetTable):
             return self._table.done / max(self._table.height, 1)
@@ -85,7 +91,7 @@ class LogFile:
             numeric=set(chosen or ()) - set(self._timing) if numeric else (),
             delimiter=self._table.delimiter,
             faults=self._faults,
-            options=self._options,
+            options=self.options,
         )
         self._last: Any = None
         held: list[pl.DataFrame] = []
@@ -98,6 +104,8 @@ class LogFile:
             frame = self._faults.settle(self._columns.convert(raw), timed=timed)
             held.append(frame)
             count += frame.height * frame.width
+            if self.progress:
+                self.progress(self._fraction_read or 0, None if self._fraction_read is None else 1)
             if first_cells == np.inf:
                 self._check_room(count)
         self.finished = True
@@ -110,7 +118,7 @@ class LogFile:
 
     def _check_room(self, cells_held: int) -> None:
         """Judge the whole log by its start: room for the rest, and for one copy of it all."""
-        expected = cells_held / (self.fraction_read or 1)
+        expected = cells_held / (self._fraction_read or 1)
         mend = "Read fewer columns, or split it; kalmanac run filters a log of any length."
         check_fits(f"{self.name}, read whole,", 8 * (2 * expected - cells_held), mend)
 
@@ -119,12 +127,12 @@ class LogFile:
 
     def _choose_clock(self, time: str | None) -> None:
         """Set the time column or the rate, and the positions that the times come from."""
-        self._time = None if self._options.rate else self._time_column(time)
-        rate = self._options.rate or self._table.rate
+        self._time = self.time_column(time)
+        rate = self.options.rate or self._table.rate
         self._metronome = clocks.Metronome(rate) if rate and not self._time else None
         self._timing: list[int] = []
         if self._time:
-            self._clock = clocks.Clock(self._time, self._faults, self._options)
+            self._clock = clocks.Clock(self._time, self._faults, self.options)
             self._timing = [self.columns.index(self._time)]
             keys = [names.bare_key(name) for name in self.columns]
             if "date" in keys and "time" in keys and keys[self._timing[0]] in ("date", "time"):
@@ -136,7 +144,10 @@ class LogFile:
         elif self._metronome and (counter := clocks.counter_column(self.columns)):
             self._timing = [self.columns.index(counter)]
 
-    def _time_column(self, stated: str | None) -> str | None:
+    def time_column(self, stated: str | None) -> str | None:
+        """The column that was stated, or else the one that is found; None if a rate was given."""
+        if self.options.rate:
+            return None
         if stated:
             return self.columns[self._position(stated)]
         if named := clocks.time_column(self.columns):

@@ -1,0 +1,122 @@
+"""``kalmanac run``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from kalmanac.cli.options import LogPaths, ModelPath, Reading, Report, reads_logs
+from kalmanac.cli.terminal import progress
+from kalmanac.errors import InputError
+
+_MANY = "Many logs"
+
+
+@reads_logs
+def command(
+    model: ModelPath,
+    logs: LogPaths,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Write a .csv, .csv.gz or .parquet file, not CSV on standard output. For one file "
+            "for each log, give a folder or a pattern such as `out/{name}.parquet`.",
+        ),
+    ] = None,
+    smooth: Annotated[bool, typer.Option("--smooth", help="Use later readings too.")] = False,
+    lag: Annotated[
+        int | None,
+        typer.Option(metavar="ROWS", min=0, help="Smooth with only this many later rows."),
+    ] = None,
+    form: Annotated[
+        str,
+        typer.Option(
+            "--form",
+            metavar="FORM",
+            help="auto, conventional, joseph, sequential, information, sqrt or ud.",
+        ),
+    ] = "auto",
+    method: Annotated[
+        str,
+        typer.Option("--method", metavar="METHOD", help="For a nonlinear model: ekf, iekf or ukf."),
+    ] = "ekf",
+    gate: Annotated[
+        float | None,
+        typer.Option(metavar="P", help="Reject readings beyond this probability, such as 0.997."),
+    ] = None,
+    report: Report = None,
+    in_memory: Annotated[
+        bool,
+        typer.Option("--in-memory", help="Read even a long log whole, so that it can be sorted."),
+    ] = False,
+    jobs: Annotated[
+        int,
+        typer.Option(
+            "--jobs",
+            "-j",
+            metavar="N",
+            min=1,
+            help="Use this many processes.",
+            rich_help_panel=_MANY,
+        ),
+    ] = 1,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ADDRESS",
+            help="Use this Dask cluster, whose workers must see the same files.",
+            rich_help_panel=_MANY,
+        ),
+    ] = None,
+    *,
+    reading: Reading,
+) -> None:
+    """Filter or smooth a log, and write each state with its standard deviation.
+
+    Several logs that each hold everything the model reads are run one by one, and a bad one does
+    not stop the others. Otherwise they are merged by time, as the sensors of one run. A long log
+    is filtered in bounded memory, unless --smooth or --report needs all of it.
+
+    Example:
+
+        kalmanac run model.toml drive.csv -o estimate.csv --smooth
+        kalmanac run model.toml gps=fixes.csv baro=pressure.csv
+        kalmanac run model.toml trials/*.csv -o results --jobs 4
+    """
+    from kalmanac.cli import fleet
+    from kalmanac.cli.running import Run, write_estimate
+    from kalmanac.files.feeds import are_independent, log_paths, split_label
+    from kalmanac.files.model_file import read_model_file
+    from kalmanac.files.output import check_output
+    from kalmanac.files.parsing.options import Options
+    from kalmanac.files.tables import check_table_output
+    from kalmanac.model import checks
+
+    filtering = {
+        "form": form,
+        "method": method,
+        "gate": gate and checks.probability("--gate", gate),
+    }
+    filtering |= {} if lag is None else {"lag": lag}
+    options = Options.checked(**reading)
+    run = Run(logs, options, filtering, smooth or lag is not None, in_memory, output, report)
+    if report and report == output:
+        raise InputError(f"-o and --report both name {report}. Give each its own file.")
+    model_file = read_model_file(model)
+    # A wildcard that matches a single log must not change what the command means.
+    is_alone = len(logs) == 1 and split_label(logs[0])[0] is None
+    is_many = is_alone and (
+        scheduler or (output and (output.is_dir() or fleet.NAME in str(output)))
+    )
+    with progress("Running") as advance:
+        if is_many or are_independent(model_file, logs, options):
+            fleet.run_each(model_file, run, jobs, scheduler, advance)
+        elif scheduler:
+            raise InputError("--scheduler shares out independent logs, but these make one run.")
+        else:
+            check_table_output(output, [model, *log_paths(logs)])
+            check_output(report, [model, *log_paths(logs)])
+            write_estimate(model_file, run, advance)

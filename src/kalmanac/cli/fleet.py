@@ -1,0 +1,211 @@
+"""Many independent logs: in turn, on several processes, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+
+from kalmanac.cli.running import Run, tables, write_estimate
+from kalmanac.cli.terminal import Progress, say
+from kalmanac.errors import InputError, KalmanacError, warn
+from kalmanac.files.feeds import stem
+from kalmanac.files.model_file import ModelFile, read_model_file
+from kalmanac.files.output import STANDARD, check_output
+from kalmanac.files.tables import check_table_output, write_chunks
+
+NAME = "{name}"
+_CONNECT_SECONDS = 10
+
+
+class Outcome(NamedTuple):
+    """What became of one log. There is a table only if it was not written to a file of its own."""
+
+    table: pl.DataFrame | None
+    warnings: list[str]
+    error: str | None
+
+
+def run_each(
+    model_file: ModelFile, run: Run, jobs: int, scheduler: str | None, advance: Progress
+) -> None:
+    """Run every log, whatever becomes of the others; then raise if any failed."""
+    runs = _planned(model_file, run)
+    failed: list[str] = []
+
+    def finished() -> Iterator[pl.DataFrame]:
+        schema = None
+        for count, (one, outcome) in enumerate(zip(runs, outcomes, strict=True), 1):
+            (log,), table, error = one.logs, outcome.table, outcome.error
+            for message in outcome.warnings:
+                warn(message if log in message else f"{log}: {message}")
+            if table is not None:
+                schema = schema or table.schema
+                time, kind = next(iter(schema.items()))
+                if table.dtypes[0].is_temporal() != kind.is_temporal():
+                    error = "its times are not of the first log's kind. Give -o a folder."
+                else:
+                    label = "log" if "log" not in schema else "log file"
+                    table = table.rename({table.columns[0]: time})
+                    yield table.insert_column(
+                        0, pl.repeat(log, len(table), eager=True).alias(label)
+                    )
+            if error:
+                failed.append(log)
+                say(f"error: {error if log in error else f'{log}: {error}'}")
+            advance(count, len(runs))
+        if len(failed) == len(runs):
+            raise InputError(f"All {len(runs)} logs failed.")
+
+    with _executor(min(jobs, len(runs)), scheduler) as executor:
+        outcomes = _outcomes(executor, model_file, runs)
+        if runs[0].output:
+            list(finished())
+        else:
+            write_chunks(run.output, finished(), inputs=[model_file.path, *run.logs])
+    if failed:
+        raise InputError(f"{len(failed)} of {len(runs)} logs failed. The others were written.")
+
+
+def _writes_each(output: Path | None) -> bool:
+    """Whether an output path asks for one file for each log."""
+    if output is None or str(output) == STANDARD:
+        return False
+    return NAME in str(output) or output.is_dir() or not (output.suffix or output.exists())
+
+
+def _planned(model_file: ModelFile, run: Run) -> list[Run]:
+    """One run for each log, once every output is known to be safe."""
+    if STANDARD in run.logs:
+        raise InputError("Standard input cannot be one of several independent logs.")
+    output, report = run.output if _writes_each(run.output) else None, run.report
+    if output and NAME not in str(output):
+        output /= f"{NAME}.csv"
+    if report and NAME not in str(report):
+        report = report.with_stem(f"{report.stem}-{NAME}")
+    runs = [
+        replace(run, logs=[log], output=_named(output, name), report=_named(report, name))
+        for log, name in zip(run.logs, _names(run) if output or report else run.logs, strict=True)
+    ]
+    inputs = [model_file.path, *run.logs]
+    for one in runs:
+        check_table_output(one.output or run.output, inputs)
+        check_output(one.report, inputs)
+    return runs
+
+
+def _named(pattern: Path | None, name: str) -> Path | None:
+    if pattern is None:
+        return None
+    path = Path(str(pattern).replace(NAME, name))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def _names(run: Run) -> list[str]:
+    """The logs' stems, led by as many of their folders as it takes to tell them apart."""
+    folders = [Path(os.path.abspath(log)).parent.parts[1:] for log in run.logs]
+    for depth in range(max(map(len, folders)) + 1):
+        pairs = zip(folders, run.logs, strict=True)
+        names = ["_".join([*folder[len(folder) - depth :], stem(log)]) for folder, log in pairs]
+        if len({name.casefold() for name in names}) == len(names):
+            return names
+    raise InputError("Two of the logs have one name, so one result would replace the other.")
+
+
+def _outcomes(
+    executor: Executor | None, model_file: ModelFile, runs: list[Run]
+) -> Iterator[Outcome]:
+    if executor is None:
+        yield from (_attempt(model_file, one) for one in runs)
+        return
+    model = os.path.abspath(model_file.path)
+    futures = [executor.submit(_attempt_elsewhere, model, one, os.getcwd()) for one in runs]
+    while futures:
+        try:
+            yield futures.pop(0).result()
+        except BrokenExecutor:
+            yield Outcome(None, [], "a worker died, perhaps for want of memory. Lower --jobs.")
+        except Exception as error:  # A cluster has its own errors, for lost workers and the like.
+            yield Outcome(None, [], f"{type(error).__name__}: {error}")
+
+
+def _attempt_elsewhere(model: str, run: Run, folder: str) -> Outcome:
+    """On a worker, which has its own working folder. A model's functions are loaded afresh."""
+    output, report = (path and Path(folder, path) for path in (run.output, run.report))
+    logs = [os.path.join(folder, log) for log in run.logs]
+    try:
+        return _attempt(
+            read_model_file(model), replace(run, logs=logs, output=output, report=report)
+        )
+    except _Stopped:
+        os._exit(1)  # Its unfinished file is gone by now; the pool would hand it another log.
+
+
+def _attempt(model_file: ModelFile, run: Run) -> Outcome:
+    table = error = None
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            if run.output:
+                write_estimate(model_file, run, lambda *_: None)
+            else:
+                parts = tables(model_file, replace(run, in_memory=True), lambda *_: None)
+                table = pl.concat(parts, rechunk=False)
+        except (KalmanacError, OSError, MemoryError) as fault:
+            error = str(fault) or "there is not enough memory for it."
+    return Outcome(table, [str(warning.message) for warning in caught or ()], error)
+
+
+class _Stopped(SystemExit):
+    """The parent has told this worker to stop."""
+
+
+def _start_worker() -> None:
+    def stop(*_: object) -> None:
+        raise _Stopped
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C for all.
+    signal.signal(signal.SIGTERM, stop)
+
+
+@contextmanager
+def _executor(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
+    if scheduler:
+        with _cluster(scheduler) as executor:
+            yield executor
+    elif jobs == 1:
+        yield None
+    else:
+        others = set(multiprocessing.active_children())
+        # A forked child would inherit the locks of Polars' threads, but not the threads.
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(jobs, context, initializer=_start_worker) as pool:
+            try:
+                yield pool
+            except BaseException:
+                for worker in set(multiprocessing.active_children()) - others:
+                    worker.terminate()
+                raise
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask: pip install "kalmanac[dask]".') from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
+    with client:
+        if not client.nthreads():
+            say(f"Waiting for a worker to join {address}.")
+        yield client.get_executor(pure=False)

@@ -1,0 +1,132 @@
+"""One run of a model over its logs, from the files to the table."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from kalmanac.cli.terminal import Progress
+from kalmanac.errors import InputError, warn
+from kalmanac.estimation import batch
+from kalmanac.estimation.estimate import Estimate, columns
+from kalmanac.estimation.stream import Stream
+from kalmanac.files.arguments import Arguments, argument_pieces
+from kalmanac.files.feeds import log_paths
+from kalmanac.files.model_file import ModelFile
+from kalmanac.files.output import STANDARD
+from kalmanac.files.parsing.log_file import OutOfOrderError
+from kalmanac.files.parsing.options import Options
+from kalmanac.files.tables import write_chunks
+from kalmanac.model.model import Model
+
+STREAM_FROM_CELLS = 2_000_000
+"""A log with more cells than this, in the columns that are read, is filtered piece by piece."""
+
+_ROWS_A_TICK = 200_000
+
+
+@dataclass(frozen=True)
+class Run:
+    """What the user asked for. `filtering` holds the options of `filter` or `smooth`."""
+
+    logs: Sequence[str]
+    reading: Options
+    filtering: dict[str, Any]
+    smooth: bool = False
+    in_memory: bool = False
+    output: Path | None = None
+    report: Path | None = None
+
+
+def write_estimate(model_file: ModelFile, run: Run, advance: Progress) -> None:
+    """Write the run's table. A long log that proves out of order is sorted, if that is possible."""
+    paths = log_paths(run.logs)
+    try:
+        write_chunks(run.output, tables(model_file, run, advance), inputs=[model_file.path, *paths])
+    except OutOfOrderError as error:
+        is_printed = run.output is None or str(run.output) == STANDARD
+        if is_printed or not all(Path(path).is_file() for path in paths):
+            raise InputError(f"{error} Sort it first, or pass --in-memory.") from None
+        try:
+            write_estimate(model_file, replace(run, in_memory=True), advance)
+        except (InputError, MemoryError) as second:
+            raise InputError(f"{error} Sort it first. {second}") from None
+
+
+def tables(model_file: ModelFile, run: Run, advance: Progress) -> Iterator[pl.DataFrame]:
+    """The estimate, in parts."""
+    model = model_file.model
+    whole = run.smooth or run.in_memory or run.report or not _can_stream(model)
+    first_cells = np.inf if whole else STREAM_FROM_CELLS
+    # Whole, reading, filtering and writing each take a third of the bar. In pieces, reading leads.
+    reading = _third(advance, 0) if whole else advance
+    source = argument_pieces(model_file, run.logs, run.reading, first_cells, reading)
+    screened = [name for name, sensor in model.sensors.items() if _is_screened(sensor, run)]
+    keep = ["x", "std", *["rejected"] * bool(screened)]
+    rejected: Counter[str] = Counter()
+    with closing(source):
+        first = next(source)
+        if first.is_last:
+            est = _estimate(first, run, keep, _third(advance, 1))
+            rejected.update(_rejections(est, screened))
+            yield from _slices(_table(est, first), _third(advance, 2))
+        else:
+            stream = Stream(first.model, keep=keep, **run.filtering)
+            pieces = itertools.chain(iter([first]), source)
+            del first  # It is the largest piece, and must not outlive its turn.
+            for piece in pieces:
+                est = stream.feed(piece.z, t=piece.t, u=piece.u, **_times(piece))
+                rejected.update(_rejections(est, screened))
+                yield _table(est, piece)
+    for name, count in (+rejected).items():
+        warn(f'The gate of "{name}" rejected {count:,} of its readings.')
+    if run.report:
+        from kalmanac.report.writing import write_report
+
+        write_report(est, run.report, title=", ".join(Path(p).name for p in log_paths(run.logs)))
+
+
+def _can_stream(model: Model) -> bool:
+    with suppress(InputError):
+        return bool(Stream(model))
+    return False
+
+
+def _third(advance: Progress, index: int) -> Progress:
+    return lambda done, total: advance(index + done / (total or 1), total and 3)
+
+
+def _is_screened(sensor: Any, run: Run) -> bool:
+    limits = (run.filtering.get("gate"), sensor.gate, sensor.max_innovation, sensor.max_change)
+    return any(limit is not None for limit in limits)
+
+
+def _times(piece: Arguments) -> dict[str, Any]:
+    return {} if (times := piece.times) is None else {"times": times}
+
+
+def _estimate(a: Arguments, run: Run, keep: list[str], advance: Progress) -> Estimate:
+    options = {"t": a.t, "u": a.u, "progress": advance, **_times(a), **run.filtering}
+    if run.smooth:
+        return batch.smooth(a.model, a.z, **options)
+    return batch.filter(a.model, a.z, keep=keep, **options)
+
+
+def _rejections(est: Estimate, screened: list[str]) -> dict[str, int]:
+    return {name: int(est.sensors[name].rejected.sum()) for name in screened if name in est.sensors}
+
+
+def _table(est: Estimate, piece: Arguments) -> pl.DataFrame:
+    return pl.DataFrame({**columns(est, piece.time), piece.time: piece.shown(est.t)})
+
+
+def _slices(table: pl.DataFrame, advance: Progress) -> Iterator[pl.DataFrame]:
+    for start in range(0, len(table), _ROWS_A_TICK):
+        advance(start, len(table))
+        yield table.slice(start, _ROWS_A_TICK)

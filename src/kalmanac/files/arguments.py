@@ -1,0 +1,290 @@
+"""From a model file and its logs to the arguments of `filter`, whole or in pieces."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from kalmanac.errors import InputError, warn
+from kalmanac.estimation import clock
+from kalmanac.files import units
+from kalmanac.files.feeds import Feed, Part, column_for, open_feeds
+from kalmanac.files.log import Log
+from kalmanac.files.model_file import ModelFile
+from kalmanac.files.output import PathLike
+from kalmanac.files.parsing.options import Options
+from kalmanac.model.checks import Array
+from kalmanac.model.dynamics import Linear
+from kalmanac.model.model import Model
+from kalmanac.model.readings import Readings, Stamps
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """Call ``filter(a.model, a.z, t=a.t, u=a.u)``.
+
+    Attributes
+    ----------
+    model : Model
+        The file's model; but with ``period=1`` if `numbered`.
+    numbered : bool
+        Whether rows were given their numbers as stamps. `Readings` need a period, so that is how
+        a model without one takes standard deviations from columns.
+    stamps : DataFrame
+        Each row's time, as "t" for the filter and as "shown" for the user.
+    time : str
+        What the time column is called.
+    is_last : bool
+        Whether no piece follows.
+    """
+
+    model: Model
+    z: Array | dict[str, Readings]
+    t: Stamps | None
+    u: Array | Readings | None
+    numbered: bool
+    stamps: pl.DataFrame
+    time: str
+    is_last: bool
+
+    @property
+    def times(self) -> Stamps | None:
+        """For ``times=``: the stamps as logged, which a delay would otherwise move."""
+        delayed = any(sensor.delay for sensor in self.model.sensors.values())
+        return np.unique(self.stamps["t"].to_numpy()) if delayed and self.t is None else None
+
+    def shown(self, t: Stamps) -> pl.Series:
+        """The times of an estimate, as the logs have them."""
+        if not isinstance(self.z, dict):
+            return self.stamps["shown"]
+        known = self.stamps.sort("t")
+        return known["shown"].gather(np.searchsorted(known["t"].to_numpy(), t))
+
+
+def arguments(model_file: ModelFile, logs: Sequence[PathLike], **reading: Any) -> Arguments:
+    """Read one wide log, or one log for each sensor, with the options of `read_log`."""
+    (whole,) = argument_pieces(model_file, logs, Options.checked(**reading))
+    return whole
+
+
+def argument_pieces(
+    model_file: ModelFile,
+    logs: Sequence[PathLike],
+    options: Options,
+    first_cells: float = np.inf,
+    progress: Callable[[float, float | None], None] | None = None,
+) -> Iterator[Arguments]:
+    """One piece if each log has under `first_cells` cells; else several, in time order."""
+    with ExitStack() as stack:
+        feeds = open_feeds(model_file, logs, options, stack)
+        feeds[0].file.progress = progress
+        queues = [_Queue(feed, model_file.model, first_cells) for feed in feeds]
+        joiner = _Joiner(model_file.model, queues)
+        while unread := [queue for queue in queues if not queue.feed.file.finished]:
+            slowest = min(unread, key=lambda queue: queue.horizon)
+            if piece := joiner.piece(slowest.horizon):
+                yield piece
+            slowest.refill()
+        if piece := joiner.piece(None):
+            yield piece
+
+
+class _Queue:
+    """The rows of one feed that have been read but not handed on: a frame for each part."""
+
+    def __init__(self, feed: Feed, model: Model, first_cells: float) -> None:
+        self.feed = feed
+        wanted = (name for part in feed.parts for name in part.all_columns)
+        self._columns = {name: column_for(name, feed.file) or name for name in wanted}
+        self._logs = feed.file.pieces(
+            list(self._columns.values()), feed.time, numeric=True, first_cells=first_cells
+        )
+        log = next(self._logs)
+        self.time, self.is_timed = log.time, log.t is not None
+        _warn_of_long_unit(log, feed.file.options)
+        self.delays = {p: 0.0 if p.is_input else model.sensors[p.name].delay for p in feed.parts}
+        self.is_plain = not any(part.sigma_columns or part.params_columns for part in feed.parts)
+        self.is_plain &= not any(self.delays.values())
+        self._period, self._count = getattr(model.dynamics, "period", None) or 1, 0
+        self.frames: dict[Part | None, pl.DataFrame] = {}
+        self.horizon: Any = None
+        """No row still to be read describes an earlier time than this."""
+        self._add(log)
+
+    def refill(self) -> None:
+        """Read the next piece."""
+        if log := next(self._logs, None):
+            self._add(log)
+
+    def _add(self, log: Log) -> None:
+        row = np.arange(self._count, self._count + len(log))
+        self._count += len(log)
+        t = row * self._period if log.t is None else log.t
+        self.horizon = clock.later(t[-1], -max(0, *self.delays.values()))
+        shown = log._data[log.time] if log.time else t
+        frames: dict[Part | None, pl.DataFrame] = {
+            part: pl.DataFrame({"t": t, "row": row, "values": self._values(log, part)})
+            for part in self.feed.parts
+        }
+        frames[None] = pl.DataFrame({"t": t, "row": row, "shown": shown})
+        for key, frame in frames.items():
+            before = [self.frames[key]] if key in self.frames else []
+            self.frames[key] = pl.concat([*before, frame], how="vertical_relaxed")
+
+    def _values(self, log: Log, part: Part) -> Array:
+        columns = [self._columns[name] for name in part.all_columns]
+        wanted = [units.split_unit(name)[1] for name in part.all_columns]
+        values = np.column_stack([log.numbers(*pair) for pair in zip(columns, wanted, strict=True)])
+        m, sigmas = len(part.columns), len(part.sigma_columns)
+        present = ~np.isnan(values[:, :m])
+        for i in range(m, len(columns)):
+            is_sigma = i < m + sigmas
+            needed = present[:, i - m] if is_sigma else present.any(axis=1)
+            bad = (needed & np.isnan(values[:, i])) | (is_sigma & (values[:, i] < 0))
+            if bad.any():
+                row = int(np.argmax(bad))
+                need = "a standard deviation of 0 or more" if is_sigma else "a value"
+                raise InputError(
+                    f"{log._place(row, columns[i])}: the reading beside it needs {need} here. "
+                    "Mend it, or empty the reading."
+                )
+        return values
+
+    def take(self, horizon: Any) -> dict[Part | None, pl.DataFrame]:
+        """Remove and return the rows that describe times before `horizon`, or all."""
+        taken = {}
+        for key, frame in self.frames.items():
+            count = len(frame)
+            if horizon is not None:
+                described = clock.later(frame["t"].to_numpy(), -self.delays[key] if key else 0)
+                count = int(np.searchsorted(described, horizon))
+            taken[key], self.frames[key] = frame[:count], frame[count:]
+        return taken
+
+
+def _warn_of_long_unit(log: Log, options: Options) -> None:
+    unit = units.split_unit(log.time or "")[1]
+    if unit and (units.seconds_in(unit) or 0) > 1 and not options.time_unit:
+        warn(
+            f'{log.name}: "{log.time}" was turned into seconds. Set time_unit = "s" if the model '
+            f"works in {unit}, or name that unit there if it works in seconds."
+        )
+
+
+class _Joiner:
+    """Turns the queues' rows into arguments: arrays where they will do, and else `Readings`."""
+
+    def __init__(self, model: Model, queues: list[_Queue]) -> None:
+        self._model, self._queues = model, queues
+        first = queues[0]
+        _check_clocks(model, queues)
+        fed = sum(not part.is_input for part in first.feed.parts)
+        self._as_arrays = len(queues) == 1 and first.is_plain and fed == len(model.sensors)
+        by_row = clock.per_step(model.dynamics) and getattr(model.dynamics, "period", 0) is None
+        self._numbered = (
+            by_row
+            and not (self._as_arrays or len(queues) > 1 or any(first.delays.values()))
+            and (isinstance(model.dynamics, Linear) or not first.is_timed)
+        )
+        self._held: Array | None = None
+
+    def piece(self, horizon: Any) -> Arguments | None:
+        """The arguments for the rows before `horizon`, or for all; None if there are none."""
+        taken = [queue.take(horizon) for queue in self._queues]
+        if not any(len(frame) for frames in taken for frame in frames.values()):
+            return None
+        time, stamps = self._stamps([frames.pop(None) for frames in taken])
+        frames = {part: frame for frames in taken for part, frame in frames.items() if part}
+        model, t = self._model, None
+        if self._numbered:
+            clock.intervals(model.dynamics, stamps["t"].to_numpy(), merged=False)  # It may warn.
+            model, stamps = model.replace(period=1), stamps.with_columns(t="row")
+            frames = {part: frame.with_columns(t="row") for part, frame in frames.items()}
+        if self._as_arrays:
+            t = stamps["t"].to_numpy() if self._queues[0].is_timed else None
+        z, u = self._arrays(frames) if self._as_arrays else _readings(frames)
+        return Arguments(model, z, t, u, self._numbered, stamps, time, horizon is None)
+
+    def _stamps(self, frames: list[pl.DataFrame]) -> tuple[str, pl.DataFrame]:
+        first = self._queues[0]
+        if len({queue.time for queue in self._queues}) > 1 or (
+            len({frame["shown"].dtype.is_numeric() for frame in frames}) > 1
+        ):
+            return "t", pl.concat(
+                [f.with_columns(shown="t") for f in frames], how="vertical_relaxed"
+            )
+        return first.time or "t", pl.concat(frames, how="vertical_relaxed")
+
+    def _arrays(self, frames: dict[Part, pl.DataFrame]) -> tuple[Any, Any]:
+        z = [frame["values"].to_numpy() for part, frame in frames.items() if not part.is_input]
+        u = [frame["values"].to_numpy() for part, frame in frames.items() if part.is_input]
+        return np.hstack(z), self._hold(u[0]) if u else None
+
+    def _hold(self, u: Array) -> Array:
+        """An input holds through empty cells, also from one piece to the next."""
+        if np.isnan(u).any():
+            before = u[:0] if self._held is None else self._held
+            held = pl.DataFrame(np.vstack([before, u]), orient="row").fill_nan(None)
+            held = held.fill_null(strategy="forward")
+            name = self._queues[0].feed.file.name
+            if any(not column.count() for column in held):
+                raise InputError(f"{name}: an input's column has no value at all.")
+            if any(column.has_nulls() for column in held):
+                warn(
+                    f"{name}: an input begins late. Its first value is taken to hold from the start."
+                )
+            u = held.fill_null(strategy="backward").to_numpy()[len(before) :]
+        self._held = u[-1:].copy()
+        return u
+
+
+def _check_clocks(model: Model, queues: list[_Queue]) -> None:
+    for queue in queues:
+        if not queue.is_timed:
+            lack = f"{queue.feed.file.name} has no time column that can be told by its name"
+            mend = "Name it with --time, or give the rows a second with --rate."
+            if len(queues) > 1:
+                raise InputError(f"{lack}, so it cannot be merged with the others. {mend}")
+            if not clock.per_step(model.dynamics):
+                warn(f"{lack}, so its rows are taken to be one unit of time apart. {mend}")
+    dated = {queue.frames[None]["t"].dtype.is_temporal(): queue.feed.file.name for queue in queues}
+    if len(dated) > 1:
+        raise InputError(
+            f"{dated[True]} has dates or counts since 1970, but {dated[False]} has not, so they "
+            "cannot be merged. Put them on one clock."
+        )
+    for one, other in itertools.permutations(queues, 2):
+        if one.feed.file.finished and one.frames[None]["t"][-1] < other.frames[None]["t"][0]:
+            warn(
+                f"{one.feed.file.name} ends before {other.feed.file.name} begins. "
+                "Check that they share a clock and a unit of time."
+            )
+
+
+def _readings(frames: dict[Part, pl.DataFrame]) -> tuple[Any, Any]:
+    """Each part's rows, without those in which it is empty; but every stamp stays with someone."""
+    present = {
+        part: ~np.isnan(frame["values"].to_numpy()[:, : len(part.columns)]).all(axis=1)
+        for part, frame in frames.items()
+    }
+    used = np.concatenate([frame["t"].to_numpy()[present[part]] for part, frame in frames.items()])
+    z, u = {}, None
+    for part, frame in frames.items():
+        t, values = frame["t"].to_numpy(), frame["values"].to_numpy()
+        if not present[part].all():
+            keep = present[part] | ~np.isin(t, used)
+            t, values = t[keep], values[keep]
+            used = np.append(used, t)
+        m, s = len(part.columns), len(part.sigma_columns)
+        sigma = values[:, m : m + s] if s else None
+        params = values[:, m + s :] if part.params_columns else None
+        readings = Readings(t, values[:, :m], sigma=sigma, params=params)
+        if part.is_input:
+            u = readings
+        else:
+            z[part.name] = readings
+    return z, u
