@@ -1,6 +1,7 @@
 from . import dynamics as dynamics
 from . import nav as nav
 from .design.observable import observability as observability
+from .design.steady import steady_state as steady_state
 from .diagnostics.allan_deviation import allan as allan
 from .diagnostics.shaping import fit_shaping as fit_shaping
 from .errors import InputError as InputError
