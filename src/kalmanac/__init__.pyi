@@ -1,5 +1,6 @@
 from . import dynamics as dynamics
 from . import nav as nav
+from .design.gyro import farrenkopf as farrenkopf
 from .design.observable import observability as observability
 from .design.steady import steady_state as steady_state
 from .diagnostics.allan_deviation import allan as allan
