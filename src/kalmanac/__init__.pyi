@@ -1,5 +1,6 @@
 from . import dynamics as dynamics
 from . import nav as nav
+from .design.bucy import kalman_bucy as kalman_bucy
 from .design.gyro import farrenkopf as farrenkopf
 from .design.observable import observability as observability
 from .design.steady import steady_state as steady_state
