@@ -1,5 +1,6 @@
 from . import dynamics as dynamics
 from . import nav as nav
+from .design.bounds import cramer_rao as cramer_rao
 from .design.bucy import kalman_bucy as kalman_bucy
 from .design.gyro import farrenkopf as farrenkopf
 from .design.observable import observability as observability
