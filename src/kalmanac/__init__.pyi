@@ -5,6 +5,7 @@ from .design.bucy import kalman_bucy as kalman_bucy
 from .design.gains import gain_table as gain_table
 from .design.gyro import farrenkopf as farrenkopf
 from .design.observable import observability as observability
+from .design.placement import observer as observer
 from .design.steady import steady_state as steady_state
 from .diagnostics.allan_deviation import allan as allan
 from .diagnostics.shaping import fit_shaping as fit_shaping
