@@ -2,6 +2,7 @@ from . import dynamics as dynamics
 from . import nav as nav
 from .design.bounds import cramer_rao as cramer_rao
 from .design.bucy import kalman_bucy as kalman_bucy
+from .design.budget import error_budget as error_budget
 from .design.dual import mismatch as mismatch
 from .design.gains import gain_table as gain_table
 from .design.gyro import farrenkopf as farrenkopf
