@@ -9,6 +9,7 @@ from .design.gyro import farrenkopf as farrenkopf
 from .design.observable import observability as observability
 from .design.placement import observer as observer
 from .design.reduction import reduce_model as reduce_model
+from .design.scheduling import schedule_sensors as schedule_sensors
 from .design.steady import steady_state as steady_state
 from .diagnostics.allan_deviation import allan as allan
 from .diagnostics.shaping import fit_shaping as fit_shaping
