@@ -11,6 +11,7 @@ from .design.placement import observer as observer
 from .design.reduction import reduce_model as reduce_model
 from .design.scheduling import schedule_sensors as schedule_sensors
 from .design.steady import steady_state as steady_state
+from .design.trials import monte_carlo as monte_carlo
 from .diagnostics.allan_deviation import allan as allan
 from .diagnostics.shaping import fit_shaping as fit_shaping
 from .errors import InputError as InputError
