@@ -43,21 +43,24 @@ class Shaker:
     def __init__(self, accuracy: float = ACCURACY) -> None:
         self.accuracy, self.rng = accuracy, np.random.default_rng(0)
 
-    def __call__(self, M: Array) -> Array:
+    def __call__(self, M: Array, doubt: Array | None = None) -> Array:
+        """`doubt` is the size of the terms that each entry came from, if they were larger."""
         noise = self.rng.uniform(-self.accuracy, self.accuracy, (COPIES, *M.shape))
         noise[0] = 0
-        return M * (1 + noise)
+        return M + noise * (M if doubt is None else np.abs(M) + doubt)
 
 
-def hidden(F: Array, H: Array, *, continuous: bool = False, accuracy: float = ACCURACY) -> Hidden:
+def hidden(
+    F: Array,
+    H: Array,
+    *,
+    continuous: bool = False,
+    accuracy: float = ACCURACY,
+    doubt: Array | None = None,
+) -> Hidden:
     """The unobservable subspace of constant (F, H), or of (A, H) if `continuous`."""
     shake = Shaker(accuracy)
-    F = F if continuous else _without_whole_turns(F)
-    return hidden_in_copies(shake(F), shake(H), continuous=continuous)
-
-
-def hidden_in_copies(F: Array, H: Array, *, continuous: bool = False) -> Hidden:
-    """As `hidden`, for copies that the caller has shaken."""
+    F, H = shake(F if continuous else _without_whole_turns(F), doubt), shake(H)
     seen = _Echelon(F.shape[-1])
     waiting = deque(H.swapaxes(0, 1))
     while waiting and len(seen.pivots) < F.shape[-1]:
@@ -69,7 +72,9 @@ def hidden_in_copies(F: Array, H: Array, *, continuous: bool = False) -> Hidden:
     return Hidden(_settled(basis), free, motion, lasting(motion, continuous=continuous))
 
 
-def hidden_along(F: Array, H: Array, *, accuracy: float = ACCURACY) -> Hidden:
+def hidden_along(
+    F: Array, H: Array, *, accuracy: float = ACCURACY, doubt: Array | None = None
+) -> Hidden:
     """The directions of the first state that no row of a run sees.
 
     F is (T - 1, n, n) and H is (T, m, n), with zeros for missing readings. `motion` spans the run.
@@ -78,7 +83,8 @@ def hidden_along(F: Array, H: Array, *, accuracy: float = ACCURACY) -> Hidden:
     start = now = np.tile(np.eye(n), (COPIES, 1, 1))
     doublings = np.zeros(n, int)  # `now` is kept near 1: the true image is now * 2**doublings.
     for k in range(len(H)):
-        now = shake(F[k - 1]) @ now if k else now
+        if k:
+            now = shake(F[k - 1], None if doubt is None else doubt[k - 1]) @ now
         exponents = np.frexp(np.abs(now).max(axis=(0, 1)))[1]
         now, doublings = np.ldexp(now, -exponents), doublings + exponents
         rows = shake(H[k]) @ now
@@ -137,7 +143,7 @@ def groups(M: NDArray[np.generic], connection: str = "weak") -> list[list[int]]:
 
 
 def _without_whole_turns(F: Array) -> Array:
-    """Clear the sin(2π) ≈ 1e-16 of an oscillator sampled at its period; no units make both large."""
+    """Clear the sin(2π) ≈ 1e-16 of an oscillator sampled at its period, in any units."""
     F = F.copy()
     for group in groups(F, "strong"):
         block = F[np.ix_(group, group)]
