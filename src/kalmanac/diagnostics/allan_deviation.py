@@ -80,8 +80,9 @@ class Allan:
         blocks: list[Block] = []
         for i, (name, terms) in enumerate(zip(self.names, self._terms, strict=True)):
             place: dict[str, Any] = {"sensor": sensor, "components": [i]}
-            for k, (sigma, tau) in enumerate(zip(terms.sigmas, terms.taus, strict=True), 1):
-                label = f"{name}_bias" + f"{k}" * (len(terms.taus) > 1)
+            lags = terms.lags(self.tau)
+            for k, (sigma, tau) in enumerate(lags, 1):
+                label = f"{name}_bias" + f"{k}" * (len(lags) > 1)
                 blocks.append(GaussMarkov(label, sigma=sigma, tau=tau, **place))
             if terms.walk:
                 blocks.append(RandomWalk(f"{name}_walk", q=terms.walk**2, sigma=start, **place))
@@ -185,7 +186,8 @@ def _on_a_grid(t: ArrayLike, z: Array) -> tuple[float, Array]:
     if not lost.sum() <= len(z):
         raise InputError("Most of the log is gaps. Cut out one stretch of even stamps.")
     warn(
-        f"The stamps have {gaps.sum()} gaps, the first after row {np.argmax(gaps)}; they count as missing rows."
+        f"{gaps.sum()} gaps in the stamps, the first after row {np.argmax(gaps)}, "
+        "count as missing rows."
     )
     grid = np.full((len(z) + int(lost.sum()), z.shape[1]), np.nan)
     grid[np.arange(len(z)) + np.concatenate([[0], np.cumsum(lost)]).astype(int)] = z
@@ -219,7 +221,7 @@ def _fitted(name: str, tau: Array, variance: Array, freedom: Array) -> Terms:
     # Below a sensor's bandwidth the curve falls more slowly than white noise, or even rises.
     falling = np.diff(np.log(variance)) / np.diff(np.log(tau)) < -0.8
     first = int(np.argmax(falling & (tau[:-1] <= _FILTER_SPAN * tau[0])))
-    first = min(first, len(tau) - 6)
+    first = min(int(np.searchsorted(tau, 4 * tau[first])) if first else 0, len(tau) - 6)
     tau, variance, freedom = tau[first:], variance[first:], freedom[first:]
     terms = fit_terms(tau, variance, freedom)
     miss = np.log(variance / terms.variance(tau)) / 2

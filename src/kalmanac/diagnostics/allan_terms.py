@@ -1,46 +1,60 @@
 """The Allan variance of each kind of noise (IEEE Std 952), and fitting their sum to a curve."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize, nnls
+from scipy.optimize import minimize_scalar, nnls
 
 from kalmanac.model.checks import Array
 
-# Flicker noise of instability B has a flat Allan deviation of this times B.
-FLICKER = float(np.sqrt(2 * np.log(2) / np.pi))
-
-_MOST_LAGS = 4
-# The fall in deviance that earns a term its place. About 1 white log in 100 gains one by chance.
-_WORTH = 9.0
+# Flicker noise of instability B has a flat Allan variance of this times B².
+_FLICKER = 2 * np.log(2) / np.pi
+# The fall in deviance that earns a parameter its place. About 1 white log in 100 gains one.
+_WORTH = 8.0
 # No sensor follows the model to better than this fraction of its variance.
 _MODEL_ERROR = 0.04
 
 
 class Terms(NamedTuple):
-    """White noise, a random walk, and the Gauss-Markov lags that make up the bias instability."""
+    """The sizes of white noise, flicker, a random walk, and a Gauss-Markov hump at `lag`."""
 
     white: float
+    flicker: float
     walk: float
-    sigmas: Array
-    taus: Array
+    hump: float
+    lag: float
 
     def variance(self, tau: Array) -> Array:
         """The Allan variance of them all."""
-        amounts = np.array([self.white, self.walk, *self.sigmas]) ** 2
-        return np.asarray(_basis(tau, self.taus) @ amounts)
+        return np.asarray(_basis(tau, self.lag) @ np.square(self[:4]))
 
     def instability(self, tau: Array) -> float:
-        """The B whose flat floor lies at the peak of the lags' curve."""
-        lags = self._replace(white=0.0, walk=0.0)
-        return float(np.sqrt(lags.variance(tau).max()) / FLICKER)
+        """B of the flicker; a hump counts as the flicker that would reach its top."""
+        return float(np.sqrt(self._replace(white=0, walk=0).variance(tau).max() / _FLICKER))
+
+    def lags(self, tau: Array) -> list[tuple[float, float]]:
+        """Sigma and time constant of Gauss-Markov processes that stand for flicker and hump."""
+        found = [(self.hump, self.lag)]
+        flat, total = _FLICKER * self.flicker**2, self.variance(tau)
+        # Flicker has no finite state model, but about one lag a decade is flat where it matters.
+        if len(span := tau[flat > 0.2 * total]):
+            count = int(np.ceil(np.log10(span[-1] / span[0])))
+            edges = np.geomspace(span[0], span[-1], max(count, 1) + 1)
+            times = np.sqrt(edges[1:] * edges[:-1]) / 1.9  # A lag peaks at 1.9 time constants.
+            shares = nnls(_lag(tau[:, None] / times) * (flat / total)[:, None], flat / total)[0]
+            found += zip(np.sqrt(shares * flat), times, strict=True)
+        return sorted((pair for pair in found if pair[0]), key=lambda pair: pair[1])
 
 
-def _basis(tau: Array, time_constants: Array) -> Array:
-    u = tau[:, None] / time_constants
+def _lag(u: Array) -> Array:
+    """Of a Gauss-Markov process of unit variance, at u time constants."""
     closed = (2 * u + 4 * np.expm1(-u) - np.expm1(-2 * u)) / u**2
-    lags = np.where(u < 1e-3, u * (2 / 3 - u / 2), closed)
-    return np.column_stack([1 / tau, tau / 3, lags])
+    return np.where(u < 1e-3, u * (2 / 3 - u / 2), closed)
+
+
+def _basis(tau: Array, lag: float) -> Array:
+    return np.column_stack([1 / tau, np.full(len(tau), _FLICKER), tau / 3, _lag(tau / lag)])
 
 
 class _Curve(NamedTuple):
@@ -48,55 +62,40 @@ class _Curve(NamedTuple):
     variance: Array
     weight: Array
 
-    def fit(self, time_constants: Array, walk: bool) -> tuple[float, Terms]:
-        """The deviance and the amounts, as each estimate is its true value times a chi-squared."""
-        basis, fitted = _basis(self.tau, time_constants), self.variance
-        basis[:, 1] *= walk
+    def fit(self, flicker: bool, walk: bool, lag: float | None) -> tuple[float, Terms]:
+        """The cost and sizes of some terms. Each point is its true value times a chi-squared."""
+        used = np.array([True, flicker, walk, lag is not None])
+        basis, fitted = _basis(self.tau, lag or self.tau[0]), self.variance
+        amounts, root = np.zeros(4), np.sqrt(self.weight)
         for _ in range(4):
-            weighted = basis * (np.sqrt(self.weight) / fitted)[:, None]
-            sizes = np.maximum(weighted.max(axis=0), np.finfo(float).tiny)
-            target = np.sqrt(self.weight) * self.variance / fitted
-            amounts = nnls(weighted / sizes, target, maxiter=100)[0] / sizes
+            weighted = basis[:, used] * (root / fitted)[:, None]
+            sizes = weighted.max(axis=0)
+            amounts[used] = nnls(weighted / sizes, root * self.variance / fitted)[0] / sizes
             fitted = basis @ amounts
-        ratio, sizes = self.variance / fitted, np.sqrt(amounts)
-        terms = Terms(float(sizes[0]), float(sizes[1]), sizes[2:], time_constants)
-        return float(2 * self.weight @ (ratio - 1 - np.log(ratio))), terms
+        ratio = self.variance / fitted
+        deviance = 2 * self.weight @ (ratio - 1 - np.log(ratio))
+        cost = deviance + _WORTH * (flicker + walk + 2 * (lag is not None))
+        return float(cost), Terms._make([*np.sqrt(amounts).tolist(), lag or self.tau[0]])
 
-    def with_another_lag(self, time_constants: Array, walk: bool) -> tuple[float, Terms]:
-        # A lag peaks at 1.9 time constants; one that peaks off the curve is another term's double.
-        low, high = np.log([1.5 * self.tau[0], max(self.tau[-1] / 4, 2 * self.tau[0])])
+    def fit_with_hump(self, flicker: bool, walk: bool) -> tuple[float, Terms]:
+        def cost(log: float) -> float:
+            return self.fit(flicker, walk, np.exp(log))[0]
 
-        def deviance(logs: Array) -> float:
-            return self.fit(np.exp(logs), walk)[0]
-
-        starts = [np.append(np.log(time_constants), new) for new in np.linspace(low, high, 12)]
-        start = min(starts, key=deviance)
-        options = {"xatol": 0.02, "fatol": 0.02}
-        bounds = [(low, high)] * len(start)
-        best = minimize(
-            deviance,
-            np.clip(start, low, high),
-            method="Nelder-Mead",
-            bounds=bounds,
-            options=options,
-        )
-        return self.fit(np.exp(np.sort(best.x)), walk)
+        # A hump whose top lies off the curve is only a double of the white noise or the walk.
+        logs = np.linspace(*np.log([self.tau[0], max(self.tau[-1] / 5, 2 * self.tau[0])]), 15)
+        k = int(np.argmin([cost(log) for log in logs]))
+        bounds = logs[max(k - 1, 0)], logs[min(k + 1, len(logs) - 1)]
+        best = minimize_scalar(cost, bounds=bounds, options={"xatol": 0.01})
+        return self.fit(flicker, walk, float(np.exp(best.x)))
 
 
 def fit_terms(tau: Array, variance: Array, freedom: Array) -> Terms:
     """The fewest terms that explain a curve, whose points have so many degrees of `freedom`."""
     # Points less than an octave apart rest on the same data, so they share an octave's weight.
     share = np.minimum(np.gradient(np.log2(tau)), 1)
-    # In units of its first point, the fit is the same whatever units the log has.
-    time, size = tau[0], np.sqrt(variance[0])
-    curve = _Curve(tau / time, variance / size**2, share / (2 / freedom + _MODEL_ERROR**2))
-    candidates = []
-    for walk in (False, True):
-        deviance, terms = curve.fit(np.zeros(0), walk)
-        candidates.append((deviance + _WORTH * walk, terms))
-        while len(terms.taus) < _MOST_LAGS and deviance > _WORTH:
-            deviance, terms = curve.with_another_lag(terms.taus, walk)
-            candidates.append((deviance + _WORTH * (walk + 1.2 * len(terms.taus)), terms))
-    white, rate, sigmas, taus = min(candidates, key=lambda candidate: candidate[0])[1]
-    scale, kept = float(np.sqrt(time)), sigmas > 0
-    return Terms(white * size * scale, rate * size / scale, sigmas[kept] * size, taus[kept] * time)
+    curve = _Curve(tau, variance, share / (2 / freedom + _MODEL_ERROR**2))
+    choices = list(product((False, True), repeat=2))
+    best = min(curve.fit(*choice, None) for choice in choices)
+    if best[0] > 2 * _WORTH:
+        best = min(best, *(curve.fit_with_hump(*choice) for choice in choices))
+    return best[1]

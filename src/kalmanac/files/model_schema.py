@@ -198,7 +198,8 @@ def _explained(kind: type[Table], fault: Mapping[str, Any]) -> str:
         sensor = SensorTable if kind is ModelTable else ColumnsTable
         table = kind if len(keys) == 1 else inner.get(keys[0], sensor)
         place = f" in [{'.'.join(keys[:-1])}]" * (len(keys) > 1)
-        return f"unknown key {keys[-1]!r}{place}. {_mend(keys[-1], table.model_fields)}"
+        mend = _mend(keys[-1], table.model_fields, is_table=isinstance(fault["input"], dict))
+        return f"unknown key {keys[-1]!r}{place}. {mend}"
     if path == "sensors" and problem in ("missing", "too_short"):
         return "there is no sensor. Add a table [sensors.NAME], with measures and sigma."
     if problem == "missing":
@@ -212,11 +213,11 @@ def _explained(kind: type[Table], fault: Mapping[str, Any]) -> str:
     return f"{path}: {fault['msg'].replace(' after validation', '')}."
 
 
-def _mend(key: str, known: Iterable[str]) -> str:
+def _mend(key: str, known: Iterable[str], *, is_table: bool) -> str:
     spellings = {name.lower(): name for name in known}
     homes = [home for home, table in _HOMES.items() if key in table.model_fields]
     close = difflib.get_close_matches(key.lower(), spellings, n=1)
-    if close and (not homes or close[0] == key.lower()):
+    if close and (is_table or not homes or close[0] == key.lower()):
         return f"Did you mean {spellings[close[0]]!r}?"
     if homes:
         return f"It belongs {' or '.join(homes)}."

@@ -41,8 +41,7 @@ def converted(name: str, value: Any) -> Array:
     """Copy `value` as float64, finite or not."""
     try:
         if type(value).__module__.startswith("pandas"):
-            kinds = {dtype.kind for dtype in np.atleast_1d(value.dtypes)}
-            value = value.to_numpy() if kinds & set("Mmc") else _pandas_floats(value)
+            value = _from_pandas(value)
         array = np.asanyarray(value)
         if value is None or array.dtype.kind not in "fiubO":
             raise TypeError(f"it holds {'nothing' if value is None else array.dtype.name}")
@@ -52,14 +51,19 @@ def converted(name: str, value: Any) -> Array:
             array = np.ma.filled(array.astype(np.float64), np.nan)
         with np.errstate(over="ignore"):
             return np.array(array, dtype=np.float64, order="C")
-    except (TypeError, ValueError, OverflowError) as error:
+    except (TypeError, ValueError, OverflowError, AttributeError) as error:
         raise InputError(
             f"{name} is not an array of real numbers ({error}). Give numbers, in equal rows."
         ) from None
 
 
-def _pandas_floats(table: Any) -> Any:
-    return table.astype("Float64").to_numpy(dtype=np.float64, na_value=np.nan)
+def _from_pandas(table: Any) -> Any:
+    """An array with NaN for each null. Text stays text: pandas itself would parse it."""
+    dtypes = table.dtypes if getattr(table, "ndim", 1) == 2 else [table.dtype]
+    kinds = {dtype.kind for dtype in dtypes}
+    if kinds <= set("fiub"):
+        return table.to_numpy(dtype=np.float64, na_value=np.nan)
+    return table.to_numpy() if kinds & set("Mmc") else table.to_numpy(object, na_value=np.nan)
 
 
 def number(name: str, value: Any, *, positive: bool = False) -> float:

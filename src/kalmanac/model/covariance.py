@@ -144,7 +144,7 @@ def repair_covariance(
     low = values < (floor or -4 * len(P) * _EPS * np.abs(values).max(initial=0))
     for value, vector in zip(values[low], vectors.T[low], strict=True):
         changes.append(
-            f"The eigenvalue along {_combination(vector, names)} rose from {value:.3g} to {floor:g}."
+            f"Along {_combination(vector, names)}, an eigenvalue of {value:.3g} became {floor:g}."
         )
     if low.any():
         # As a product of a factor with itself, rounding cannot make it indefinite again.

@@ -1,4 +1,4 @@
-"""Average fast readings into fewer, quieter ones, with the noise and the stamp that go with them."""
+"""Average fast readings into fewer, quieter ones, with the right noise and stamp."""
 
 from typing import Any
 
