@@ -120,7 +120,8 @@ def _whitened(parts: _Parts, names: Sequence[str], continuous: bool, dt: float |
     """Singular perturbation: the fast states are always where their drive would settle them."""
     fast = parts.find("whiten", names)
     own = parts.E[np.ix_(fast, fast)]
-    if subspaces.lasting(own + (not continuous) * np.eye(len(own)), continuous=continuous).any():
+    motion = subspaces.Shaker()(own if continuous else own + np.eye(len(own)))
+    if subspaces.lasting(motion, continuous=continuous).any():
         raise InputError(
             f"Only states that decay can be whitened, and {listed(names)} do not all. See drop=."
         )

@@ -68,8 +68,8 @@ def hidden(
         if (row := seen.add(waiting.popleft())) is not None:
             waiting.append((row[:, None] @ F)[:, 0])
     basis, free = _canonical(seen.null_space())
-    motion = _settled(F[:, free] @ basis)
-    return Hidden(_settled(basis), free, motion, lasting(motion, continuous=continuous))
+    motion = F[:, free] @ basis
+    return Hidden(_settled(basis), free, _settled(motion), lasting(motion, continuous=continuous))
 
 
 def hidden_along(
@@ -99,10 +99,10 @@ def hidden_along(
             return Hidden(np.zeros((n, 0)), [], np.zeros((0, 0)), np.zeros(0, bool))
     basis, free = _canonical(start)
     end = np.ldexp(now, np.clip(doublings, -300, 300)) @ np.linalg.inv(start[:, free])
-    motion = _settled(end[:, free])
+    motion = end[:, free]
     # Where the subspace has itself moved on, no eigenvalue describes it: assume the worst.
     moved = _settled(end - basis @ end[:, free]).any(axis=0) & (doublings.max() > -100)
-    return Hidden(_settled(basis), free, motion, lasting(motion) | moved)
+    return Hidden(_settled(basis), free, _settled(motion), lasting(motion) | moved)
 
 
 def complement(basis: Array) -> tuple[Array, list[int]]:
@@ -118,14 +118,16 @@ def growth(poles: NDArray[np.inexact], continuous: bool) -> Array:
     return np.asarray(poles.real if continuous else np.abs(poles) - 1, float)
 
 
-def lasting(motion: Array, *, continuous: bool = False) -> Flags:
+def lasting(copies: Array, *, continuous: bool = False) -> Flags:
     """The coordinates that hold a mode which does not decay, or that such a mode drives."""
-    found = np.zeros(len(motion), bool)
+    motion, found = _settled(copies), np.zeros(copies.shape[-1], bool)
     for group in groups(motion, "strong"):
-        poles = np.linalg.eigvals(motion[np.ix_(group, group)])
-        size = np.abs(poles).max() if continuous else 1.0
+        poles = np.linalg.eigvals(np.where(motion != 0, copies, 0.0)[:, group][..., group])
+        fastest = growth(poles, continuous).max(axis=1)
+        size = np.abs(poles[0]).max() if continuous else 1.0
         slack = 0.0 if len(group) == 1 and continuous else 1e-14 * len(group) ** 2 * size
-        found[group] = growth(poles, continuous).max() >= -slack
+        # Shaking is some 1e4 times coarser than rounding, so this is a hundred roundings.
+        found[group] = fastest[0] >= -slack - 0.01 * np.ptp(fastest)
     return downstream(motion, found)
 
 
