@@ -25,7 +25,7 @@ class Stream:
     or `Readings` cut so that each piece's stamps (less their delay) all come after the last one's.
     """
 
-    def __init__(self, model: Model, *, form: str = "auto", keep: str = "std", **options: Any):
+    def __init__(self, model: Model, *, form: str = "auto", keep: Any = "std", **options: Any):
         check_model(model)
         timed = getattr(model.dynamics, "functions_of_time", False)
         if timed or stack_length(model.dynamics, *model.sensors.values()):
@@ -35,10 +35,10 @@ class Stream:
         self._last: Estimate | None = None
         self.rows = 0
 
-    def feed(self, z: Any, *, t: Any = None, u: Any = None) -> Estimate:
+    def feed(self, z: Any, *, t: Any = None, u: Any = None, times: Any = None) -> Estimate:
         """Filter the next piece. Its `loglik` is that of the piece alone."""
         last = self._last
-        line = timeline(self.model, z, u, t) if last is None else self._after(last, z, t, u)
+        line = self._after(last, z, t, u, times) if last else timeline(self.model, z, u, t, times)
         line = replace(line, first_row=max(self.rows - 1, 0))
         job = bind(self.model, line, self._options)
         job = job if last is None else carried_on(job, last._job, last._done.resume)
@@ -47,7 +47,7 @@ class Stream:
         self.rows += line.length - (last is not None)
         return self._last
 
-    def _after(self, last: Estimate, z: Any, t: Any, u: Any) -> Timeline:
+    def _after(self, last: Estimate, z: Any, t: Any, u: Any, times: Any) -> Timeline:
         """The piece, behind one empty row that stands for the last row of the one before."""
         before = last._job.line
         end, held = before.t[-1:], None if before.u is None else before.u[0, -1:]
@@ -55,10 +55,10 @@ class Stream:
             if held is not None:
                 parts = [(end, held)] + ([] if u is None else [(u.t, u.z)])
                 u = Readings(*map(np.concatenate, zip(*parts, strict=True)))
-            line = merged(self.model, z, u, None, start=end)
+            line = merged(self.model, z, u, times, start=end)
             if line.t[0] != end[0] or any((r.rows == 0).any() for r in line.sensors.values()):
                 raise InputError(f"This piece does not come wholly after the time {end[0]}.")
-            return replace(line, wanted=slice(1, None))
+            return replace(line, wanted=slice(1, None)) if times is None else line
         z = checks.floats("z", z, missing=True)
         z = np.concatenate([np.full_like(z[:1], np.nan), z])
         if t is not None:
