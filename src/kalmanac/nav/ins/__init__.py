@@ -1,0 +1,1 @@
+"""Position from GNSS, with or without an IMU: the parts of the models, and their alignment."""

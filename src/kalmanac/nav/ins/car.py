@@ -1,0 +1,128 @@
+"""What a car adds: it neither slides nor jumps, it stops, and its wheels count the distance."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanac.engine import Value
+from kalmanac.equations import rotation
+from kalmanac.errors import InputError
+from kalmanac.model.checks import Array
+from kalmanac.model.readings import Readings
+from kalmanac.model.sensor import Sensor
+from kalmanac.nav import earth
+from kalmanac.nav.ins import trailing
+from kalmanac.nav.ins.columns import Columns
+from kalmanac.nav.ins.imu_log import ACCEL, GYRO, ImuLog
+from kalmanac.nav.ins.parts import ATTITUDE, Aid, State, wandering
+from kalmanac.nav.ins.strapdown import Body
+
+_PERIOD = 0.2  # s between constraints: their errors last about this long
+_SLIP = np.array([0.1, 0.1])  # m/s, sideways and vertically
+_STILL = 0.02  # m/s: the rocking of a parked car
+_CREEP, _PUSH = 1.5, 0.25  # m/s and m/s²: with more of either, a quiet IMU is no sign of a stop
+_SD_SPEED = 0.15  # m/s
+_SLOWEST_WHEEL = 0.5  # m/s: below this, wheel sensors miss pulses
+STALE = 1.5  # s: an older reading of the odometer says nothing about now
+
+
+class Odometry(NamedTuple):
+    """Speeds in m/s, and yaw rates in rad/s, anticlockwise from above, or NaN."""
+
+    t: Array
+    speed: Array
+    yaw_rate: Array
+
+    @classmethod
+    def read(cls, table: Any) -> "Odometry":
+        """The rows of a table that have a speed."""
+        columns = Columns("odometry", table)
+        speed = columns.required("speed", unit="m/s")[:, 0]
+        yaw_rate = columns.optional("yaw_rate", unit="rad/s")[:, 0]
+        if not (known := ~np.isnan(speed)).any():
+            raise InputError("odometry has no speed in any row.")
+        if np.sum(np.abs(yaw_rate) > 2 * np.pi) > len(speed) / 100:
+            raise InputError(
+                f"odometry: yaw_rate reaches {np.nanmax(np.abs(yaw_rate)):g}, which looks like "
+                "deg/s. Convert it with np.radians."
+            )
+        return cls(columns.t[known], speed[known], yaw_rate[known])
+
+
+def no_sideslip(body: Body, imu: ImuLog) -> Aid:
+    """The sensor "sideslip": the rear axle moves neither sideways nor vertically in the car.
+
+    The IMU's angle in the car, its distance from that axle, and the give of the tyres and the
+    springs are not known, so they are states.
+    """
+
+    def sideslip(s: State, recent: Value) -> Value:
+        ahead, below = s["axle_to_imu"]
+        arm = np.stack([ahead, 0.0, below])
+        to_body = rotation.to_matrix(s[ATTITUDE]).T
+        at_axle = to_body @ s["velocity"] - np.cross(body.rate(s, recent), arm)
+        to_car = rotation.to_matrix(rotation.exp(np.hstack([0.0, s["mounting"]])))
+        velocity, force = to_car @ at_axle, to_car @ recent[6:][ACCEL]
+        return velocity[1:] - velocity[0] * s["compliance"] * np.stack([force[1], force[0]])
+
+    t = imu.t[trailing.every(imu.t, _PERIOD)]
+    recent = np.hstack([imu.recent(t, 0.05), imu.recent(t, 0.4)])
+    return Aid(
+        [
+            wandering("mounting", ["pitch", "yaw"], 0.15, 1e-4),
+            wandering("axle_to_imu", "xz", 1.0),
+            wandering("compliance", ["tyres", "springs"], 0.005),
+        ],
+        {
+            "sideslip": (
+                Sensor(h=sideslip, sigma=_SLIP, robust=0.99),
+                Readings(t, np.zeros((len(t), 2)), params=recent),
+            )
+        },
+    )
+
+
+def stops(body: Body, imu: ImuLog, odometry: Odometry | None, since: float) -> Aid:
+    """The sensor "stop": at rest the velocity is zero, and the gyros read their bias.
+
+    A smooth road is as quiet as a stop, so the filter's own speed and acceleration must agree.
+    Stops count from the time `since`, by which the filter knows its speed.
+    """
+
+    def stop(s: State, p: Value) -> Value:
+        spin = earth.RATE * body.pole @ rotation.to_matrix(s[ATTITUDE])
+        return np.hstack([s["velocity"], s["gyro_bias"] + spin])
+
+    def noise(s: State, p: Value) -> Value:
+        up, force = body.up(s), body.force(s, p)
+        push = force @ force - (force @ up) ** 2
+        still = (s["velocity"] @ s["velocity"] < _CREEP**2) & (push < _PUSH**2)
+        variances = np.where(still, np.hstack([np.full(3, _STILL**2), p[6:] ** 2]), np.inf)
+        return np.where(np.eye(6) == 1, variances, 0.0)
+
+    t = imu.t[trailing.every(imu.t, _PERIOD)]
+    t = t[imu.quiet(t) & (t >= since)]
+    if odometry is not None:
+        last = trailing.latest(odometry.t, t)
+        age = t - odometry.t[last]
+        t = t[(np.abs(odometry.speed[last]) < 0.1) | (age < 0) | (age > STALE)]
+    recent, sd_rate = imu.recent(t, _PERIOD), np.hypot(2 * imu.scatter(t)[:, GYRO], 5e-4)
+    z = np.hstack([np.zeros((len(t), 3)), recent[:, GYRO]])
+    # Rejections in a row mean that the car is creeping, so this sensor never gets its way.
+    sensor = Sensor(h=stop, R=noise, gate=0.999, patience=2**31)
+    return Aid([], {"stop": (sensor, Readings(t, z, params=np.hstack([recent, sd_rate])))})
+
+
+def odometer(odometry: Odometry) -> Aid:
+    """The sensor "speed". It is unsigned, since few odometers tell reverse from forward."""
+
+    def speed(s: State) -> Value:
+        return (1 + s["odometer_scale"]) * np.sqrt(s["velocity"] @ s["velocity"] + 1e-4)
+
+    rows = trailing.every(odometry.t, _PERIOD)
+    rows = rows[np.abs(odometry.speed[rows]) > _SLOWEST_WHEEL]
+    readings = Readings(odometry.t[rows], np.abs(odometry.speed[rows]))
+    return Aid(
+        [wandering("odometer_scale", [""], 0.03, 1e-4)],
+        {"speed": (Sensor(h=speed, sigma=_SD_SPEED, robust=0.99), readings)},
+    )

@@ -1,0 +1,65 @@
+"""Least squares on each epoch of pseudoranges by itself, for all epochs at once."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanac.model.checks import Array
+from kalmanac.nav.ins.trailing import Rows
+
+_ITERATIONS = 7  # From the Earth's centre, Gauss-Newton settles in five.
+
+
+class Epochs:
+    """Sorted rows, grouped by their stamp."""
+
+    def __init__(self, t: Array) -> None:
+        new = np.diff(t, prepend=-np.inf) > 0
+        self.first: Rows = np.flatnonzero(new)
+        self.of_row: Rows = np.cumsum(new) - 1
+        self.t: Array = t[self.first]
+
+    def total(self, values: Array) -> Array:
+        """The sum over each epoch's rows."""
+        return np.add.reduceat(values, self.first)
+
+    def median(self, values: Array) -> Array:
+        """The median over each epoch's rows, skipping NaN; NaN if all are."""
+        ranked = values[np.lexsort((values, self.of_row))]
+        count = self.total((~np.isnan(values)).astype(np.int64))
+        return (
+            ranked[self.first + np.maximum(count - 1, 0) // 2] + ranked[self.first + count // 2]
+        ) / 2
+
+    def solve(self, H: Array, y: Array, sigma: Array) -> tuple[Array, Array]:
+        """Each epoch's weighted fit to ``y = H x``, and each row's residual. NaN rows are skipped.
+
+        A trace of damping keeps at zero whatever an epoch leaves undetermined.
+        """
+        weighted = H * np.where(np.isnan(y), 0.0, sigma**-2.0)[:, None]
+        normal = self.total(weighted[:, :, None] * H[:, None, :])
+        damping = 1e-12 * np.einsum("kii->k", normal) + 1e-30
+        normal += damping[:, None, None] * np.eye(H.shape[1])
+        x = np.linalg.solve(normal, self.total(weighted * np.nan_to_num(y)[:, None])[..., None])
+        return x[..., 0], y - np.sum(H * x[self.of_row, :, 0], axis=1)
+
+
+def point_fixes(
+    epochs: Epochs, satellites: Array, pseudorange: Array, clocks: NDArray[np.bool_], sigma: Array
+) -> tuple[Array, Array]:
+    """ECEF position and clock offsets at each epoch, (E, 3 + c), and each row's residual.
+
+    `clocks`, (T, c), marks each row's constellation. Epochs with too few rows are NaN.
+    """
+    x = np.zeros((len(epochs.t), 3 + clocks.shape[1]))
+    for _ in range(_ITERATIONS):
+        sight = satellites - x[epochs.of_row, :3]
+        distance = np.linalg.norm(sight, axis=1)
+        misfit = pseudorange - distance - np.sum(clocks * x[epochs.of_row, 3:], axis=1)
+        step, residual = epochs.solve(
+            np.hstack([-sight / distance[:, None], clocks]), misfit, sigma
+        )
+        x += step
+    rows = epochs.total((clocks & ~np.isnan(pseudorange)[:, None]).astype(np.int64))
+    solved = rows.sum(axis=1) >= 3 + np.maximum(np.count_nonzero(rows, axis=1), 1)
+    x[~solved | (np.linalg.norm(step, axis=1) > 1)] = np.nan
+    return x, np.where(np.isnan(x[epochs.of_row, 0]), np.nan, residual)

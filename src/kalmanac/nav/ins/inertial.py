@@ -1,0 +1,139 @@
+"""Position, velocity and attitude from an IMU and a GNSS receiver."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kalmanac.errors import InputError, warn
+from kalmanac.model import checks
+from kalmanac.model.checks import Array
+from kalmanac.model.readings import Readings
+from kalmanac.nav.imu_noise import ImuNoise
+from kalmanac.nav.ins import car, trailing
+from kalmanac.nav.ins.alignment import WINDOW, align
+from kalmanac.nav.ins.carrier import Carrier, Track
+from kalmanac.nav.ins.columns import Columns, check_overlap
+from kalmanac.nav.ins.fixes import Fixes
+from kalmanac.nav.ins.imu_log import ACCEL, GYRO, ImuLog
+from kalmanac.nav.ins.parts import ATTITUDE, Aid, assemble
+from kalmanac.nav.ins.problem import Problem
+from kalmanac.nav.ins.ranges import Ranges
+from kalmanac.nav.ins.solution import Navigation
+from kalmanac.nav.ins.strapdown import Body, inertial_inputs, inertial_parts
+from kalmanac.nav.rotations import level_wxyz
+
+_HEAD_START = 15.0  # s: the longest that the IMU is followed before the first fix
+_RECENT = 0.15  # s over which rates are averaged, lest vibration swing the lever arm
+_SD_TILT = 0.2  # rad: the first second may be spent accelerating
+_SD_GYRO_BIAS, _SD_SEEN_BIAS = 0.05, 0.003  # rad/s: an uncalibrated phone's; once seen at rest
+
+
+def ins_gnss(
+    imu: Any,
+    gnss: Any,
+    *,
+    lever_arm: ArrayLike = (0.0, 0.0, 0.0),
+    vehicle: str | None = None,
+    odometry: Any = None,
+    smooth: bool = False,
+    noise: ImuNoise | None = None,
+    clock: str = "gnss",
+) -> Navigation:
+    """Estimate position, velocity and attitude from an IMU and GNSS, with no tuning.
+
+    The tables are dicts of columns, data frames or logs, with ``t`` in seconds on one clock.
+
+    Parameters
+    ----------
+    imu : table
+        ``t, gyro_x, gyro_y, gyro_z, accel_x, accel_y, accel_z`` in rad/s and m/s², on axes
+        forward, right and down.
+    gnss : table
+        Fixes, for loose coupling: ``t, lat_deg, lon_deg, height``, and where known ``sd_n, sd_e,
+        sd_d, vel_n, vel_e, vel_d, sd_vel`` (or ``speed, course``). Or pseudoranges, for tight
+        coupling, as `gnss` takes them.
+    lever_arm : (3,) array
+        From the IMU to the antenna, in metres along the IMU's axes.
+    vehicle : "car", optional
+        Use stops and the absence of sideslip, and estimate how the IMU is mounted.
+    odometry : table, optional
+        ``t, speed`` in m/s.
+    smooth : bool
+        Use the whole log for every row. Otherwise a row uses no later data, once the first 40 s
+        have passed.
+    noise : ImuNoise, optional
+        The IMU's errors, if they are known. By default its noise is measured from the log.
+    clock : "gnss" or "imu"
+        Whose stamps to trust, where the filter finds an offset between the two. The position at t
+        is that at the receiver's time t, or that at which the IMU took its row t.
+
+    Returns
+    -------
+    Navigation
+        Of the IMU, at each of its rows.
+    """
+    if vehicle is not None:
+        checks.choice("vehicle", vehicle, ["car"])
+    if not isinstance(noise, ImuNoise | None):
+        raise InputError(f"noise must be a ka.nav.ImuNoise, not {type(noise).__name__}.")
+    on_gnss_clock = checks.choice("clock", clock, ["gnss", "imu"]) == "gnss"
+    lever_arm = checks.vector("lever_arm", lever_arm, 3)
+    log, columns = ImuLog(imu), Columns("gnss", gnss)
+    check_overlap("imu", log.t, "gnss", columns.t)
+    wheels = None if odometry is None else car.Odometry.read(odometry)
+    receiver = (Ranges if "pseudorange" in columns else Fixes)(columns, log.t[0])
+    check_overlap("imu", log.t, "the usable part of gnss", receiver.track.t)
+
+    begin = float(log.t[np.searchsorted(log.t, receiver.track.t[0] - _HEAD_START)])
+    start = receiver.start(begin)
+    attitude = level_wxyz(log.recent(np.array([begin + 1]), 1.0)[0, ACCEL])
+    gyro_bias = _bias_at_rest(log, begin, receiver.track)
+    errors = noise or ImuNoise(gyro_bias=_SD_GYRO_BIAS if gyro_bias is None else _SD_SEEN_BIAS)
+    body = Body(receiver.frame.centre, receiver.frame.pole, lever_arm, on_gnss_clock)
+    carrier = Carrier(
+        body.antenna_position, body.antenna_velocity, lambda t: log.recent(t, _RECENT)
+    )
+    sigma = np.repeat([start.sd_position, start.sd_velocity, _SD_TILT], 3)
+    aid = Aid(inertial_parts(body, errors, sigma)) + receiver.aid(carrier)
+    if vehicle:
+        aid += car.no_sideslip(body, log) + car.stops(
+            body, log, wheels, since=receiver.track.t[0] + 3
+        )
+    if wheels is not None:
+        check_overlap("imu", log.t, "odometry", wheels.t)
+        aid += car.odometer(wheels)
+
+    values = {
+        **start.values,
+        ATTITUDE: attitude,
+        "gyro_bias": 0.0 if gyro_bias is None else gyro_bias,
+    }
+    inputs = Readings(log.t, inertial_inputs(log, errors, from_data=noise is None))
+    problem = Problem(assemble(aid, values), aid.readings, inputs).between(begin, log.t[-1])
+    problem, aligned = align(problem, on_wheels=vehicle is not None, smooth=smooth)
+    if np.isinf(aligned):
+        warn(
+            "The heading could not be found: that takes a change of speed or direction that the "
+            "receiver sees. Position and tilt stand, but the yaw is a guess."
+        )
+    return Navigation.solve(
+        problem,
+        receiver.frame,
+        log.stamps,
+        smooth=smooth,
+        begin=begin,
+        aligned_at=aligned,
+        arm=float(np.linalg.norm(lever_arm)),
+    )
+
+
+def _bias_at_rest(log: ImuLog, begin: float, track: Track) -> Array | None:
+    """What the gyros read, if the log starts at rest."""
+    times = log.t[trailing.every(log.t, 0.5)]
+    times = times[(times >= begin + 1) & (times <= begin + WINDOW)]
+    still = times[: np.argmin(np.r_[log.quiet(times), False])]
+    if len(still) < 3 or not track.stays(still[-1]):
+        return None
+    rate = np.median(log.recent(still, 1.0)[:, GYRO], axis=0)
+    return rate if np.abs(rate).max() < 3 * _SD_GYRO_BIAS else None

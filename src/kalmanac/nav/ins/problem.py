@@ -1,0 +1,51 @@
+"""A model together with the readings and inputs that it runs on."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanac.estimation import batch, jobs
+from kalmanac.estimation.estimate import Estimate
+from kalmanac.model.checks import Array
+from kalmanac.model.model import Model
+from kalmanac.model.readings import Readings
+
+
+class Problem(NamedTuple):
+    """The arguments of `filter`."""
+
+    model: Model
+    readings: Mapping[str, Readings]
+    inputs: Readings | None
+
+    def between(self, start: float, end: float) -> "Problem":
+        """Only the rows from `start` to `end`."""
+        readings = {name: cut(rows, start, end) for name, rows in self.readings.items()}
+        inputs = None if self.inputs is None else cut(self.inputs, start, end)
+        return Problem(self.model, readings, inputs)
+
+    def run(self, *, smooth: bool = False, times: Array | None = None) -> Estimate:
+        """Filter or smooth."""
+        if smooth:
+            return batch.smooth(self.model, self.readings, u=self.inputs, times=times)
+        return batch.filter(self.model, self.readings, u=self.inputs, times=times, keep="std")
+
+    def restarts(self) -> Callable[[Model], Estimate]:
+        """A quick way to filter again from the x0 and P0 of other models: nothing is traced anew."""
+        job = jobs.prepare(self.model, self.readings, self.inputs)
+        return lambda start: batch.run_filter(start, replace(job, model=start), "auto", "std")
+
+
+def cut(rows: Readings, start: float, end: float) -> Readings:
+    """The readings from `start` to `end`, both included."""
+    kept = slice(np.searchsorted(rows.t, start), np.searchsorted(rows.t, end, side="right"))
+    if kept == slice(0, len(rows)):
+        return rows
+    return Readings(
+        rows.t[kept],
+        rows.z[kept],
+        R=rows.R[kept] if rows.R is not None and rows.R.ndim == 3 else rows.R,
+        params=None if rows.params is None else rows.params[kept],
+    )

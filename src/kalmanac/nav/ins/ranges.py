@@ -1,0 +1,228 @@
+"""Pseudoranges and range rates as sensors: tight coupling."""
+
+import numpy as np
+
+from kalmanac.engine import Value
+from kalmanac.errors import InputError
+from kalmanac.model.checks import Array
+from kalmanac.model.readings import Readings
+from kalmanac.model.sensor import Sensor
+from kalmanac.nav import earth
+from kalmanac.nav.ins import range_noise, trailing
+from kalmanac.nav.ins.carrier import Carrier, Start, Track
+from kalmanac.nav.ins.columns import Columns
+from kalmanac.nav.ins.epochs import Epochs, point_fixes
+from kalmanac.nav.ins.parts import Aid, Part, State, fading, integrated_noise, wandering
+from kalmanac.nav.ins.trailing import Rows
+
+# A warming crystal: white noise on its phase, its frequency and that frequency's rate.
+_CLOCK_NOISE = (0.1, 0.03, 1e-4)  # m²/s, m²/s³, m²/s⁵
+# What is left of the orbit, the satellite's clock and the atmosphere after their corrections.
+_BIAS_SIGMA, _BIAS_TIME = 1.2, 1800.0  # m at the zenith, and s
+_USUAL_SD, _USUAL_SD_RATE = 2.0, 0.1  # m and m/s, for a strong signal
+_LEAST_SD_RATE = 0.03
+
+
+class Ranges:
+    """A table of pseudoranges from `since` on, in a frame whose origin is their first fix."""
+
+    def __init__(self, columns: Columns, since: float) -> None:
+        label = columns.label
+        satellites = columns.required("sat_x", "sat_y", "sat_z", unit="m")
+        pseudorange = columns.required("pseudorange", unit="m")[:, 0]
+        good = ~np.isnan(satellites).any(axis=1) & (np.nan_to_num(pseudorange) != 0)
+        good &= columns.t >= since
+        satellites, pseudorange, self._t = satellites[good], pseudorange[good], columns.t[good]
+        _check_orbits(label, satellites)
+        names, self._satellite = np.unique(columns.text("sat")[good], return_inverse=True)
+        systems = np.array([name[:1] if name[:1].isalpha() else "G" for name in names])
+        self._systems = list(dict.fromkeys(systems[self._satellite].tolist()))
+        self._clocks = systems[self._satellite, None] == np.array(self._systems)
+        self._sd = columns.deviations("sd_pseudorange", unit="m")[good, 0]
+        self._sd_rate = columns.deviations("sd_range_rate", unit="m/s")[good, 0]
+        self._rate = columns.optional("range_rate", unit="m/s")[good, 0]
+        sat_velocity = columns.optional("sat_vx", "sat_vy", "sat_vz", unit="m/s")[good]
+
+        self._epochs = epochs = Epochs(self._t)
+        cn0 = columns.deviations("cn0_dbhz")[good, 0]
+        # Tracking noise goes as the inverse square root of the carrier-to-noise density.
+        weakness = np.where(np.isnan(cn0), self._sd / _USUAL_SD, 10 ** ((45 - cn0) / 20))
+        fix, self._residual = point_fixes(
+            epochs, satellites, pseudorange, self._clocks, np.nan_to_num(weakness, nan=1.0)
+        )
+        solved = np.flatnonzero(~np.isnan(fix[:, 0]))
+        if not len(solved):
+            raise InputError(
+                f"{label} has no epoch that gives a position to start from. That takes four "
+                "satellites with one stamp, and one more for each further constellation, with "
+                "pseudoranges in metres. After the start, any number will do."
+            )
+        self._fix = fix[solved[0]]
+        self._offsets, self._sd_offsets = _system_offsets(fix[solved, 3:])
+        self.frame = earth.Frame(*map(float, earth.to_geodetic(self._fix[:3])))
+        self._position = self.frame.from_ecef(satellites)
+        self.track = Track(epochs.t[solved], self.frame.from_ecef(fix[solved, :3]), 30.0)
+        place = self.frame.from_ecef(trailing.held(fix[:, :3]))[epochs.of_row]
+        self._sight = _unit(self._position - place)
+        sine = np.maximum(np.sum(self._sight * _unit(place - self.frame.centre), axis=1), 0.05)
+        self._slant = 1 / np.maximum(sine, 0.2)
+        self._weakness = np.where(np.isnan(weakness), sine**-0.5, weakness)
+        self._velocity = _filled_velocity(
+            self._t, self._satellite, self._position, sat_velocity @ self.frame.axes.T
+        )
+        excess = pseudorange - np.linalg.norm(self._position, axis=1)
+        steps, self._drift = range_noise.clock_steps(epochs, self._satellite, excess)
+        self._pseudorange = pseudorange - steps + steps[epochs.first[solved[0]]]
+        self._doppler_drift = self._drift_by_doppler(label)
+
+    def start(self, t: float) -> Start:
+        """Position and clock at `t`, from the first fix."""
+        ahead, seen = t - self.track.t[0], int(np.argmax(self._fix[3:] != 0))
+        clock = self._fix[3 + seen] - self._offsets[seen]
+        values = {
+            "clock": np.array([clock + self._drift * ahead, self._drift, 0.0]),
+            "system_offset": self._offsets[1:],
+            "doppler_offset": np.array([self._doppler_drift - self._drift]),
+        }
+        start = self.track.start(t)
+        return start._replace(values={**start.values, **values})
+
+    def _drift_by_doppler(self, label: str) -> float:
+        """The clock's drift as the first range rates show it. Refuse rates that are not in m/s."""
+        expected = np.sum(self._sight * self._velocity, axis=1)
+        rows = np.flatnonzero(~np.isnan(self._rate + expected))[:50]
+        if not len(rows):
+            return self._drift
+        rate, expected = self._rate[rows], expected[rows]
+        # Satellites close and recede at hundreds of m/s, far faster than most receivers move.
+        if len(rows) > 20 and np.std(expected) > 100 and np.std(rate - expected) > 100:
+            slope = np.polyfit(expected, rate, 1)[0]
+            if not 0.3 < slope < 3:
+                raise InputError(
+                    f"{label}: range_rate is {slope:.3g} times what the satellites' motion implies. "
+                    "It must be in m/s, and positive as the range grows: multiply a Doppler shift "
+                    "in Hz by minus the wavelength (-0.1903 m on L1)."
+                )
+        return float(np.median(rate - expected))
+
+    def aid(self, carrier: Carrier) -> Aid:
+        """The sensors "pseudorange" and "range_rate", with one reading for each satellite."""
+        channel = _channels(self._t, self._satellite)
+        channels, others = np.arange(channel.max() + 1), np.arange(1, len(self._systems))
+
+        def pseudorange(s: State, p: Value) -> Value:
+            sight = p[:3] - carrier.position(s, p[9:])
+            offset = np.sum(np.where(others == p[3], s["system_offset"], 0.0)) if len(others) else 0
+            bias = np.sum(np.where(channels == p[4], s["range_bias"], 0.0))
+            return np.sqrt(sight @ sight) + s["clock"][0] + offset + p[8] * bias
+
+        def pseudorange_noise(s: State, p: Value) -> Value:
+            # A reflection always comes late, so a range that reads long loses weight, as under a
+            # one-sided Cauchy law. The cap lets a filter that is itself far off find its way back.
+            late = np.maximum((p[5] - pseudorange(s, p)) / p[6] - 1.0, 0.0)
+            return p[7] * np.minimum(1 + late * late, 1e3).reshape(1, 1)
+
+        def range_rate(s: State, p: Value) -> Value:
+            sight = p[:3] - carrier.position(s, p[6:])
+            closing = (p[3:6] - carrier.velocity(s, p[6:])) @ sight / np.sqrt(sight @ sight)
+            return closing + s["clock"][1] + s["doppler_offset"]
+
+        white, multipath, span = range_noise.measured_noise(
+            self._epochs, self._satellite, self._sight, self._residual, self._weakness
+        )
+        white = np.fmax(np.maximum(white, 0.05), self._sd)
+        white = np.where(np.isnan(white), _USUAL_SD * self._weakness, white)
+        multipath = np.where(np.isnan(multipath), white, multipath)
+        # Errors that last count once, however many rows repeat them.
+        variance = white**2 + span * multipath**2
+        context, z = carrier.context(self._t), self._pseudorange
+        system, spread = np.argmax(self._clocks, axis=1), np.hypot(white, multipath)
+        params = np.column_stack(
+            [self._position, system, channel, z, spread, variance, self._slant, context]
+        )
+        sensor = Sensor(h=pseudorange, R=pseudorange_noise, robust=0.999)
+        sensors = {"pseudorange": (sensor, Readings(self._t, z, params=params))}
+
+        known = ~np.isnan(self._rate + self._velocity.sum(axis=1))
+        sd_rate = np.where(np.isnan(self._sd_rate), _USUAL_SD_RATE * self._weakness, self._sd_rate)
+        sensors["range_rate"] = (
+            Sensor(h=range_rate, robust=0.99),
+            Readings(
+                self._t[known],
+                self._rate[known],
+                sigma=np.hypot(sd_rate, _LEAST_SD_RATE)[known, None],
+                params=np.hstack([self._position, self._velocity, context])[known],
+            ),
+        )
+        parts = [
+            Part({"clock": ["offset", "drift", "ramp"]}, [300.0, 30.0, 0.3], _tick, _tick_noise),
+            # Some receivers steer the clock of their pseudoranges, but not that of their Doppler.
+            wandering("doppler_offset", [""], 10.0),
+            fading("range_bias", [str(k) for k in channels], _BIAS_SIGMA, _BIAS_TIME),
+        ]
+        if len(others):
+            parts.append(wandering("system_offset", self._systems[1:], self._sd_offsets[1:], 1e-3))
+        return Aid(parts, sensors)
+
+
+def _system_offsets(clocks: Array) -> tuple[Array, Array]:
+    """Each constellation's clock less the first's, when they are first seen together; and sigma.
+
+    A prior much vaguer than it need be would cost the covariance its digits.
+    """
+    together = (clocks != 0) & (clocks[:, :1] != 0)
+    first = (clocks - clocks[:, :1])[np.argmax(together, axis=0), np.arange(clocks.shape[1])]
+    return np.where(together.any(axis=0), first, 0.0), np.where(together.any(axis=0), 100.0, 1e4)
+
+
+def _tick(s: State, u: Value, dt: Value) -> Value:
+    offset, drift, ramp = s["clock"]
+    return np.stack([offset + (drift + ramp * dt / 2) * dt, drift + ramp * dt, ramp])
+
+
+def _tick_noise(s: State, u: Value, dt: Value) -> Value:
+    return integrated_noise(_CLOCK_NOISE, dt)
+
+
+def _unit(vectors: Array) -> Array:
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+
+
+def _check_orbits(label: str, satellites: Array) -> None:
+    if not len(satellites):
+        raise InputError(f"{label} has no row with a pseudorange and its satellite's position.")
+    radius = np.median(np.linalg.norm(satellites, axis=1))
+    if not 6e6 < radius < 1e8:
+        raise InputError(
+            f"{label}: the satellites lie {radius:.3g} from the Earth's centre, where 2.7e+07 is "
+            "usual. Give sat_x, sat_y and sat_z in metres, in ECEF."
+        )
+
+
+def _filled_velocity(t: Array, satellite: Rows, position: Array, velocity: Array) -> Array:
+    """Where a satellite's velocity is not given, the slope of a parabola through three places."""
+    if not np.isnan(velocity).any():
+        return velocity
+    one = range_noise.earlier(t, satellite, 0.9)
+    two = np.where(one < 0, -1, one[one])
+    near = np.where((two >= 0) & (t - t[two] < 30), t - t[one], np.nan)[:, None]
+    far = (t - t[two])[:, None] + 0 * near
+    slopes = (position - position[one]) / near, (position - position[two]) / far
+    return np.where(
+        np.isnan(velocity), (slopes[0] * far - slopes[1] * near) / (far - near), velocity
+    )
+
+
+def _channels(t: Array, satellite: Rows) -> Rows:
+    """A bias state for each row. A state passes to a new satellite once its old bias has faded."""
+    channel = np.zeros(len(t), np.intp)
+    before = range_noise.earlier(t, satellite, 0.0)
+    risings = np.flatnonzero((before < 0) | (t - t[before] > _BIAS_TIME))
+    free_from: list[float] = []
+    for rising in risings:
+        rows = rising + np.flatnonzero(satellite[rising:] == satellite[rising])
+        rows = rows[: np.argmax(np.r_[np.diff(t[rows]), np.inf] > _BIAS_TIME) + 1]
+        free = next((k for k, since in enumerate(free_from) if since < t[rising]), len(free_from))
+        free_from[free : free + 1] = [t[rows[-1]] + _BIAS_TIME]
+        channel[rows] = free
+    return channel

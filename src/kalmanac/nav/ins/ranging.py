@@ -1,0 +1,151 @@
+"""Position from pseudoranges without an IMU, with or without an odometer."""
+
+from typing import Any
+
+import numpy as np
+
+from kalmanac.engine import Value
+from kalmanac.equations import rotation
+from kalmanac.model.checks import Array
+from kalmanac.model.readings import Readings
+from kalmanac.model.sensor import Sensor
+from kalmanac.nav.ins import trailing
+from kalmanac.nav.ins.car import STALE, Odometry
+from kalmanac.nav.ins.carrier import Carrier, Start
+from kalmanac.nav.ins.columns import Columns, check_overlap
+from kalmanac.nav.ins.parts import (
+    Aid,
+    Part,
+    State,
+    assemble,
+    block_diagonal,
+    integrated_noise,
+    wandering,
+)
+from kalmanac.nav.ins.problem import Problem
+from kalmanac.nav.ins.ranges import Ranges
+from kalmanac.nav.ins.solution import Navigation
+
+# Spectral densities of the acceleration, level and vertical, of people and road vehicles.
+_AGILITY = np.array([2.0, 2.0, 0.1])  # m²/s³
+_SLIP = 0.01  # m²/s for each m/s: how the path strays from what the wheels say
+_GYRO_NOISE, _STEERING, _GRADE = 0.003, 0.15, 0.005  # rad/√s, rad/√s and rad/√m
+_SETTLING = 150.0  # m of travel, after which the direction is roughly known
+_SPEED, _YAW_RATE, _TURNING, _BLIND = range(4)
+
+
+def gnss(ranges: Any, *, odometry: Any = None, smooth: bool = False) -> Navigation:
+    """Estimate position and velocity from pseudoranges, resisting multipath.
+
+    Parameters
+    ----------
+    ranges : table
+        ``t, sat, pseudorange, sat_x, sat_y, sat_z`` in seconds and ECEF metres, and where known
+        ``sd_pseudorange, cn0_dbhz, range_rate, sd_range_rate, sat_vx, sat_vy, sat_vz``. The first
+        letter of ``sat`` is its constellation. The satellite's clock, the atmosphere and the
+        Earth's rotation must already be corrected for.
+    odometry : table, optional
+        ``t, speed`` (negative in reverse), and where known ``yaw_rate`` (anticlockwise from above).
+    smooth : bool
+        Use the whole log for every row. Otherwise a row uses no later data, after the first few.
+
+    Returns
+    -------
+    Navigation
+        With one row for each epoch.
+    """
+    columns = Columns("ranges", ranges)
+    receiver = Ranges(columns, -np.inf)
+    times, rows = np.unique(columns.t, return_index=True)
+    begin = float(receiver.track.t[0])
+    start = receiver.start(begin)
+    if odometry is None:
+        motion, carrier, inputs = _free(start)
+    else:
+        wheels = Odometry.read(odometry)
+        check_overlap("ranges", times, "odometry", wheels.t)
+        motion, carrier, inputs = _wheeled(start, wheels, times, receiver.frame.centre)
+    aid = motion + receiver.aid(carrier)
+    problem = Problem(assemble(aid, start.values), aid.readings, inputs).between(begin, times[-1])
+    return Navigation.solve(
+        problem, receiver.frame, columns.stamps[rows], smooth=smooth, begin=begin
+    )
+
+
+_CARRIER = Carrier(
+    lambda s, context: s["position"],
+    lambda s, context: s["velocity"],
+    lambda t: np.empty((len(t), 0)),
+)
+
+
+def _free(start: Start) -> tuple[Aid, Carrier, None]:
+    """Nearly constant velocity."""
+
+    def step(s: State, u: Value, dt: Value) -> Value:
+        return np.hstack([s["position"] + s["velocity"] * dt, s["velocity"]])
+
+    def noise(s: State, u: Value, dt: Value) -> Value:
+        return _spread(integrated_noise([0.0, 1.0], dt), np.diag(_AGILITY))
+
+    sigma = np.repeat([start.sd_position, start.sd_velocity], 3)
+    return Aid([Part({"position": "ned", "velocity": "ned"}, sigma, step, noise)]), _CARRIER, None
+
+
+def _spread(chain: Value, axes: Value) -> Value:
+    return np.vstack([np.hstack([entry * axes for entry in row]) for row in chain])
+
+
+def _wheeled(
+    start: Start, wheels: Odometry, times: Array, centre: Array
+) -> tuple[Aid, Carrier, Readings]:
+    """Dead reckoning along a direction vector, whose length takes up the odometer's scale.
+
+    The motion is linear in that vector. So it can start at zero, and needs no first heading.
+    """
+
+    def up(s: State) -> Value:
+        return rotation.normalize(s["position"] - centre)
+
+    def step(s: State, u: Value, dt: Value) -> Value:
+        turn = (u[_YAW_RATE] - s["yaw_rate_bias"][0]) * u[_TURNING] * dt
+        half = rotation.to_matrix(rotation.exp(up(s) * turn / 2))
+        midway = half @ s["direction"]
+        direction = half @ midway
+        position = s["position"] + u[_SPEED] * midway * dt
+        return np.hstack([position, u[_SPEED] * direction, direction])
+
+    def noise(s: State, u: Value, dt: Value) -> Value:
+        speed, vertical = np.abs(u[_SPEED]), np.outer(up(s), up(s))
+        level, side = np.eye(3) - vertical, np.cross(up(s), s["direction"])
+        # Without a yaw rate the driver may steer, though only as far as the car rolls.
+        steering = (1 - u[_TURNING]) * _STEERING**2 * np.minimum(speed, 3.0)
+        swing = u[_TURNING] * (_GYRO_NOISE**2 + (0.01 * u[_YAW_RATE]) ** 2) * np.outer(side, side)
+        turning = (swing + (steering + 1e-7) * level + _GRADE**2 * speed * vertical) * dt
+        # A silent odometer leaves the speed as free as if there were none.
+        unseen = u[_BLIND] * np.diag(_AGILITY)
+        slip = (_SLIP * (speed + 0.01) * np.eye(3) + unseen * (1 + u[_BLIND] ** 2)) * dt
+        return block_diagonal([slip, 0.02 * np.eye(3) + unseen, turning])
+
+    def length(s: State) -> Value:
+        return np.sqrt(s["direction"] @ s["direction"] + 1e-6)
+
+    t = np.union1d(wheels.t, times)
+    last = trailing.latest(wheels.t, t)
+    age = np.abs(t - wheels.t[last])
+    blind = np.where((age > STALE) | (t < wheels.t[0] - STALE), np.minimum(age, 30), 0.0)
+    speed = np.where(t < wheels.t[0] - STALE, 0.0, wheels.speed[last])
+    yaw_rate = np.where(blind > 0, np.nan, wheels.yaw_rate[last])
+    turning = ~np.isnan(yaw_rate) & (speed != 0)
+    u = np.column_stack([speed, np.nan_to_num(yaw_rate), turning, blind])
+    travelled = np.r_[0.0, np.cumsum(np.abs(speed[:-1]) * np.diff(t) * (t[:-1] >= times[0]))]
+    held = t[trailing.every(t, 1.0)]
+    held = held[travelled[np.searchsorted(t, held)] > _SETTLING]
+
+    groups = {"position": "ned", "velocity": "ned", "direction": "ned"}
+    sigma = np.r_[np.repeat([start.sd_position, start.sd_velocity], 3), 0.7, 0.7, 0.1]
+    aid = Aid(
+        [Part(groups, sigma, step, noise), wandering("yaw_rate_bias", [""], 0.005, 3e-5)],
+        {"odometer_scale": (Sensor(h=length, sigma=0.2), Readings(held, np.ones(len(held))))},
+    )
+    return aid, _CARRIER, Readings(t, u)

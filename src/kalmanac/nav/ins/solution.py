@@ -1,0 +1,229 @@
+"""The result of `ins_gnss` and `gnss`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+import kalmanac as ka
+from kalmanac.errors import warn
+from kalmanac.estimation.estimate import Estimate
+from kalmanac.figures import Panel
+from kalmanac.model import checks
+from kalmanac.model.checks import Array, frozen
+from kalmanac.model.model import Model
+from kalmanac.model.readings import Stamps
+from kalmanac.nav import earth
+from kalmanac.nav.ins.columns import seconds
+from kalmanac.nav.ins.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from scipy.spatial.transform import Rotation
+
+_ANY_HEADING = np.pi / np.sqrt(3)  # The standard deviation of an angle that could be anything.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Navigation:
+    """A track and its uncertainty. Rows that lie too long before the first fix are NaN.
+
+    Attributes
+    ----------
+    t : (T,) array
+        The stamps of the IMU's rows, or of the epochs, as they were given.
+    estimate : Estimate
+        The filter's own result, for the rows that are not NaN. Its axes are fixed to the Earth,
+        and point north, east and down from `origin`.
+    aligned_at : float or None
+        With an IMU, the time in seconds from which the heading is known; infinite if it never is.
+    """
+
+    t: Stamps
+    estimate: Estimate
+    aligned_at: float | None
+    _frame: earth.Frame
+    _problem: Problem
+    _arm: float
+
+    @classmethod
+    def solve(
+        cls,
+        problem: Problem,
+        frame: earth.Frame,
+        t: Stamps,
+        *,
+        smooth: bool,
+        begin: float,
+        aligned_at: float | None = None,
+        arm: float = 0.0,
+    ) -> "Navigation":
+        """Run a problem that starts at `begin`, for the stamps `t`; `arm` is the lever's length."""
+        times = seconds(t)
+        if early := np.count_nonzero(times < begin):
+            warn(
+                f"The first {early} rows, up to t = {begin:.3f}, come before the receiver's first "
+                "fix. Their results are NaN."
+            )
+        estimate = problem.run(smooth=smooth, times=times[early:])
+        return cls(frozen(t), estimate, aligned_at, frame, problem, arm)
+
+    @property
+    def model(self) -> Model:
+        """The model, started from this log's first seconds."""
+        return self.estimate.model
+
+    @property
+    def arguments(self) -> Mapping[str, Any]:
+        """The ``z`` and ``u`` that were filtered: ``ka.tune(nav.model, **nav.arguments)``."""
+        return {"z": dict(self._problem.readings), "u": self._problem.inputs}
+
+    @property
+    def origin(self) -> tuple[float, float, float]:
+        """The latitude and longitude in degrees, and the height, of the first fix."""
+        return self._frame.lat_deg, self._frame.lon_deg, self._frame.height
+
+    @property
+    def lat_deg(self) -> Array:
+        """(T,) WGS-84 latitude."""
+        return self._padded(self._geodetic[0])
+
+    @property
+    def lon_deg(self) -> Array:
+        """(T,) longitude."""
+        return self._padded(self._geodetic[1])
+
+    @property
+    def height(self) -> Array:
+        """(T,) metres above the ellipsoid."""
+        return self._padded(self._geodetic[2])
+
+    @property
+    def velocity(self) -> Array:
+        """(T, 3) north, east and down, in m/s."""
+        return self._padded(np.einsum("kij,kj->ki", self._to_ned, self.estimate.x[:, 3:6]))
+
+    @property
+    def position_std(self) -> Array:
+        """(T, 3) the standard deviation of the position north, east and down, in metres."""
+        # With no heading, the IMU may be on any side of the antenna.
+        return self._padded(np.hypot(self._std(0), self._lost[:, None] * [self._arm, self._arm, 0]))
+
+    @property
+    def velocity_std(self) -> Array:
+        """(T, 3) the standard deviation of `velocity`."""
+        return self._padded(self._std(3))
+
+    @property
+    def rotation(self) -> "Rotation":
+        """A SciPy Rotation of length T, from the IMU's axes to north-east-down.
+
+        A Rotation cannot be NaN, so rows before the first fix repeat the first that is known.
+        """
+        from scipy.spatial.transform import Rotation
+
+        in_frame = Rotation.from_quat(self._of_imu("attitude_qw", 4), scalar_first=True)
+        # These angles take axes that point down, east and north at 0° N 0° E to local ones.
+        lat, lon = self._geodetic[:2]
+        local = Rotation.from_euler("ZY", np.column_stack([lon, -90 - lat]), degrees=True)
+        rotation = local.inv() * (Rotation.from_matrix(self._frame.axes.T) * in_frame)
+        return rotation[np.maximum(np.arange(len(self.t)) - self._early, 0)]
+
+    @property
+    def rpy(self) -> Array:
+        """(T, 3) roll, pitch and yaw in radians: ``rotation = Rz(yaw) Ry(pitch) Rx(roll)``."""
+        return self._padded(self.rotation[self._early :].as_euler("xyz"))
+
+    @property
+    def attitude_std(self) -> Array:
+        """(T, 3) the standard deviation of the attitude about north, east and down, in radians."""
+        self._of_imu("attitude_qw", 4)
+        return self._padded(np.maximum(self._std(6), self._lost[:, None] * [0, 0, _ANY_HEADING]))
+
+    @property
+    def gyro_bias(self) -> Array:
+        """(T, 3) in rad/s, about the IMU's axes."""
+        return self._padded(self._of_imu("gyro_bias_x", 3))
+
+    @property
+    def accel_bias(self) -> Array:
+        """(T, 3) in m/s², along the IMU's axes."""
+        return self._padded(self._of_imu("accel_bias_x", 3))
+
+    def diagnose(self) -> Any:
+        """Run `kalmanac.diagnose` on this model and log."""
+        return ka.diagnose(self.model, **self.arguments)
+
+    def to_frame(self, library: str = "polars") -> Any:
+        """A Polars or pandas table, whose first columns are those of a table of fixes."""
+        import narwhals
+
+        checks.choice("library", library, ["polars", "pandas"])
+        groups = [("sd_{}", "ned", self.position_std), ("vel_{}", "ned", self.velocity)]
+        groups += [("sd_vel_{}", "ned", self.velocity_std)]
+        if self.aligned_at is not None:
+            groups += [("{}", ("roll", "pitch", "yaw"), self.rpy)]  # type: ignore[list-item]
+            groups += [("sd_about_{}", "ned", self.attitude_std)]
+            groups += [("gyro_bias_{}", "xyz", self.gyro_bias)]
+            groups += [("accel_bias_{}", "xyz", self.accel_bias)]
+        table = {
+            "t": self.t,
+            "lat_deg": self.lat_deg,
+            "lon_deg": self.lon_deg,
+            "height": self.height,
+        }
+        for pattern, labels, values in groups:
+            table |= zip(map(pattern.format, labels), values.T, strict=True)
+        return narwhals.from_dict(table, backend=library).to_native()  # type: ignore[arg-type]
+
+    def panels(self) -> list[Panel]:
+        """What `plot` and the report draw."""
+        from kalmanac.nav.ins.track_panels import track_panels
+
+        return track_panels(self)
+
+    def plot(self) -> "Figure":
+        """Draw the track with its error ellipses, and its uncertainty, speed and attitude."""
+        from kalmanac.figures.drawing import draw
+
+        return draw(self.panels())
+
+    @property
+    def _early(self) -> int:
+        return len(self.t) - len(self.estimate.t)
+
+    @property
+    def _lost(self) -> Any:
+        return self.estimate.t < (-np.inf if self.aligned_at is None else self.aligned_at)
+
+    @cached_property
+    def _geodetic(self) -> tuple[Array, Array, Array]:
+        return earth.to_geodetic(self._frame.to_ecef(self.estimate.x[:, :3]))
+
+    @cached_property
+    def _to_ned(self) -> Array:
+        return self._frame.to_ned(*self._geodetic[:2])
+
+    def _std(self, first: int) -> Array:
+        """A bound that needs no covariances. It is exact at the origin, and loosens 1% in 60 km."""
+        std = self.estimate.std[:, first : first + 3]
+        return np.asarray(np.einsum("kij,kj->ki", np.abs(self._to_ned), std))
+
+    def _of_imu(self, state: str, count: int) -> Array:
+        if self.aligned_at is None:
+            raise AttributeError("Attitude and biases need an IMU: see ka.nav.ins_gnss.")
+        first = self.model.states.index(state)
+        return np.array(self.estimate.x[:, first : first + count])
+
+    def _padded(self, rows: Array) -> Array:
+        return frozen(np.concatenate([np.full((self._early, *rows.shape[1:]), np.nan), rows]))
+
+    def __repr__(self) -> str:
+        sigma = ", ".join(f"{value:.2g}" for value in self.position_std[-1])
+        return (
+            f"<Navigation: {len(self.t):,} rows {'smoothed' if self.estimate.smoothed else 'filtered'}"
+            f" from {', '.join(self.model.sensors)}; ends at {self.lat_deg[-1]:.7f}°,"
+            f" {self.lon_deg[-1]:.7f}°, {self.height[-1]:.2f} m; std {sigma} m>"
+        )
