@@ -3,7 +3,7 @@
 import traceback
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from kalmanac.equations.space import Space
 from kalmanac.errors import InputError, warn
 
 Shape = tuple[int, ...]
+AnyFunction = TypeVar("AnyFunction", bound=Callable[..., Any])
 # Gives the covariance of the state on demand, as most linearisations never need it.
 Covariance = Callable[[], Value]
 
@@ -122,6 +123,28 @@ def prepared(
     slope: bool = False,
 ) -> Function:
     """Trace ``function(x, *args)`` and, with `slope`, its derivative; or warn that it is slow."""
+    traces = getattr(function, "_kept_traces", {})
+    key = (shape, spaces, slope, *(None if e is None else np.shape(e) for e in examples))
+    if key not in traces:
+        traces[key] = _traced(name, function, shape, examples, spaces, slope)
+    found: Function = traces[key]
+    return found
+
+
+def pure(function: AnyFunction) -> AnyFunction:
+    """Promise that a function reads nothing that can change, so that it is traced only once."""
+    vars(function)["_kept_traces"] = {}
+    return function
+
+
+def _traced(
+    name: str,
+    function: Callable[..., Any],
+    shape: Shape,
+    examples: tuple[Value, ...],
+    spaces: tuple[Space, Space],
+    slope: bool,
+) -> Function:
     expected = try_out(name, function, shape, *examples)
 
     def recorded(x: Value, *args: Value) -> tuple[Value, ...]:

@@ -50,7 +50,7 @@ def build(model: Model, line: Timeline, options: Options) -> System:
         model.space,
         motion,
         observers,
-        _groups(model, motion, observers),
+        groups(model, motion, observers),
         TOLERANCE,
         spread(model, options),
         options.method == "iekf",
@@ -285,7 +285,7 @@ def _gain(model: Model, name: str, m: int, options: Options) -> Gain | None:
     return gain._replace(table=_table(K, ones=False), last=float(len(K) - 1))
 
 
-def _groups(model: Model, motion: motions.Motion, observers: dict[str, Observer]) -> bytes:
+def groups(model: Model, motion: motions.Motion, observers: dict[str, Observer]) -> bytes:
     """Label the sets of states that nothing ever ties together, such as a tracker's axes."""
     n = model.space.dimension
     plain = all(
