@@ -18,7 +18,7 @@ from kalmanac.estimation.memory import allocate
 from kalmanac.estimation.parts import with_parts
 from kalmanac.estimation.passes import each_series
 from kalmanac.estimation.steps import System
-from kalmanac.estimation.system import Options
+from kalmanac.estimation.system import Options, traceable
 from kalmanac.estimation.timeline import Timeline, by_sensor, sizes, timeline
 from kalmanac.model import checks
 from kalmanac.model.checks import Array, frozen
@@ -179,6 +179,8 @@ class Linearization(NamedTuple):
     """f, F and Q of the T - 1 steps."""
     sensors: dict[str, Tangent]
     """h, H and R at the T rows."""
+    exact: bool
+    """False if some slope comes from differences."""
 
 
 def _tangents(system: System, log: Log, P0: Value, path: Table, out: Any, span: Value) -> None:
@@ -232,4 +234,4 @@ def linearize(
     out = arrays(steps - 1, size, n), {name: arrays(steps, m, m) for name, m in widths.items()}
     args = (job.system, job.log, model.P0, Table(path, constant=path.ndim == 1))
     job.run(job.kernel(_tangents, *args, tree_map(Table, out), span, rows=steps), span, 0, steps)
-    return Linearization(line.t, *out)
+    return Linearization(line.t, *out, traceable(job.system))

@@ -51,6 +51,12 @@ def counter_column(columns: Sequence[str]) -> str | None:
     return next((name for name in columns if names.key(name) in _COUNTERS), None)
 
 
+def unit_in_name(name: str) -> str:
+    """The unit that a time column's name states, or is; empty if it has none."""
+    is_unit = re.fullmatch("(?i)[mun]s|millis|micros|nanos", name)
+    return units.split_unit(name)[1] or (name if is_unit else "")
+
+
 class Metronome:
     """Times from a rate. A sample counter, where there is one, shows which rows were lost."""
 
@@ -77,9 +83,7 @@ class Clock:
     def __init__(self, name: str, faults: Faults, options: Options) -> None:
         self._name, self._faults = name, faults
         self._place = f"{faults.name}, column {names.quoted(name)}"
-        own = units.split_unit(name)[1] or (
-            name if re.fullmatch("(?i)[mun]s|millis|micros|nanos", name) else ""
-        )
+        own = unit_in_name(name)
         self._unit = units.seconds_in(options.time_unit or own)
         if 0 < (units.seconds_in(own) or 0) <= 1 and self._unit != units.seconds_in(own):
             warn(f"{self._place} was read in {options.time_unit}, as stated, not in {own}.")
