@@ -14,9 +14,14 @@ _PATIENCE = 0.5
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
+def printable(text: str) -> str:
+    """Text in which control characters that came from a user's file cannot drive the terminal."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
+
+
 def say(message: str) -> None:
-    """Print a line. Control characters that came from a user's file cannot drive the terminal."""
-    print(_CONTROL.sub(lambda found: repr(found[0])[1:-1], message), file=sys.stderr, flush=True)
+    """Print a line."""
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 @contextmanager
