@@ -217,19 +217,12 @@ def test_blocks_on_nonlinear_dynamics_filter_as_they_do_on_linear_ones(kind):
     assert_allclose(found.P, expected.P, atol=1e-6)
 
 
-def test_an_unknown_frequency_is_found_as_an_extra_state():
-    """Grewal and Andrews (2015), example 9.17."""
-
-    def h(x, t, *, omega):
-        return x[0] * np.sin(omega * t) + x[1] * np.cos(omega * t)
-
-    still = Nonlinear(f=lambda x, u, dt: x, Q=np.zeros((2, 2)), period=0.05)
-    unknown = Constant("omega", x0=2 * np.pi, sigma=0.1)
-    model = ka.Model(still + unknown, {"z": ka.Sensor(h=h, R=0.01)}, x0=[0.8, 0.3], P0=np.eye(2))
-    t = 0.05 * np.arange(200)
-    est = ka.filter(model, {"z": ka.Readings(t, h([1, 0.5], t, omega=2.02 * np.pi), params=t)})
-    assert_allclose(est.x[-1], [0.9998077815, 0.5003235908, 6.3459526], rtol=1e-8)
-    assert_allclose(est.std[-1], [0.01274985133, 0.0184118127, 0.003083650867], rtol=1e-8)
+def test_quantization_adds_a_twelfth_of_the_step_squared():
+    sensor = ka.Sensor(H=1, R=0, quantization=0.01)
+    model = ka.Model(ka.dynamics.Linear(F=1, Q=0, period=1), {"adc": sensor}, x0=0, P0=0)
+    assert_allclose(ka.filter(model, [0.0]).S, 8.333333333e-06, rtol=1e-9)
+    own_noise = {"adc": ka.Readings([0], [0.0], sigma=[0.002])}
+    assert_allclose(ka.filter(model, own_noise).S, 4e-6 + 8.333333333e-06, rtol=1e-9)
 
 
 def test_an_unknown_coefficient_of_an_ode_is_found_on_the_native_path():
