@@ -14,6 +14,7 @@ from .design.steady import steady_state as steady_state
 from .design.trials import monte_carlo as monte_carlo
 from .diagnostics.allan_deviation import allan as allan
 from .diagnostics.innovations import innovation_tests as innovation_tests
+from .diagnostics.monitoring import Monitor as Monitor
 from .diagnostics.shaping import fit_shaping as fit_shaping
 from .errors import InputError as InputError
 from .errors import KalmanacError as KalmanacError
@@ -22,6 +23,7 @@ from .errors import NumericalError as NumericalError
 from .estimation.batch import filter as filter
 from .estimation.batch import smooth as smooth
 from .estimation.estimate import Estimate as Estimate
+from .estimation.imm_batch import imm as imm
 from .estimation.online import Filter as Filter
 from .estimation.paths import simulate as simulate
 from .estimation.static import fuse as fuse
@@ -37,5 +39,6 @@ from .model.prefilters import block_average as block_average
 from .model.prefilters import integrate_and_hold as integrate_and_hold
 from .model.readings import Readings as Readings
 from .model.sensor import Sensor as Sensor
+from .report.writing import write_report as write_report
 
 __version__: str
