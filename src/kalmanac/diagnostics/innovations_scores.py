@@ -116,7 +116,7 @@ def largest(e: Array) -> Score:
 
 
 def line_chance(power: float, n: int) -> float:
-    """The chance that white noise of n values has this power, over its variance, at one frequency."""
+    """The chance that n white values have this power, over their variance, at one frequency."""
     return float(max(1 - 2 * power / n, 0) ** ((n - 3) / 2))
 
 
