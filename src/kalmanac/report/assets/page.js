@@ -38,7 +38,7 @@
   function layout({ xaxis, yaxis, shapes }) {
     const axis = (given) => ({
       zeroline: false, showline: true, linecolor: "#b6bec8", exponentformat: "power",
-      minexponent: 5, automargin: true, ...(given.type === "log" && { minorloglabels: "none" }),
+      minexponent: 5, automargin: true, ...(given.type === "log" && { minorloglabels: "none", tickformat: "~g" }),
       ...given, title: { ...given.title, standoff: 6, font: { size: 12 } },
     });
     return {

@@ -1,0 +1,206 @@
+"""The report of a filtered or smoothed log, and the parts that a diagnosis shares with it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kalmanac.diagnostics import innovations_panels as pictures
+from kalmanac.diagnostics.innovations import UNGATED, InnovationTests, Test, innovation_tests
+from kalmanac.diagnostics.innovations_scores import components
+from kalmanac.diagnostics.innovations_whitened import whiten
+from kalmanac.estimation.estimate import Estimate
+from kalmanac.estimation.panels import component_names, innovation_panels, state_panels
+from kalmanac.figures import Marks, Panel
+from kalmanac.report.page import Badge, Block, Note, Page, Section, Table, Verdict
+
+Channel = tuple[str, int]
+
+# A browser needs about a tenth of a second for each plot.
+_MOST_PANELS = 40
+_SYMPTOMS = {
+    "mean": "the innovations are off centre",
+    "whiteness": "the innovations are correlated in time",
+    "covariance": "the innovations do not have the covariance claimed",
+    "largest": "a reading is too wild to be chance",
+    "spectrum": "the spectrum has a peak",
+    "cross_spectrum": "two channels share a disturbance",
+    "rejections": "the gate rejects too many readings",
+}
+
+
+def estimate_page(est: Estimate, title: str) -> Page:
+    """Whether the innovations bear the model out, the states, and the innovations."""
+    if est.x.ndim == 3:
+        why = f"This estimate holds {len(est.x):,} series. Filter one on its own to have it tested."
+        verdict = Verdict("warning", "Not tested", why)
+        return Page(title, [states_section(est)], subtitle=how_it_ran(est), verdict=verdict)
+    tests = innovation_tests(est)
+    notes = [_symptoms(sensor, tests) for sensor in dict.fromkeys(t.sensor for t in tests.failed)]
+    return Page(
+        title,
+        [
+            Section("Findings", [*notes, *caveats(tests)]),
+            states_section(est),
+            *innovation_sections(est),
+            Section("Tests", [about_tests(tests), tests_table(tests)] if tests else []),
+        ],
+        subtitle=how_it_ran(est),
+        verdict=_verdict(tests),
+        facts=facts(est),
+    )
+
+
+def _verdict(tests: InnovationTests) -> Verdict:
+    if not tests:
+        return Verdict("warning", "Not tested", "There are too few readings to judge the model.")
+    if not tests.passed:
+        detail = (
+            f"{len(tests.failed)} of {len(tests)} innovation tests fail, so the bands below may "
+            "mislead. Run kalmanac diagnose (or ka.diagnose) for the cause and a repaired model."
+        )
+        return Verdict("bad", "The model does not fit this log", detail)
+    level = "warning" if caveats(tests) else "good"
+    return Verdict(level, "The model fits this log", f"All {len(tests)} innovation tests pass.")
+
+
+def _symptoms(sensor: str, tests: InnovationTests) -> Note:
+    """A card for one sensor. A wrong size comes first: it is what makes the bands untrue."""
+    failed = [test for test in tests.failed if test.sensor == sensor]
+    failed.sort(key=lambda test: test.name != "chi_squared")
+    lines = [f"{_name(test).capitalize()} test: {test.detail}{_where(test)}." for test in failed]
+    return Note(f"{sensor}: {_symptom(failed[0])}", "\n".join(lines), level="bad")
+
+
+def _symptom(test: Test) -> str:
+    if test.name != "chi_squared":
+        return _SYMPTOMS[test.name]
+    return "the filter is overconfident" if test.statistic > 1 else "the filter is too cautious"
+
+
+def _name(test: Test) -> str:
+    return test.name.replace("_", "-")
+
+
+def _where(test: Test) -> str:
+    return "" if test.component is None else f" ({test.channel})"
+
+
+def caveats(tests: InnovationTests) -> list[Note]:
+    """What qualifies a verdict."""
+    notes = [Note(f"{name}: not tested", "It has too few readings.") for name in tests.untested]
+    return notes + [Note("The gates are too tight", UNGATED)] * tests.ungated
+
+
+def how_it_ran(est: Estimate) -> str:
+    """A line for under the title."""
+    kind = "Smoothed" if est.smoothed else "Filtered"
+    return f"{kind} in the {est.form} form, from {_stamp(est.t[0])} to {_stamp(est.t[-1])}"
+
+
+def _stamp(t: Any) -> str:
+    if isinstance(t, np.datetime64):
+        return str(np.datetime_as_string(t.astype("datetime64[s]"), "auto")).replace("T", " ")
+    return f"{t:.6g}" if abs(t) < 1e6 else f"{t:.0f}"
+
+
+def facts(est: Estimate) -> dict[str, Any]:
+    """The size of the run, in a few figures."""
+    seen = est.sensors.values()
+    return {
+        "rows": len(est.t),
+        "states": len(est.model.states),
+        "sensors": len(seen),
+        "readings": sum(int((~np.isnan(s.z)).any(axis=1).sum()) for s in seen),
+        "rejected": sum(int(s.rejected.sum()) for s in seen),
+        "log-likelihood": f"{est.loglik:,.1f}",
+    }
+
+
+def about_tests(tests: InnovationTests) -> str:
+    """What a pass means."""
+    return (
+        "With a right model, any of these tests fails in at most "
+        f"{100 * tests.false_alarm:g}% of logs: each must have p below "
+        f"{tests.false_alarm / max(len(tests), 1):.2g} to fail."
+    )
+
+
+def tests_table(tests: InnovationTests, caption: str = "") -> Table:
+    """A row for each test."""
+    rows = [
+        [
+            test.sensor,
+            _name(test),
+            Badge("pass", "good") if test.passed else Badge("fail", "bad"),
+            f"{test.p_value:.2g}" if test.p_value > 1e-99 else "< 1e-99",
+            test.detail + _where(test),
+        ]
+        for test in tests
+    ]
+    return Table(["sensor", "test", "result", "p", "what was seen"], rows, caption)
+
+
+def states_section(est: Estimate, remark: str = "") -> Section:
+    """Each state with its band, over the readings that measure it directly."""
+    panels = state_panels(est)
+    if est.x.ndim == 2:
+        panels = [replace(p, layers=[*_readings_of(est, p.title), *p.layers]) for p in panels]
+    return Section("Estimates", [*[remark] * bool(remark), *at_most(panels)])
+
+
+def _readings_of(est: Estimate, state: str) -> list[Marks]:
+    if state not in est.model.states:
+        return []
+    alone, marks = np.array(est.model.states) == state, []
+    for name, seen in est.sensors.items():
+        sensor = est.model.sensors[name]
+        if sensor.H is not None and sensor.H.ndim == 2 and sensor.D is None:
+            for j in np.flatnonzero((alone == sensor.H).all(axis=1)):
+                kept = ~seen.rejected  # A blunder would flatten the plot; it shows further down.
+                marks.append(Marks(seen.t[kept], seen.z[kept, j], name, color="muted"))
+    return marks
+
+
+def innovation_sections(est: Estimate) -> list[Section]:
+    """The innovations against time, and their autocorrelation and spectrum."""
+    about_time = (
+        "Each reading less its prediction. With a right model they scatter evenly about zero, "
+        "and about 3 in 1,000 leave the band."
+    )
+    about_memory = (
+        "With a right model, one innovation says nothing of the next. Positive autocorrelation "
+        "means a sluggish filter, and negative one that chases noise. A peak above the dashed "
+        "line is a periodic signal or, at the far left, a drift."
+    )
+    in_time = innovation_panels(est)
+    pairs = [memory_panels(*found) for found in channels({"innovation": est}).values()]
+    return [
+        Section("Innovations", [about_time, *at_most(in_time)] if in_time else []),
+        Section("Autocorrelation and spectrum", [about_memory, *at_most(pairs)] if pairs else []),
+    ]
+
+
+def channels(runs: Mapping[str, Estimate]) -> dict[Channel, tuple[str, pictures.Runs]]:
+    """For each component that can be tested: its title, and each run's stamps and innovations."""
+    found: dict[Channel, tuple[str, dict[str, Any]]] = {}
+    for label, est in runs.items():
+        for name, seen in est.sensors.items():
+            e = whiten(seen).e
+            titles = component_names(est.model, name, e.shape[1])
+            for j, values in components(e):
+                _, own = found.setdefault((name, j), (titles[j], {}))
+                own[label] = seen.t[~np.isnan(e[:, j])], values
+    return dict(found)
+
+
+def memory_panels(title: str, runs: pictures.Runs) -> list[Panel]:
+    """Autocorrelation and spectrum, to stand side by side."""
+    return [pictures.autocorrelation_panel(title, runs), pictures.spectrum_panel(title, runs)]
+
+
+def at_most(blocks: Sequence[Block]) -> list[Block]:
+    """As many plots as a browser draws with ease, and a word on the rest."""
+    rest = len(blocks) - _MOST_PANELS
+    return [*blocks[:_MOST_PANELS], *[f"{rest:,} more are not drawn."] * (rest > 0)]

@@ -1,0 +1,55 @@
+"""Write the page that suits a result."""
+
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from kalmanac.diagnostics.allan_deviation import Allan
+from kalmanac.errors import InputError
+from kalmanac.estimation.estimate import Estimate
+from kalmanac.files.output import check_output
+from kalmanac.report.allan_page import allan_page
+from kalmanac.report.estimate_page import estimate_page
+from kalmanac.report.page import Page
+
+
+def write_report(
+    result: Any,
+    path: str | PathLike[str],
+    *,
+    title: str | None = None,
+    inputs: Iterable[str | PathLike[str] | None] = (),
+) -> Path:
+    """Write a result as one HTML page that works offline, and return the page's path.
+
+    Parameters
+    ----------
+    result : the result of `filter`, `smooth`, `diagnose`, `allan` or `nav.attitude`
+    path : str or Path
+    title : str, optional
+    inputs : list of paths, optional
+        Files that must not be overwritten, such as the log.
+    """
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"path must name a file, but is a {type(path).__name__}. It comes second.")
+    inputs = [inputs] if isinstance(inputs, str | PathLike) else list(inputs)
+    check_output(path, inputs)
+    return _page(result, title).write(path, inputs)
+
+
+def _page(result: Any, title: str | None) -> Page:
+    if isinstance(result, Estimate):
+        return estimate_page(result, title or "Filter report")
+    if isinstance(result, Allan):
+        return allan_page(result, title or "Allan deviation")
+    # Navigation is slow to load, and most reports have no need of it.
+    from kalmanac.nav.ahrs.result import Attitude
+    from kalmanac.report.attitude_page import attitude_page
+
+    if isinstance(result, Attitude):
+        return attitude_page(result, title or "an IMU log")
+    raise InputError(
+        f"There is no report for a {type(result).__name__}. Give the result of filter, smooth, "
+        "diagnose, allan or nav.attitude."
+    )
