@@ -8,6 +8,7 @@ from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 from kalmanac.nav import rotations
 from kalmanac.nav.ahrs import model
+from kalmanac.nav.ahrs.pseudo_readings import compass_density
 from kalmanac.nav.ahrs.state import Estimated, Field, Force, State, Turning
 from kalmanac.nav.integration import integrate
 
@@ -32,8 +33,7 @@ def aligned_model(t: Array, gyro: Array, accel: Array, mag: Array | None) -> Mod
         return model.attitude_model(magnetometer=mag is not None)
     known = np.isfinite(gyro).all(axis=1)
     gyro = np.column_stack([np.interp(t, t[known], axis[known]) for axis in gyro.T])
-    resting = _at_rest(t, gyro, sensors)
-    bias = gyro.mean(axis=0) if resting else np.zeros(3)
+    bias = _bias(t, gyro, sensors)
     turned = integrate(t, gyro - bias)
     force, *others = (_carried_back(t, turned, sensor) for sensor in sensors)
 
@@ -51,14 +51,12 @@ def aligned_model(t: Array, gyro: Array, accel: Array, mag: Array | None) -> Mod
             step=t[-1] / max(rows - 1, 1),
             bias_slack=(0.005 if _steady(t, gyro) else 0.02) ** 2,
         ),
-        Force(force=np.array([0, 0, size]), gravity=size, agitation=model.T["vi"] * agitation),
+        Force(force=np.array([0, 0, size]), gravity=size, agitation=2 * agitation),
         field,
     )
     # A change of speed across the window is mistaken for tilt, the more so in a short one.
-    tilt = model.T["t0"] ** 2 * (agitation + 0.01) * WINDOW / max(np.ptp(force.t), 0.01)
-    heading = (
-        model.T["y0"] * model.heading_density(field) + 4 * tilt if field.evidence else 2 * np.pi
-    )
+    tilt = 0.1**2 * (agitation + 0.01) * WINDOW / max(np.ptp(force.t), 0.01)
+    heading = compass_density(field) + 4 * tilt if field.evidence else 2 * np.pi
     return model.started(state, tilt, heading, magnetometer=mag is not None)
 
 
@@ -91,6 +89,14 @@ def _steady(t: Array, gyro: Array) -> bool:
     if t[-1] < 1 or len(t) < 6:
         return False
     return bool(np.ptp(_thirds(gyro), axis=0).max() < 0.005 and gyro.std(axis=0).max() < 0.05)
+
+
+def _bias(t: Array, gyro: Array, sensors: list[Array]) -> Array:
+    """The mean rate if the window, or else its first half, was spent at rest; otherwise zero."""
+    for rows in (len(t), (len(t) + 1) // 2):
+        if _at_rest(t[:rows], gyro[:rows], [sensor[:rows] for sensor in sensors]):
+            return np.asarray(gyro[:rows].mean(axis=0))
+    return np.zeros(3)
 
 
 def _at_rest(t: Array, gyro: Array, sensors: list[Array]) -> bool:

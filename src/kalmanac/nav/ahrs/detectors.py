@@ -9,27 +9,16 @@ import numpy as np
 from kalmanac.engine import Value, choose
 from kalmanac.nav.ahrs.state import Field, Force, Turning
 
-LONGEST_SPAN = 0.25  # s: no reading speaks for longer than this
+_LONGEST_SPAN = 0.25  # s: no reading speaks for longer than this
 SETTLING = 2.0  # s of averaging to find the vertical afresh
 REST_AFTER = 1.5  # s
 BIAS_DRIFT = 1.7e-4  # rad/s/√s
 
 _RATE_MEMORY = 0.25
 _FORCE_MEMORY = 2.5
+_FIELD_MEMORY = 45.0
 _SLACK_AT_REST = 0.004  # rad/s
 _TINY = 1e-30  # Keeps 0/0 out of both single and double precision.
-TUNE = dict(
-    vtau=3.6,
-    kdip=2.0,
-    dtau=0.7,
-    rs=0.2,
-    rtau=45.0,
-    stau=80.0,
-    yw=10.0,
-    ythr=0.18,
-    ysl=0.25,
-    ytau=2.0,
-)
 
 
 def follow(mean: Value, value: Value, dt: Value, memory: Value) -> Value:
@@ -40,7 +29,7 @@ def follow(mean: Value, value: Value, dt: Value, memory: Value) -> Value:
 def span(last: Value, present: Value, dt: Value) -> Value:
     """The time that a reading stands for; without one, minus the time since the last."""
     waited = dt - np.minimum(last, 0.0)
-    return np.where(present, np.minimum(waited, LONGEST_SPAN), -waited)
+    return np.where(present, np.minimum(waited, _LONGEST_SPAN), -waited)
 
 
 def watch_gyro(old: Turning, gyro: Value, missing: Value, dt: Value) -> Turning:
@@ -85,28 +74,33 @@ def watch_force(old: Force, force: Value, velocity: Value, lost: Value, dt: Valu
     memory = np.where(settling > 0, SETTLING - settling + _TINY, _FORCE_MEMORY)
     mean = follow(old.force, force, h, memory)
     slow = follow(old.slow_force, mean[:2], h, 10.0)
-    sideways, size = mean[:2] @ mean[:2], np.sqrt(mean @ mean)
-
-    # An acceleration adds to gravity, where a wrong tilt only turns it.
-    turned = size - old.gravity < old.gravity - mean[2]
-    grossly = turned & (mean[2] < 0.94 * size) & (np.abs(size - old.gravity) < 0.2 * old.gravity)
-    drift = mean[:2] - slow
-    lasting = (slow @ slow > 0.3**2) & (4 * (drift @ drift) < slow @ slow)
-    suspect = (grossly | lasting | (mean[2] < -0.5 * old.gravity)) & (settling <= 0)
-    patience = np.where(grossly | (mean[2] < 0), 2.0, np.where(turned, 10.0, 40.0))
-    doubt = np.where(suspect, old.doubt + h / patience, 0.0)
+    level = mean[:2] @ mean[:2] < 0.5**2
+    growth = np.where(settling > 0, 0.0, _suspicion(mean, slow, old.gravity))
+    travel = follow(old.travel, velocity, h, 1.0)
     return Force(
         force=mean,
         slow_force=np.where(settling > 0, 0.0, slow),
-        gravity=follow(old.gravity, size, np.where(sideways < 0.5**2, h, 0.0), 10.0),
-        agitation=follow(old.agitation, velocity @ velocity, h, TUNE["vtau"]),
-        doubt=doubt,
+        gravity=follow(old.gravity, np.sqrt(mean @ mean), np.where(level, h, 0.0), 10.0),
+        travel=travel,
+        agitation=follow(old.agitation, travel @ travel + 0.03 * (velocity @ velocity), h, 3.5),
+        doubt=np.where(growth > 0, old.doubt + h * growth, 0.0),
         settling=np.maximum(settling - h, 0.0),
         force_span=force_span,
     )
 
 
-def watch_field(old: Field, mag: Value, field: Value, settling: Value, dt: Value) -> Field:
+def _suspicion(mean: Value, slow: Value, gravity: Value) -> Value:
+    """How fast doubt in the vertical grows, per second, given a quick and a slow mean force."""
+    size, drift = np.sqrt(mean @ mean), mean[:2] - slow
+    # An acceleration adds to gravity, where a wrong tilt only turns it.
+    turned = size - gravity < gravity - mean[2]
+    far_turned = (mean[2] < 0.985 * size) & (4 * np.abs(size - gravity) < size - mean[2])
+    lasting = (slow @ slow > 0.3**2) & (4 * (drift @ drift) < slow @ slow)
+    slowly = np.where(lasting, np.where(turned, 1 / 10, 1 / 40), 0.0)
+    return np.where(far_turned | (mean[2] < -0.5 * gravity), 1 / 3, slowly)
+
+
+def watch_field(old: Field, mag: Value, field: Value, settling: Value, turning: Turning) -> Field:
     """Compare a reading, `field` in earth axes, with the usual strength and dip.
 
     A stray field is as likely to lie across the meridian as in it, so the departure that can be
@@ -114,7 +108,7 @@ def watch_field(old: Field, mag: Value, field: Value, settling: Value, dt: Value
     """
     pair = np.stack([np.sqrt(field[:2] @ field[:2]), field[2]])
     present = pair[0] > 1e-3 * np.abs(pair[1])
-    mag_span = span(old.mag_span, present, dt)
+    mag_span = span(old.mag_span, present, turning.step)
     h = np.maximum(mag_span, 0.0)
     first = old.evidence == 0
     now = np.where(first, pair, follow(old.field, pair, h, 0.1))
@@ -123,30 +117,41 @@ def watch_field(old: Field, mag: Value, field: Value, settling: Value, dt: Value
     strength = np.sqrt(usual @ usual)
     in_strength = np.sqrt(now @ now) - strength
     in_dip = (now[0] * usual[1] - now[1] * usual[0]) / strength
-    departure = (in_strength**2 + TUNE["kdip"] * in_dip**2) / usual[0] ** 2
+    departure = (in_strength**2 + 2 * in_dip**2) / usual[0] ** 2
     departure = np.minimum(departure, 1e3)
-    disturbance = np.maximum(follow(old.disturbance, departure, h, TUNE["dtau"]), departure)
-    # Disturbed readings count for little; but old evidence fades, so a lasting change is adopted.
-    weight = h / (1 + disturbance / TUNE["rs"] ** 2)
-    evidence = follow(old.evidence, 0.0, h, TUNE["rtau"]) + weight
-    residual = np.arctan2(field[0], field[1]) / (1 + (TUNE["yw"] * disturbance) ** 2)
+    disturbance = np.maximum(follow(old.disturbance, departure, h, 0.7), departure)
+    # Disturbed readings count for little, and old evidence fades, so a slow change is followed.
+    weight = h / (1 + disturbance / 0.2**2)
+    evidence = follow(old.evidence, 0.0, h, _FIELD_MEMORY) + weight
+    residual = np.arctan2(field[0], field[1]) / (1 + (10 * disturbance) ** 2)
     new = Field(
         mag=mag,
         field=now,
         usual_field=follow(usual, now, weight, evidence - weight + _TINY),
         evidence=np.where(first & settling, 0.0, evidence),
         disturbance=disturbance,
-        clutter=follow(
-            old.clutter, np.minimum(departure, 1.0), np.where(settling, 0, h), TUNE["stau"]
-        ),
-        veer=np.where(settling | first, 0.0, follow(old.veer, residual, h, TUNE["ytau"])),
+        clutter=follow(old.clutter, np.minimum(departure, 1.0), np.where(settling, 0, h), 80.0),
+        veer=np.where(settling | first, 0.0, follow(old.veer, residual, h, 2.0)),
         mag_span=mag_span,
     )
-    return choose(present, new, old._replace(mag_span=mag_span))
+    return choose(present, _with_rival(old, new, turning, h), old._replace(mag_span=mag_span))
+
+
+def _with_rival(old: Field, new: Field, turning: Turning, h: Value) -> Field:
+    """Adopt a field that holds steady while the sensor turns, as a carried magnet's would not."""
+    rival = follow(old.rival_field, new.field, h, 2.0)
+    change = new.field - rival
+    steady = (change @ change < 0.2**2 * rival[0] ** 2) & (new.disturbance > 0.3**2)
+    pace = np.where(turning.mean_rate @ turning.mean_rate > 0.2**2, 1.0, 0.1)
+    time = np.where(steady & (old.rival_time >= 0), old.rival_time + pace * h, 0.0)
+    adopted = new._replace(usual_field=rival, evidence=time, disturbance=0.0, clutter=0.0, veer=0.0)
+    wins = time > np.minimum(4 + 3 * new.evidence, _FIELD_MEMORY)
+    kept: Field = choose(wins, adopted, new)
+    return kept._replace(rival_field=rival, rival_time=np.where(wins, -1.0, time))
 
 
 def surprise(field: Field) -> Value:
     """From 0 to 1: whether the compass has disagreed for longer than disturbance explains."""
-    expected = TUNE["ythr"] ** 2 + TUNE["ysl"] * (field.clutter + field.disturbance)
+    expected = 0.18**2 + 0.25 * (field.clutter + field.disturbance)
     ratio = (field.veer**2 / expected) ** 2
     return np.where(field.mag_span > 0, (ratio / (1 + ratio)) ** 2, 0.0)

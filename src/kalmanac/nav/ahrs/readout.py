@@ -13,7 +13,7 @@ from kalmanac.nav.imu_faults import GRAVITY
 FRAMES = {"enu": ("east", "north", "up"), "ned": ("north", "east", "down")}
 
 _ACCEL_BIAS = 0.03  # m/s², at the least
-_COMPASS_BIAS = np.radians(0.7)
+_COMPASS_BIAS = np.radians(0.4)
 _LATENCY = 0.002  # s
 
 
@@ -47,7 +47,9 @@ class Readout(NamedTuple):
         level = (_ACCEL_BIAS**2 + (state.force.gravity - GRAVITY) ** 2) / GRAVITY**2
         late = _LATENCY**2 / 3 * np.einsum("i...,i...->...", *[state.turning.rate] * 2)
         total = variance + late[..., None]
-        total[..., :2] += level[..., None]
+        # A share of any lasting acceleration leaks into the tilt.
+        pushed = np.sum(state.force.slow_force**2, axis=0) * (0.15 / GRAVITY) ** 2
+        total[..., :2] += (level + pushed)[..., None]
         if self.magnetometer:
             # A steep field turns a tilt into a larger error of heading.
             horizontal, upward = state.field.usual_field

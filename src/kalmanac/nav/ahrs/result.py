@@ -87,12 +87,12 @@ class Attitude:
     @property
     def gyro_bias(self) -> Array:
         """(T, 3) what the gyro reads at rest, in rad/s about the sensor's axes."""
-        return frozen(self._state.estimated.gyro_bias.T)
+        return np.array(self._state.estimated.gyro_bias.T, order="C")
 
     @property
     def rpy(self) -> Array:
         """(T, 3) roll, pitch and yaw in radians: ``rotation = Rz(yaw) Ry(pitch) Rx(roll)``."""
-        return frozen(self.rotation.as_euler("xyz"))
+        return np.asarray(self.rotation.as_euler("xyz"))
 
     @property
     def at_rest(self) -> NDArray[np.bool_]:

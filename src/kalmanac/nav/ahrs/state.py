@@ -51,8 +51,10 @@ class Force(NamedTuple):
     slow_force: Value = np.zeros(2)
     gravity: Value = 9.81
     """As this accelerometer reads it."""
+    travel: Value = np.zeros(2)
+    """The velocity without the quick to and fro, which averages away."""
     agitation: Value = 0.0
-    """The mean square of the velocity."""
+    """The mean square of that, with a small share of the rest."""
     doubt: Value = 0.0
     """Reaches 1 when a horizontal force has lasted too long to be an acceleration."""
     settling: Value = 0.0
@@ -75,8 +77,19 @@ class Field(NamedTuple):
     """The long-term mean of the same: how disturbed these surroundings are."""
     veer: Value = 0.0
     """The recent mean of the heading residual."""
+    rival_field: Value = np.zeros(2)
+    rival_time: Value = 0.0
+    """For how long a field other than the usual one has held steady; -1 as it is adopted."""
     mag_span: Value = 0.0
     """As `force_span`."""
+
+
+class Due(NamedTuple):
+    """For each pseudo-reading, the seconds of samples gathered since it was last used."""
+
+    velocity_due: Value = 0.0
+    rest_due: Value = 0.0
+    heading_due: Value = 0.0
 
 
 class State(NamedTuple):
@@ -86,12 +99,13 @@ class State(NamedTuple):
     turning: Turning = Turning()
     force: Force = Force()
     field: Field = Field()
+    due: Due = Due()
 
 
-_SUFFIXES = {"q": "wxyz", "field": "hu", "usual_field": "hu"}
+_SUFFIXES = {"q": "wxyz", "field": "hu", "usual_field": "hu", "rival_field": "hu"}
 
 
-def _names(part: Estimated | Turning | Force | Field) -> list[str]:
+def _names(part: Estimated | Turning | Force | Field | Due) -> list[str]:
     names = []
     for name, value in part._asdict().items():
         axes = _SUFFIXES.get(name, {1: "", 2: "en", 3: "xyz"}.get(np.size(value), ""))
