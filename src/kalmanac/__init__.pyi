@@ -3,6 +3,7 @@ from . import nav as nav
 from .design.bounds import cramer_rao as cramer_rao
 from .design.bucy import kalman_bucy as kalman_bucy
 from .design.budget import error_budget as error_budget
+from .design.cost import cost as cost
 from .design.dual import mismatch as mismatch
 from .design.gains import gain_table as gain_table
 from .design.gyro import farrenkopf as farrenkopf
@@ -16,6 +17,7 @@ from .diagnostics.allan_deviation import allan as allan
 from .diagnostics.innovations import innovation_tests as innovation_tests
 from .diagnostics.monitoring import Monitor as Monitor
 from .diagnostics.shaping import fit_shaping as fit_shaping
+from .diagnostics.tuning.fit import tune as tune
 from .errors import InputError as InputError
 from .errors import KalmanacError as KalmanacError
 from .errors import KalmanacWarning as KalmanacWarning
@@ -28,6 +30,7 @@ from .estimation.online import Filter as Filter
 from .estimation.paths import simulate as simulate
 from .estimation.static import fuse as fuse
 from .estimation.static import least_squares as least_squares
+from .files.c_export import export_c as export_c
 from .files.model_file import load_model as load_model
 from .files.model_writer import save_model as save_model
 from .files.reader import read_log as read_log

@@ -1,0 +1,1 @@
+"""Maximum likelihood for the parts of a model that the user sets free."""

@@ -1,0 +1,76 @@
+"""Expectation-maximisation for Q and R (Shumway and Stoffer, 1982).
+
+By Fisher's identity, the mean of w w' over T steps, given all the readings, is
+``Q + 2 Q G Q / T``, where G is the gradient of the log-likelihood in Q; and so for R. That mean
+is EM's next Q. So the step needs no smoother, and holds with gaps and with a diffuse start.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from kalmanac.diagnostics.tuning import freedom
+from kalmanac.diagnostics.tuning.freedom import Free
+from kalmanac.errors import InputError
+from kalmanac.estimation.timeline import Timeline
+from kalmanac.model.checks import Array
+
+_STEP = 1e-5
+# EM ends in a crawl, so it hands over when a step gains less than this.
+_SLOW = 0.05
+
+
+def check(parts: Sequence[Free]) -> None:
+    """Refuse what EM has no step for."""
+    for part in parts:
+        if not part.linear or part.shape == "block" or part.key == "Qc":
+            raise InputError(
+                f'algorithm="em" is for matrices Q (of one step) and R, so not for {part.names[0]}. '
+                "Leave algorithm out."
+            )
+
+
+def run(
+    totals: Callable[[Array], Array], parts: Sequence[Free], line: Timeline, start: Array, most: int
+) -> tuple[Array, int]:
+    """The coordinates after at most `most` steps, and how many were taken. `totals` takes values."""
+    point, before = start, -np.inf
+    for taken in range(most):
+        values = [part.values(own) for part, own in zip(parts, freedom.split(parts, point))]
+        sizes = np.concatenate([_sizes(part, own) for part, own in zip(parts, values)]) * _STEP
+        moves = np.vstack([np.zeros(len(sizes)), np.diag(sizes), -np.diag(sizes)])
+        found = totals(np.concatenate(values) + moves)
+        if not np.isfinite(found).all() or found[0] < before + _SLOW:
+            return point, taken
+        up, down = found[1:].reshape(2, -1)
+        slopes, before = freedom.split(parts, (up - down) / (2 * sizes)), found[0]
+        steps = zip(parts, values, slopes, strict=True)
+        point = np.concatenate([_next(part, v, g, _draws(part, line)) for part, v, g in steps])
+    return point, most
+
+
+def _sizes(part: Free, values: Array) -> Array:
+    if part.shape != "full":
+        return values
+    sigma = np.sqrt(values[: part.size])
+    return freedom.entries_of(np.outer(sigma, sigma))
+
+
+def _draws(part: Free, line: Timeline) -> float:
+    """How many times the noise was drawn."""
+    if part.key != "Q":
+        return float(line.sensors[part.key.removesuffix(".R")].z[..., 0].size)
+    steps = line.length - 1 if line.steps is None else line.steps.sum()
+    return max(1.0, float(steps * (line.series or 1)))
+
+
+def _next(part: Free, values: Array, slopes: Array, draws: float) -> Array:
+    if part.shape != "full":
+        return values * np.maximum(1 + 2 * values * slopes / (draws * part.size), 1e-6)
+    M, G = (freedom.from_entries(v, part.size) for v in (values, slopes))
+    # An entry off the diagonal stands in the matrix twice.
+    G = (G + np.diag(np.diagonal(G))) / 2
+    try:
+        return freedom.coordinates_of(M + 2 * M @ G @ M / draws)
+    except np.linalg.LinAlgError:  # Rounding, as the matrix nears a singular one.
+        return freedom.coordinates_of(M)

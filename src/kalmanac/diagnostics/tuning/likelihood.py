@@ -1,0 +1,177 @@
+"""The likelihood of one log under many sets of parameters, from the filter's own kernel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanac.diagnostics.scoring import Misfit
+from kalmanac.engine import Kernel, Table, leaves, tree_map
+from kalmanac.equations.forms import FORMS
+from kalmanac.errors import KalmanacError
+from kalmanac.estimation import jobs, passes, solve
+from kalmanac.estimation.passes import Job, Pass
+from kalmanac.estimation.system import Options
+from kalmanac.estimation.timeline import Timeline
+from kalmanac.model.checks import Array
+from kalmanac.model.model import Model
+
+Build = Callable[[Array], tuple[Model, Timeline]]
+LANES = 4
+# Sets of parameters run side by side while their innovations take fewer numbers than this.
+_NUMBERS_AT_ONCE = 4_000_000
+
+
+@dataclass(frozen=True)
+class _Repeated(Job):
+    """A job that runs so often that even its briefest kernels are worth compiling."""
+
+    def kernel(self, function: Any, *args: Any, rows: int, brief: bool = False) -> Kernel:
+        return super().kernel(function, *args, rows=rows)
+
+
+class _Run(NamedTuple):
+    """Of one set of parameters: the total, and each sensor's innovations and their covariances."""
+
+    loglik: float
+    readings: list[tuple[Array, Array]]
+
+
+class Likelihood:
+    """Builds and filters a model for each set of values. No reading is screened."""
+
+    def __init__(self, build: Build, options: Options, backend: str | None) -> None:
+        self._build, self._options, self._backend = build, options, backend
+
+    def job(self, values: Array) -> Job:
+        """The job for one set of values."""
+        job = jobs.bind(*self._build(values), self._options, None, self._backend)
+        observers = {name: o._replace(screen=None) for name, o in job.system.observers.items()}
+        system = job.system._replace(observers=observers)
+        return _Repeated(job.model, job.line, system, job.log, job.backend or "native")
+
+    def totals(self, values: Array) -> Array:
+        """The log-likelihood of each row of `values`; -inf where there is no such model."""
+        return np.array([-np.inf if run is None else run.loglik for run in self._runs(values)])
+
+    def misfit(self, values: Array) -> Misfit:
+        """The innovations, one component after another, for each row of `values`."""
+        runs = [run for run in self._runs(values) if run is not None]
+        if len(runs) < len(values):
+            return Misfit(-np.inf, np.empty(0), np.empty(0))
+        sensors = zip(*(run.readings for run in runs), strict=True)
+        parts = [_in_turn(*map(np.array, zip(*own, strict=True))) for own in sensors]
+        e, s = (np.concatenate([M for part in parts for M in part[i]], axis=1) for i in (0, 1))
+        return Misfit(runs[0].loglik, e, s)
+
+    def _runs(self, values: Array) -> Any:
+        for row in values:
+            try:
+                done = _filtered(self.job(row))
+            except KalmanacError:
+                done = None
+            yield done and _run_of(done, slice(None))
+
+
+class SideBySide(Likelihood):
+    """For values in which the filter's matrices are linear, as they are in Q and R.
+
+    The model is built once for each of the `probes`, rows that span the values. After that, any
+    number of sets cost a matrix product, and share the lanes of the vector instructions.
+    """
+
+    def __init__(self, build: Build, options: Options, backend: str | None, probes: Array) -> None:
+        super().__init__(build, options, backend)
+        # The kernel leaves out what is zero here, so no sum may cancel by coincidence.
+        job = self.job(np.sqrt(np.arange(2.0, len(probes) + 2) / np.e) @ probes)
+        rows = [np.zeros(len(probes)), *probes]
+        self._terms: dict[int, tuple[Array, Array]] = {}
+        for leaf, *others in zip(
+            leaves(job.system), *(leaves(self.job(row).system) for row in rows)
+        ):
+            if isinstance(leaf, Table):
+                fixed, *moved = (other.array.ravel() for other in others)
+                if (change := np.array(moved) - fixed).any():
+                    self._terms[id(leaf)] = fixed, _per_value(probes, change)
+        feeds = {
+            name: feed._replace(z=Table(feed.z.array[0])) for name, feed in job.log.feeds.items()
+        }
+        self._job = replace(job, log=job.log._replace(feeds=feeds))
+        numbers = sum(rows.z.size * (1 + rows.z.shape[2]) for rows in job.line.sensors.values())
+        self._at_once = LANES * max(1, _NUMBERS_AT_ONCE // (LANES * numbers + 1))
+
+    def _runs(self, values: Array) -> Any:
+        for first in range(0, len(values), self._at_once):
+            group = values[first : first + self._at_once]
+            if done := _filtered(self._stacked(group)):
+                yield from (_run_of(done, slice(i, i + 1)) for i in range(len(group)))
+            else:  # A fault in one lane stops them all.
+                for row in group:
+                    done = _filtered(self._stacked(row[None]))
+                    yield done and _run_of(done, slice(1))
+
+    def _stacked(self, values: Array) -> Job:
+        job = self._job
+        if job.model.is_linear and job.backend == "native":
+            values = values[
+                np.minimum(np.arange(-(-len(values) // LANES) * LANES), len(values) - 1)
+            ]
+        count = len(values)
+
+        def filled(leaf: Any) -> Any:
+            if id(leaf) not in self._terms:
+                return leaf
+            fixed, slopes = self._terms[id(leaf)]
+            array = (fixed + values @ slopes).reshape(count, *leaf.array.shape)
+            table = Table(array, constant=leaf.constant, series=True)
+            table.pattern = leaf.pattern
+            return table
+
+        sensors = {
+            name: replace(rows, z=np.broadcast_to(rows.z, (count, *rows.z.shape[1:])))
+            for name, rows in job.line.sensors.items()
+        }
+        line = replace(job.line, sensors=sensors, series=count)
+        return replace(job, system=tree_map(filled, job.system), line=line)
+
+
+def _per_value(probes: Array, change: Array) -> Array:
+    """Solve ``probes @ slopes = change``. Probes are triangular, and may differ by many decades."""
+    slopes = np.zeros_like(change)
+    for i, probe in enumerate(probes):
+        slopes[i] = (change[i] - probe[:i] @ slopes[:i]) / probe[i]
+    return slopes
+
+
+def _filtered(job: Job) -> Pass | None:
+    """A pass in the cheapest form that keeps its digits; None if none can finish."""
+    for form in ["joseph", "ud"][solve.exact(job.system) :]:
+        done = passes.filtered(job, FORMS[form], ("innovation", "S"))
+        if not done.failed and (form == "ud" or not done.lost):
+            return done
+    return None
+
+
+def _run_of(done: Pass, series: slice) -> _Run:
+    readings = [(own["innovation"][series], own["S"][series]) for own in done.readings.values()]
+    return _Run(float(done.saved.state.loglik[series].sum()), readings)
+
+
+def _in_turn(y: Array, S: Array) -> tuple[list[Array], list[Array]]:
+    """Each component's innovation given those before it, and its variance, for L sets at once."""
+    m = y.shape[-1]
+    y, S = y.reshape(len(y), -1, m), S.reshape(len(y), -1, m, m)
+    e, s = [y[..., i] for i in range(m)], [S[..., i, i] for i in range(m)]
+    cross = {(j, i): S[..., j, i] for j in range(m) for i in range(j)}
+    with np.errstate(all="ignore"):
+        for i in range(m):
+            absent = np.flatnonzero(~(np.isfinite(e[i][0]) & (s[i][0] > 0)))
+            e[i][:, absent], s[i][:, absent] = 0.0, 1.0
+            for j in range(i + 1, m):
+                cross[j, i][:, absent] = 0.0
+                slope = cross[j, i] / s[i]
+                e[j], s[j] = e[j] - slope * e[i], s[j] - slope * cross[j, i]
+                for k in range(i + 1, j):
+                    cross[j, k] = cross[j, k] - slope * cross[k, i]
+    return e, s
