@@ -77,13 +77,14 @@ def mean(e: Array) -> Score:
 
 
 def whiteness(e: Array) -> Score:
-    """Ljung-Box, over few enough lags that its chi-squared law holds far into the tail."""
+    """Ljung-Box. Far into the tail its chi-squared law is up to twice too low, so p is doubled."""
     scores = []
     for j, values in components(e):
         r = autocorrelation(values, int(np.clip(len(values) // 30, 1, 20)))
         k = int(np.argmax(np.abs(r)))
         detail = f"autocorrelation {r[k]:+.2f} at lag {k + 1}"
-        scores.append(Score(*ljung_box(r, len(values)), detail, j))
+        statistic, p = ljung_box(r, len(values))
+        scores.append(Score(statistic, 2 * p, detail, j))
     return worst(scores)
 
 

@@ -34,8 +34,8 @@ def estimate_page(est: Estimate, title: str) -> Page:
     """Whether the innovations bear the model out, the states, and the innovations."""
     if est.x.ndim == 3:
         why = f"This estimate holds {len(est.x):,} series. Filter one on its own to have it tested."
-        verdict = Verdict("warning", "Not tested", why)
-        return Page(title, [states_section(est)], subtitle=how_it_ran(est), verdict=verdict)
+        untested = Verdict("warning", "Not tested", why)
+        return Page(title, [states_section(est)], subtitle=how_it_ran(est), verdict=untested)
     tests = innovation_tests(est)
     notes = [_symptoms(sensor, tests) for sensor in dict.fromkeys(t.sensor for t in tests.failed)]
     return Page(
@@ -44,15 +44,16 @@ def estimate_page(est: Estimate, title: str) -> Page:
             Section("Findings", [*notes, *caveats(tests)]),
             states_section(est),
             *innovation_sections(est),
-            Section("Tests", [about_tests(tests), tests_table(tests)] if tests else []),
+            Section("Tests", [about_tests(tests), table_of_tests(tests)] if tests else []),
         ],
         subtitle=how_it_ran(est),
-        verdict=_verdict(tests),
+        verdict=verdict(tests),
         facts=facts(est),
     )
 
 
-def _verdict(tests: InnovationTests) -> Verdict:
+def verdict(tests: InnovationTests) -> Verdict:
+    """What the tests alone can say."""
     if not tests:
         return Verdict("warning", "Not tested", "There are too few readings to judge the model.")
     if not tests.passed:
@@ -61,8 +62,8 @@ def _verdict(tests: InnovationTests) -> Verdict:
             "mislead. Run kalmanac diagnose (or ka.diagnose) for the cause and a repaired model."
         )
         return Verdict("bad", "The model does not fit this log", detail)
-    level = "warning" if caveats(tests) else "good"
-    return Verdict(level, "The model fits this log", f"All {len(tests)} innovation tests pass.")
+    detail = f"All {len(tests)} innovation tests pass."
+    return Verdict("warning" if caveats(tests) else "good", "The model fits this log", detail)
 
 
 def _symptoms(sensor: str, tests: InnovationTests) -> Note:
@@ -127,7 +128,7 @@ def about_tests(tests: InnovationTests) -> str:
     )
 
 
-def tests_table(tests: InnovationTests, caption: str = "") -> Table:
+def table_of_tests(tests: InnovationTests, caption: str = "") -> Table:
     """A row for each test."""
     rows = [
         [
@@ -142,12 +143,12 @@ def tests_table(tests: InnovationTests, caption: str = "") -> Table:
     return Table(["sensor", "test", "result", "p", "what was seen"], rows, caption)
 
 
-def states_section(est: Estimate, remark: str = "") -> Section:
+def states_section(est: Estimate) -> Section:
     """Each state with its band, over the readings that measure it directly."""
     panels = state_panels(est)
     if est.x.ndim == 2:
         panels = [replace(p, layers=[*_readings_of(est, p.title), *p.layers]) for p in panels]
-    return Section("Estimates", [*[remark] * bool(remark), *at_most(panels)])
+    return Section("Estimates", at_most(panels))
 
 
 def _readings_of(est: Estimate, state: str) -> list[Marks]:
