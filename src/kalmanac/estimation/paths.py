@@ -212,6 +212,7 @@ def linearize(
     t: ArrayLike | None = None,
     u: ArrayLike | None = None,
     params: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    backend: str | None = None,
 ) -> Linearization:
     """Any model's matrices at `steps` rows: at x0, at the state `at`, or along the path `at`.
 
@@ -224,7 +225,7 @@ def linearize(
     path = model.x0 if at is None else checks.floats("at", at)
     if path.shape not in ((size,), (steps, size)):
         raise InputError(f"at has shape {path.shape}, but needs ({size},) or ({steps}, {size}).")
-    job, span = bind(model, line, Options()), np.zeros(2)
+    job, span = bind(model, line, Options(), backend=backend), np.zeros(2)
 
     def arrays(count: int, values: int, errors: int) -> Tangent:
         shapes = ((values,), (errors, n), (errors, errors))
