@@ -34,6 +34,8 @@ from .files.c_export import export_c as export_c
 from .files.model_file import load_model as load_model
 from .files.model_writer import save_model as save_model
 from .files.reader import read_log as read_log
+from .files.tracks import read_fixes as read_fixes
+from .files.tracks import write_track as write_track
 from .model.covariance import check_covariance as check_covariance
 from .model.covariance import repair_covariance as repair_covariance
 from .model.discretization import discretize as discretize

@@ -1,0 +1,102 @@
+"""`kalmanac export`: the filter as C for a device."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from kalmanac.cli.options import ModelPath
+from kalmanac.cli.scenario import assigned, numbers
+from kalmanac.cli.terminal import say
+from kalmanac.errors import InputError
+
+if TYPE_CHECKING:
+    from kalmanac.files.model_file import ModelFile
+
+
+def command(
+    model: ModelPath,
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="[FOLDER]", help="Where to write; here by default.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FOLDER", help="The same as FOLDER.")
+    ] = None,
+    name: Annotated[
+        str,
+        typer.Option(
+            "--name", metavar="NAME", help="Names the files, and starts every identifier."
+        ),
+    ] = "filter",
+    dtype: Annotated[
+        str, typer.Option(metavar="float64|float32", help="The precision.")
+    ] = "float64",
+    form: Annotated[
+        str, typer.Option("--form", metavar="FORM", help="joseph, sqrt, ud and so on; auto is ud.")
+    ] = "auto",
+    method: Annotated[
+        str, typer.Option(metavar="ekf|iekf|ukf", help="For a nonlinear model.")
+    ] = "ekf",
+    gate: Annotated[
+        float | None, typer.Option(metavar="P", help="Reject readings beyond this probability.")
+    ] = None,
+    gain: Annotated[
+        str | None,
+        typer.Option(
+            metavar="steady|ROWS",
+            help="Store the steady gain, or a table of the first ROWS gains, and carry no covariance.",
+        ),
+    ] = None,
+    dt: Annotated[
+        float | None,
+        typer.Option(metavar="STEP", help="The usual step, for --gain and for the self-test."),
+    ] = None,
+    inputs: Annotated[
+        str | None,
+        typer.Option("--input", metavar="U,...", help="A typical input; fixes the length of u."),
+    ] = None,
+    params: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SENSOR=P,...", help="Typical parameters of a sensor's function."),
+    ] = None,
+) -> None:
+    """Write the filter as C99, with a self-test made from a Python run.
+
+    Writes NAME.h, NAME.c and NAME_selftest.c, which need nothing but libm. A sensor that takes its
+    noise from columns of the log gets R as an argument. `kalmanac analyze` says what each form
+    costs, and whether float32 is enough.
+
+    Example:
+
+        kalmanac export model.toml -o firmware --name tracker --dtype float32
+        cc firmware/tracker.c firmware/tracker_selftest.c -lm -o selftest && ./selftest
+    """
+    from kalmanac.design.gains import gain_table
+    from kalmanac.files.c_export import export_c
+    from kalmanac.files.model_file import read_model_file
+
+    if folder and output:
+        raise InputError(f"Name one folder, not both {folder} and {output}.")
+    source = read_model_file(model)
+    bound, columns = source.model, source.bindings.sensors
+    if noisy := [sensor for sensor in columns if columns[sensor].sigma_columns]:
+        bound = bound.replace(**{f"{sensor}.R": None for sensor in noisy})
+    examples = _examples(source, inputs, params)
+    designed = gain_table(bound, int(gain), dt=dt) if gain and gain.isdecimal() else gain
+    options: dict[str, Any] = {"form": form, "method": method, "gate": gate, "gain": designed}
+    files = export_c(bound, folder or output or ".", name, dtype, dt=dt, **options, **examples)
+    say(f"Wrote {files.header}, {files.source} and {files.selftest}.")
+
+
+def _examples(source: "ModelFile", inputs: str | None, params: list[str] | None) -> dict[str, Any]:
+    """From the options, or else stand-ins as long as the model's lists of columns."""
+    from kalmanac.design.export.arguments import stand_in
+
+    bindings = source.bindings
+    lengths = {sensor: len(own.params_columns) for sensor, own in bindings.sensors.items()}
+    made_up = {sensor: stand_in(length) for sensor, length in lengths.items() if length}
+    u = stand_in(len(bindings.inputs)) if bindings.inputs else None
+    return {
+        "u": u if inputs is None else numbers("--input", inputs),
+        "params": made_up | assigned("--params", params, source.model.sensors),
+    }

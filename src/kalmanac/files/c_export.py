@@ -1,0 +1,111 @@
+"""Write a filter as C files."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from kalmanac.design.export.device import Device
+from kalmanac.design.export.names import check_name
+from kalmanac.design.export.plan import planned
+from kalmanac.design.export.sources import sources
+from kalmanac.errors import InputError, warn
+from kalmanac.estimation.system import Options
+from kalmanac.files.output import PathLike, check_output, write_text
+from kalmanac.model.checks import Names
+from kalmanac.model.model import Model
+
+_SIGNATURE = b"Written by kalmanac"
+
+
+class Exported(NamedTuple):
+    """The files that `export_c` wrote."""
+
+    header: Path
+    source: Path
+    selftest: Path
+
+
+def export_c(
+    model: Model,
+    folder: PathLike,
+    name: str = "filter",
+    dtype: DTypeLike = "float64",
+    *,
+    form: str = "auto",
+    gain: Any = None,
+    method: str = "ekf",
+    gate: float | None = None,
+    consider: Names | None = None,
+    dt: float | None = None,
+    u: ArrayLike | None = None,
+    params: ArrayLike | Mapping[str, ArrayLike] | None = None,
+) -> Exported:
+    """Write the filter as C99 that needs only libm, with a self-test made from a Python run.
+
+    Parameters
+    ----------
+    model : Model
+        With a proper prior, and functions that can be traced.
+    folder : str or path
+        Gets ``NAME.h``, ``NAME.c`` and ``NAME_selftest.c``. It is made if need be.
+    name : str
+        A C identifier, which starts every name in the files.
+    dtype : "float64" or "float32"
+    form, method, gate, consider
+        As for `Filter`; "auto" is the UD form.
+    gain : "steady", a result of `steady_state`, `observer` or `gain_table`, or matrices, optional
+        With a designed gain, a linear filter without gates carries no covariance, unless `form`
+        names one.
+    dt : float, optional
+        The usual step, for a steady gain and for the self-test. The C takes its step at run time.
+    u : (p,) or (T, p) array, optional
+    params : (k,) or (T, ...) array, or a dict of them by sensor, optional
+        Typical inputs and parameters. They fix the lengths in C and drive the self-test. By
+        default the lengths are found from what the functions read.
+
+    Returns
+    -------
+    Exported
+        The paths ``.header``, ``.source`` and ``.selftest``.
+    """
+    check_name(name)
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"folder must be a path, not a {type(folder).__name__}.")
+    single = _is_single(dtype)
+    plan = planned(model, Options(method, gate, consider, gain), dt, u, params)
+    for sensor in (key for key, own in model.sensors.items() if own.delay):
+        warn(
+            f"The delay of sensor {sensor!r} is left out: C has no stamps, so a reading describes "
+            "the state at the moment of its call."
+        )
+    texts = sources(Device(plan, form, single=single), name)
+    files = {Path(folder, name + end): text for end, text in texts.items()}
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        for path in files:
+            _check_replaceable(path)
+    except OSError as error:
+        raise InputError(f"{folder} cannot be used as a folder: {error.strerror}.") from None
+    for path, text in files.items():
+        write_text(path, text)
+    return Exported(*files)
+
+
+def _is_single(dtype: Any) -> bool:
+    for single, kind in enumerate((np.float64, np.float32)):
+        if dtype is kind or str(dtype) == kind.__name__:
+            return bool(single)
+    raise InputError(f'dtype is {dtype!r}, but must be "float64" or "float32".')
+
+
+def _check_replaceable(path: Path) -> None:
+    """A firmware folder may well hold a filter.c that somebody wrote by hand."""
+    check_output(path)
+    if path.is_file() and path.stat().st_size and _SIGNATURE not in path.read_bytes()[:1000]:
+        raise InputError(
+            f"{path} was not written by kalmanac, and would be lost. Choose another name or folder."
+        )
