@@ -249,7 +249,7 @@ def test_bad_arguments_name_the_mend(cart):
         "Give steps=": (cart, cart),
         "same name and size": (cart, wide, 3),
         "mapping=": (swapped, cart, 3),
-        "needs a proper prior": (cart.replace(x0=None, P0=None), cart, 3),
+        "needs a proper prior": (cart, cart.replace(x0=None, P0=None), 3),
         "must be a ka.Model": ("cart", cart, 3),
     }.items():
         with pytest.raises(ka.InputError, match=message):

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -135,3 +137,19 @@ def test_a_sensor_that_is_never_read_does_not_count():
     model = ka.Model(ka.dynamics.Linear(F=np.eye(2), Q=np.eye(2)), sensors)
     assert ka.observability(model, schedule=["a", "a", None]).rank == 1
     assert ka.observability(model, schedule=["a", "b"]).rank == 2
+
+
+def test_the_error_of_numerical_jacobians_is_not_taken_for_information():
+    sensor = ka.Sensor(
+        h=lambda x: [math.exp(x[0] + 3 * x[1]), math.sin(x[0] + 3 * x[1])], sigma=[1, 1]
+    )
+    still = ka.dynamics.Linear(F=np.eye(2), Q=np.eye(2))
+    with pytest.warns(ka.KalmanacWarning, match="cannot be traced"):
+        found = ka.observability(ka.Model(still, {"z": sensor}, x0=[0.3, 0.1], P0=np.eye(2)))
+    assert found.rank == 1
+
+
+@pytest.mark.parametrize("u", [np.ones(7), np.ones((1, 1))])
+def test_inputs_do_not_shorten_the_run_of_a_linear_model(cart, u):
+    assert ka.observability(cart, u=u).rank == 2
+    assert ka.steady_state(cart, u=u).K[0, 0] == pytest.approx(0.6283321643)

@@ -13,7 +13,7 @@ from kalmanac.design.dual import error_panel
 from kalmanac.design.result import Drawn, deviations, table
 from kalmanac.design.rows import Rows, Timetable
 from kalmanac.design.study import filtered
-from kalmanac.design.system import System, warn_of_delays
+from kalmanac.design.system import System, fastest_backend, warn_of_delays
 from kalmanac.design.workers import warning_once
 from kalmanac.errors import InputError, warn
 from kalmanac.estimation.parts import with_parts
@@ -52,8 +52,8 @@ class Bound(Drawn):
         ]
 
     def __repr__(self) -> str:
-        rows = zip(self.states, self.std[-1], strict=True)
-        return f"Cramér-Rao bound at t = {self.t[-1]:g}\n{table([('state', 'least rms error'), *rows])}"
+        rows = [("state", "least rms error"), *zip(self.states, self.std[-1], strict=True)]
+        return f"Cramér-Rao bound at t = {self.t[-1]:g}\n{table(rows)}"
 
 
 def cramer_rao(
@@ -100,8 +100,9 @@ def least_error(model: Model, rows: Rows, at: ArrayLike | None, runs: int, rng: 
     model = with_parts(model, model.dynamics, free)
     if model.is_linear or at is not None:
         return filtered(model, System.of(model, rows, at))[1]
-    paths = simulate(model, len(rows), runs=runs, rng=rng, **rows.arguments(model)).x
-    systems = (System.of(model, rows, path) for path in paths)
+    given = {"backend": fastest_backend(model), **rows.arguments(model)}
+    paths = simulate(model, len(rows), runs=runs, rng=rng, **given).x
+    systems = (System.of(model, rows, path, often=runs > 10) for path in paths)
     first = next(systems)
     measure = _without_noise if not first.Q.any() else _with_noise
     sums = list(measure(first, first))
@@ -133,7 +134,7 @@ def _without_noise(system: System, _: System) -> tuple[Array, Array]:
 
 
 def _with_noise(system: System, first: System) -> tuple[Array, Array, Array, Array, Array]:
-    """Terms to average. F is taken from that of the first path, so that its spread cannot cancel."""
+    """Terms to average. F is measured from the first path's, so that its spread cannot cancel."""
     change, Q = system.F - first.F, system.Q
     if change.any() and not riccati.regular(Q):
         inside = Q @ doubling.pseudo_inverse(Q) @ change

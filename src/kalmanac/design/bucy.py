@@ -100,7 +100,7 @@ def kalman_bucy(
 def _course(
     model: Model, dynamics: Continuous, Rc: Array, rows: Rows, z: ArrayLike | None
 ) -> KalmanBucy:
-    """Held readings and inputs join the state as known constants, so the flow is exact for x too."""
+    """Held readings and inputs join the state as constants, so the flow is exact for x too."""
     H, t = model.H, rows.t
     (m, n), u = H.shape, np.zeros((len(t), 0)) if rows.u is None else rows.u
     held = np.hstack([np.zeros((len(t), m)) if z is None else _readings(z, len(t), m), u])

@@ -93,7 +93,7 @@ class ErrorBudget(Drawn):
     ----------
     t : (T,) array
     variance : dict of source name to (T, n) array
-        The parts. They add up to `total`.
+        The parts. They add up to `total`, and are NaN while a diffuse state is undetermined.
     bias : (T, n) array
         The mean error, which is no part of the variance. Requirements count it.
     """
@@ -187,6 +187,8 @@ class ErrorBudget(Drawn):
         }
         square = sum(parts.values(), np.zeros(rows.sum()))
         k = int(np.argmax(square))
+        if np.isnan(square[k]):
+            return Requirement(name, limit, np.inf, float(self.t[rows][k]), "no prior", 0.0)
         largest = max(parts, key=lambda source: parts[source][k], default="none")
         own = parts.get(largest, square)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -197,14 +199,15 @@ class ErrorBudget(Drawn):
 
     def _parts(self) -> dict[str, Array]:
         """The parts of the mean square error."""
-        return {**self.variance, **({"mean error": self.bias**2} if self.bias.any() else {})}
+        biased = (np.abs(self.bias) > 0).any()
+        return {**self.variance, **({"mean error": self.bias**2} if biased else {})}
 
     def panels(self, states: Names | None = None) -> list[Panel]:
         """For each state, the sources' shares over time, and their sigmas at the last row."""
         panels, parts, square = [], self._parts(), self.rmse**2
         square = np.where(square > 0, square, 1)
         # One order for all states, so that a source keeps its colour.
-        ranked = sorted(parts, key=lambda source: -(parts[source] / square).mean(axis=0).max())
+        ranked = sorted(parts, key=lambda source: -np.nansum(parts[source] / square, axis=0).max())
         drawn = {source: parts[source] for source in ranked[:MOST_DRAWN]}
         if rest := ranked[MOST_DRAWN:]:
             drawn[f"{len(rest)} others"] = np.sum([parts[source] for source in rest], axis=0)
@@ -227,16 +230,15 @@ class ErrorBudget(Drawn):
 
     def table(self, states: Names | None = None) -> Table:
         """A header, then each source's sigma and share in each state at the last row."""
-        chosen, rmse = dict(self._chosen(states)), self.rmse[-1]
+        chosen, square = dict(self._chosen(states)), self.rmse**2
+
+        def cell(part: float, whole: float) -> str:
+            share = f"({part / (whole or 1):.0%})"
+            return "unknown" if np.isnan(whole) else f"{part**0.5:.3g} {share:>6}"
+
         rows = [
-            [
-                source,
-                *(
-                    f"{np.sqrt(part[-1, i]):.3g} {part[-1, i] / (rmse[i] ** 2 or 1):4.0%}"
-                    for i in chosen
-                ),
-            ]
-            for source, part in {**self._parts(), "all (root sum of squares)": self.rmse**2}.items()
+            [source, *(cell(part[-1, i], square[-1, i]) for i in chosen)]
+            for source, part in {**self._parts(), "all (root sum of squares)": square}.items()
         ]
         return [["source", *chosen.values()], *rows]
 
@@ -274,5 +276,6 @@ def budgeted(study: Study) -> ErrorBudget:
     error, parts = ErrorDynamics(study), {}
     for source in sources.split(study):
         P = error.from_prior(source.P0) + error.from_noise(source.Q, source.R, source.C)
-        parts[source.name] = np.maximum(np.diagonal(P, axis1=1, axis2=2), 0)
+        variance = np.maximum(np.diagonal(P, axis1=1, axis2=2), 0)
+        parts[source.name] = np.where(study.determined, variance, np.nan)
     return ErrorBudget(study.design.states, study.rows.t, parts, error.mean())

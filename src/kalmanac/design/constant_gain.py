@@ -92,7 +92,8 @@ class ConstantGain(Drawn):
         """The eigenvalues of ``F (I - K H)``, or of ``A - K H``; the slowest first. (n,)."""
         shift = 0 if self.continuous else 1
         poles = np.linalg.eigvals(self._change).astype(complex) + shift
-        return poles[np.lexsort((-poles.imag, -(poles.real if self.continuous else np.abs(poles))))]
+        slowness = poles.real if self.continuous else np.abs(poles)
+        return np.asarray(poles[np.lexsort((-poles.imag, -slowness))])
 
     @property
     def radius(self) -> float:
@@ -198,7 +199,7 @@ class ConstantGain(Drawn):
         poles = f"Poles {', '.join(shown)}."
         if not self.stable:
             return f"{poles} Not stable: some first error is never forgotten."
-        unit = "" if self.dt or self.continuous else " steps"
+        unit = " units of time" if self.dt or self.continuous else " steps"
         return (
             f"{poles} Stable: it settles to 2% in {self.settling_time:.4g}{unit}, and e' P⁻¹ e of "
             f"any error falls by at least {max(self.lyapunov_rate, 0):.2%} "

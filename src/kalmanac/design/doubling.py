@@ -11,7 +11,7 @@ ROUNDS = 200  # 2^200 steps: whatever has not settled by then never will.
 
 def symmetric(M: Array) -> Array:
     """The symmetric part of a matrix, or of each of a stack."""
-    return (M + M.mT) / 2
+    return np.asarray((M + M.mT) / 2)
 
 
 def units(variances: Array) -> Array:
@@ -30,7 +30,8 @@ def solve(S: Array, B: Array) -> Array:
 
 
 def pseudo_inverse(P: Array) -> Array:
-    """An inverse of a covariance on the directions that have variance, whatever their units."""
+    """An inverse of a covariance on the directions whose variance is above 0 and finite."""
+    P = np.where(np.isfinite(P), P, 0.0)
     scale = units(np.diagonal(P, axis1=-2, axis2=-1))[..., None]
     return np.asarray(np.linalg.pinv(P / scale / scale.mT, 1e-14, True) / scale / scale.mT)
 
@@ -114,7 +115,7 @@ class Flow(NamedTuple):
             if np.array_equal(total + term, total):
                 break
             total = total + term
-        back = np.linalg.inv(total[n:, n:])
+        back: Array = np.asarray(np.linalg.inv(total[n:, n:]))
         flow = cls(back.T, symmetric(back @ total[n:, :n]), symmetric(total[:n, n:] @ back))
         for _ in range(halvings):
             flow = flow.then(flow)

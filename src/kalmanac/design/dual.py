@@ -56,6 +56,7 @@ class Mismatch(Drawn):
     def nees(self) -> Array:
         """The mean of ``e' P_claimed⁻¹ e``, which is n for an honest filter. (T,)."""
         square = self.P_actual + self.bias[:, :, None] * self.bias[:, None]
+        square[~np.isfinite(square)] = 0
         return np.asarray((doubling.pseudo_inverse(self.P_claimed) * square).sum(axis=(1, 2)))
 
     def panels(self, states: Names | None = None) -> list[Panel]:
@@ -65,7 +66,8 @@ class Mismatch(Drawn):
                 Line(self.t, self.rmse[:, i], "actual"),
                 Line(self.t, self.std_claimed[:, i], "claimed", dashed=True),
             ]
-            lines += [Line(self.t, np.abs(self.bias[:, i]), "|bias|")] * bool(self.bias[:, i].any())
+            if ((bias := np.abs(self.bias[:, i])) > 0).any():
+                lines.append(Line(self.t, bias, "|bias|"))
             panels.append(error_panel(name, lines))
         return panels
 
@@ -119,8 +121,9 @@ def mismatch(
     ----------
     design : Model
     truth : Model, optional
-        The design itself by default. States are paired by name if the truth has all of the
-        design's, and otherwise its first states are the design's. Sensors are paired by name.
+        The design itself by default. It needs a proper prior, though the design does not.
+        States are paired by name if the truth has all of the design's, and otherwise its first
+        states are the design's. Sensors are paired by name.
     steps : int
         The number of rows; `t` or a path can tell it instead.
     gain, consider : optional
@@ -147,6 +150,7 @@ def analysed(study: Study) -> Mismatch:
     """The mismatch of a study."""
     error, truth = ErrorDynamics(study), study.truth
     P = error.from_prior(truth.P0) + error.from_noise(truth.Q, truth.R, truth.C)
+    P = np.where(np.isfinite(study.P_claimed), P, study.P_claimed)
     return Mismatch(study.design.states, study.rows.t, error.mean(), P, study.P_claimed)
 
 
@@ -162,8 +166,8 @@ class ErrorDynamics:
         self.study, self.n = study, len(T)
         wrong_F = _difference(design.F @ T, T @ truth.F, np.abs(design.F) @ np.abs(T))
         wrong_H = _difference(truth.H, design.H @ T, np.abs(design.H) @ np.abs(T))
-        felt = wrong_F.any(axis=(0, 1)) | wrong_H.any(axis=(0, 1))
-        kept = subspaces.downstream(truth.F.any(axis=0).T, felt)
+        felt = np.asarray(wrong_F.any(axis=(0, 1)) | wrong_H.any(axis=(0, 1)))
+        kept = subspaces.downstream(np.asarray(truth.F.any(axis=0)).T, felt)
         # `entry` takes a change of the truth to one of [error; truth].
         self.entry = np.vstack([-T, np.eye(len(kept))[kept]])
         below = ((0, 0), (0, kept.sum()), (0, 0))
@@ -182,7 +186,7 @@ class ErrorDynamics:
         with np.errstate(all="ignore"):
             for k, step in enumerate(self.steps):
                 pushes[k + 1] += step @ pushes[k]
-        return self._finite(pushes[:, : self.n, 0])
+        return np.where(self.study.determined, self._finite(pushes[:, : self.n, 0]), np.nan)
 
     def from_prior(self, P0: Array) -> Array:
         """The covariance (T, n, n) that an initial one leaves.

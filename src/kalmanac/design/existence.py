@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import NDArray
 
 from kalmanac.design import riccati, subspaces
 from kalmanac.design.result import numbered
@@ -77,8 +78,8 @@ def _learnt_exactly(equation: Riccati, states: Sequence[str]) -> Array:
     return Y
 
 
-def _growing(poles: Array, continuous: bool) -> subspaces.Flags:
-    """Rounding scatters a repeated pole around its place, so a slight excess is judged by the mean."""
+def _growing(poles: NDArray[np.inexact], continuous: bool) -> subspaces.Flags:
+    """Rounding scatters a repeated pole, so a slight excess is judged by the mean."""
     size = np.abs(poles).max(initial=0) if continuous else 1.0
     excess = subspaces.growth(poles, continuous)
     near = np.abs(poles - poles[:, None]) <= 10 * np.abs(excess)[:, None]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import pairwise, product
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from kalmanac.design.result import Drawn, deviations, table
 from kalmanac.design.rows import Rows, Timetable, reading_names, slices
@@ -17,6 +17,8 @@ from kalmanac.figures import Line, Panel
 from kalmanac.model import checks
 from kalmanac.model.checks import Array, Names
 from kalmanac.model.model import Model
+
+Indices = NDArray[np.intp]
 
 FITS = ("mean", "sample", "linear", "exponential")
 
@@ -173,7 +175,7 @@ def _starts(stages: int | Sequence[int] | None, moved: Array) -> list[int]:
     return starts
 
 
-def _fitted(fit: str, k: Array, gain: Array, starts: list[int], T: int) -> tuple[Array, Array]:
+def _fitted(fit: str, k: Indices, gain: Array, starts: list[int], T: int) -> tuple[Array, Array]:
     """One entry of K at every row, and the numbers that give it, from its values at the rows k."""
     if fit == "exponential":
         return _exponential(k, gain, T)
@@ -190,11 +192,11 @@ def _fitted(fit: str, k: Array, gain: Array, starts: list[int], T: int) -> tuple
     return np.repeat(held, np.diff([*starts, T])), held
 
 
-def _exponential(k: Array, gain: Array, T: int) -> tuple[Array, Array]:
+def _exponential(k: Indices, gain: Array, T: int) -> tuple[Array, Array]:
     """Least squares, in which the rates are searched for and the amplitudes follow from them."""
     from scipy.optimize import least_squares
 
-    def shapes(log_rates: Array, rows: Array) -> Array:
+    def shapes(log_rates: Array, rows: Indices) -> Array:
         fall, rise = np.exp(log_rates)
         return np.column_stack([np.exp(-fall * rows), -np.expm1(-rise * rows)])
 

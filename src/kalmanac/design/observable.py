@@ -10,6 +10,7 @@ from kalmanac.design import subspaces
 from kalmanac.design.result import Result, deviations, listed
 from kalmanac.design.rows import Rows, Timetable
 from kalmanac.design.system import System, constant_rates
+from kalmanac.estimation.jobs import check_model
 from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 
@@ -53,7 +54,8 @@ class Observability(Result):
     def summary(self) -> str:
         """The verdict in one line."""
         verdict = "Detectable, but not observable" if self.detectable else "Not detectable"
-        return f"{'Observable' if self.observable else verdict}: rank {self.rank} of {len(self.states)}."
+        rank = f"rank {self.rank} of {len(self.states)}"
+        return f"{'Observable' if self.observable else verdict}: {rank}."
 
     def __repr__(self) -> str:
         return "\n  ".join([self.summary, *self.descriptions, *self.notes])
@@ -82,6 +84,9 @@ def observability(
         The rows of the study, as in `mismatch`. A nonlinear model is linearised at x0, or
         along its noise-free path if `steps` or `t` is given.
     """
+    check_model(model)
+    if model.is_linear:  # Its matrices are the same for any input and at any state.
+        u = at = None
     length = Rows.length(model, steps, t=t, u=u, at=at, params=params, schedule=schedule)
     varies = schedule is not None or getattr(model.dynamics, "functions_of_time", False)
     rates, states, endless = (
@@ -115,13 +120,13 @@ def observability(
     result = judged(system.F, H)
     notes = [] if rates is None else _aliasing(result, rates, model, np.diff(rows.t))
     cleaned = [_without_dust(M, deviations(model.P0)) for M in (system.F, H)]
-    if any((M != N).any() for M, N in zip(cleaned, (system.F, H), strict=True)):
-        if (rank := judged(*cleaned).rank) < result.rank:
-            notes.append(
-                f"The rank would be {rank} without entries that, in units of the prior, are "
-                "below 1e-13 of their neighbours. If they are rounding, such as sin(π), that is "
-                "the true rank."
-            )
+    dusty = any((M != N).any() for M, N in zip(cleaned, (system.F, H), strict=True))
+    if dusty and (rank := judged(*cleaned).rank) < result.rank:
+        notes.append(
+            f"The rank would be {rank} without entries that, in units of the prior, are below "
+            "1e-13 of their neighbours. If they are rounding, such as sin(π), that is the true "
+            "rank."
+        )
     return replace(result, notes=tuple(notes))
 
 
@@ -152,7 +157,7 @@ def _described(hidden: subspaces.Hidden, states: tuple[str, ...]) -> Observabili
 
 
 def _in_words(direction: Array, states: Sequence[str], lasts: bool) -> str:
-    moved = np.flatnonzero(direction)
+    moved = np.flatnonzero(direction).tolist()
     fate = "That error does not decay." if lasts else "That error dies away by itself."
     if len(moved) == 1:
         return f"{states[moved[0]]} is never seen. {fate}"

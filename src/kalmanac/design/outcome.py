@@ -67,7 +67,7 @@ class MonteCarlo(Drawn):
         """From the totals over the runs."""
         N = sums.runs
         square, nees = sums.square / N, sums.nees / N
-        # A chi-squared of the same mean and variance (Satterthwaite), and no tighter than a normal's.
+        # A chi-squared of the same mean and variance (Satterthwaite); in few runs, a normal's.
         with np.errstate(all="ignore"):
             excess = np.nan_to_num(sums.fourth / N / square**2 - 1)
         freedom = 2 * N / np.maximum(excess, 2 * (N < 30) + 1e-9)
@@ -133,16 +133,16 @@ class MonteCarlo(Drawn):
         """The verdict on the filter's own covariance."""
         low, high = self.nees_band
         inside = np.mean((low <= self.nees) & (self.nees <= high))
+        failures = f" The filter failed in {self.failed} runs." if self.failed else ""
         return (
             f"{'Consistent' if self.consistent else 'Not consistent'}: the mean NEES ends at "
-            f"{self.nees[-1]:.3g} (95% band {low[-1]:.3g} to {high[-1]:.3g}), and is inside its band "
-            f"at {inside:.0%} of the rows."
-            + f" The filter failed in {self.failed} runs."
-            * bool(self.failed)
+            f"{self.nees[-1]:.3g} (95% band {low[-1]:.3g} to {high[-1]:.3g}), and is inside its "
+            f"band at {inside:.0%} of the rows.{failures}"
         )
 
     def __repr__(self) -> str:
-        return f"Monte Carlo of {self.runs:,} runs, at t = {self.t[-1]:g}\n{table(self.table())}\n  {self.summary}"
+        title = f"Monte Carlo of {self.runs:,} runs, at t = {self.t[-1]:g}"
+        return f"{title}\n{table(self.table())}\n  {self.summary}"
 
 
 def _quantiles(freedom: Array, outside: float) -> Array:

@@ -46,7 +46,7 @@ class _Parts:
             H=self.H @ back,
             x0=T @ self.x0,
             P0=T @ self.P0 @ T.T,
-            diffuse=T[:, self.diffuse].any(axis=1),
+            diffuse=np.asarray(T[:, self.diffuse].any(axis=1)),
         )
 
     def find(self, argument: str, names: Names | None) -> list[int]:
@@ -212,7 +212,7 @@ def _parts(model: Model) -> _Parts:
 
 def _model(parts: _Parts, original: Model) -> Model:
     """Noises that no longer reach a state are left out, so that they cost nothing."""
-    used, n = parts.L.any(axis=0), len(parts.states)
+    used, n = np.asarray(parts.L.any(axis=0)), len(parts.states)
     used[0] |= not used.any()
     L, Q = parts.L[:, used], parts.Q[np.ix_(used, used)]
     coupling = None if np.array_equal(L, np.eye(n)) else L

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from kalmanac.design.subspaces import Flags
 from kalmanac.errors import InputError
+from kalmanac.estimation import timeline
 from kalmanac.model import checks
 from kalmanac.model.checks import Array
 from kalmanac.model.consistency import input_size
@@ -23,7 +24,7 @@ _NEEDS_TIMES = "A continuous model needs dt=, the time between readings, or thei
 
 @dataclass(frozen=True)
 class Rows:
-    """Times (T,), inputs (T, p), and by sensor its parameters (T, ...) and the rows it is read at."""
+    """Times (T,), inputs (T, p), and each sensor's parameters (T, ...) and rows."""
 
     t: Array
     timed: bool
@@ -90,6 +91,15 @@ class Rows:
         params = {name: self.params[name] for name in functions if name in self.params}
         return {"t": self.t if self.timed else None, "u": u, "params": params}
 
+    def sizes(self, model: Model) -> dict[str, int]:
+        """How many values each of a model's sensors reads."""
+        found = timeline.sizes(model, self.arguments(model)["params"])
+        return dict(zip(model.sensors, found, strict=True))
+
+    def mask(self, sizes: Mapping[str, int]) -> Flags:
+        """Which of the stacked readings are taken at each row, (T, m)."""
+        return np.repeat([self.read(name) for name in sizes], list(sizes.values()), axis=0).T
+
     @property
     def dt(self) -> float | None:
         """The time between rows, if they have times and those are even."""
@@ -134,8 +144,10 @@ def _lengths(
     for sensor in model.sensors.values():
         yield from (len(M) for M in sensor._given.values() if np.ndim(M) == 3)
     yield from (len(M) + 1 for M in model.dynamics._given.values() if np.ndim(M) == 3)
-    if u is not None and (inputs := checks.floats("u", u)).ndim == 2:
-        yield len(inputs)
+    if u is not None:
+        inputs, single = checks.floats("u", u), input_size(model.dynamics, model.sensors) == 1
+        if inputs.ndim == 2 or (single and inputs.size > 1):
+            yield len(inputs)
     for name, value in _by_sensor("params", params, model):
         yield from (T for T in checks.floats(f"params[{name!r}]", value).shape[:1] if T > 1)
 
@@ -146,7 +158,9 @@ def _times(model: Model, T: int, dt: float | None, t: ArrayLike | None) -> Array
         dt = getattr(model.dynamics, "period", None) if dt is None else dt
         if dt is None and isinstance(model.dynamics, Continuous | ODE):
             raise InputError(_NEEDS_TIMES)
-        return None if dt is None else np.arange(T) * checks.number("dt", dt, positive=True)
+        if dt is None:
+            return None
+        return np.arange(T, dtype=float) * checks.number("dt", dt, positive=True)
     times = stamps("t", t)
     if len(times) != T or not T:
         raise InputError(f"t has {len(times)} times, but there must be {T or 'some'}: one a row.")

@@ -171,16 +171,11 @@ class _Problem:
             yield P, K
 
     def risks(self, plans: Plan) -> Array:
-        return np.sum(
-            [
-                (cost * P).sum(axis=(1, 2))
-                for cost, (P, _) in zip(self.costs, self.run(plans), strict=True)
-            ],
-            axis=0,
-        )
+        rows = zip(self.costs, self.run(plans), strict=True)
+        return np.asarray(sum((cost * P).sum(axis=(1, 2)) for cost, (P, _) in rows))
 
     def outlook(self, plan: Plan | None) -> tuple[Array, float]:
-        """W[k], the later risk for each unit of P[k], if the plan's gains stay; or with no readings.
+        """W[k], the later risk for each unit of P[k], with the plan's gains or with no readings.
 
         The number beside it is the whole risk with no readings.
         """

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from kalmanac.design import pairing
 from kalmanac.design.rows import Rows
+from kalmanac.design.subspaces import Flags
 from kalmanac.design.system import System, difference, path_of, refuse_diffuse, warn_of_delays
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError
@@ -48,9 +49,8 @@ class Study:
         """Linearise both along the truth's path, and run the design's filter."""
         Rows.length(design, len(rows))
         state_map, error_map = pairing.state_maps(design, truth, mapping)
-        for name, model in (("design", design), ("truth", truth)):
-            refuse_diffuse(model, f"The {name} of a study")
-            warn_of_delays(model)
+        refuse_diffuse(truth, "The truth of a study")
+        warn_of_delays(design, truth)
         size = 80 * len(rows) * (len(design.x0) + len(truth.x0)) ** 2
         check_fits(f"A study of {len(rows):,} rows", size, "Take fewer, longer steps.")
         path = None if design.is_linear and truth.is_linear else path_of(truth, rows, at)
@@ -79,6 +79,11 @@ class Study:
         return cls(
             rows, believed, actual, truth, error_map, columns, offset, all_at_once(K, believed), P
         )
+
+    @property
+    def determined(self) -> Flags:
+        """Where the filter has an estimate, (T, n); with a diffuse start, not everywhere."""
+        return np.isfinite(np.diagonal(self.P_claimed, axis1=1, axis2=2))
 
 
 def _from_zero(system: System, extra: Any, model: Model) -> System:

@@ -131,7 +131,7 @@ def lasting(copies: Array, *, continuous: bool = False) -> Flags:
     return downstream(motion, found)
 
 
-def downstream(M: Array, start: Flags) -> Flags:
+def downstream(M: Array | Flags, start: Flags) -> Flags:
     """The entries of x that those in `start` ever reach under ``x = M x``, themselves included."""
     while ((wider := start | (M[:, start] != 0).any(axis=1)) != start).any():
         start = wider

@@ -14,12 +14,13 @@ from kalmanac.design.subspaces import Flags
 from kalmanac.equations import rotation
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError, warn
+from kalmanac.estimation.jobs import _NATIVE_MOST, check_model
 from kalmanac.estimation.parts import with_parts
 from kalmanac.estimation.paths import linearize, simulate
 from kalmanac.model import checks
 from kalmanac.model.assembly import diagonal
 from kalmanac.model.checks import Array
-from kalmanac.model.dynamics import Continuous, Linear, Nonlinear
+from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear
 from kalmanac.model.model import Model
 
 NUMERICAL_ACCURACY = 1e-8  # Of a Jacobian that comes from differences.
@@ -49,19 +50,25 @@ class System:
     accuracy: float
 
     @classmethod
-    def of(cls, model: Model, rows: Rows, at: ArrayLike | None = None) -> "System":
-        """Linearise at a state or along a path; by default along the noise-free path from x0."""
+    def of(
+        cls, model: Model, rows: Rows, at: ArrayLike | None = None, *, often: bool = False
+    ) -> "System":
+        """Linearise at a state or along a path; by default along the noise-free path from x0.
+
+        Compiling pays if this is done `often`, or if each row integrates an ODE.
+        """
         path = (
             np.zeros((len(rows), len(model.x0)))
             if model.is_linear and at is None
             else path_of(model, rows, at)
         )
-        linear = linearize(model, len(rows), path, **rows.arguments(model))
+        slow = often or (isinstance(model.dynamics, ODE) and len(rows) > 10)
+        backend = fastest_backend(model) if slow else None
+        linear = linearize(model, len(rows), path, backend=backend, **rows.arguments(model))
         (f, F, Q), (h, H, R) = linear.motion, zip(*linear.sensors.values(), strict=True)
         sensors = {name: part.value.shape[1] for name, part in linear.sensors.items()}
         noise = diagonal(R)
-        read = np.column_stack([rows.read(name) for name, m in sensors.items() for _ in range(m)])
-        read &= np.diagonal(noise, axis1=1, axis2=2) != np.inf
+        read = rows.mask(sensors) & (np.diagonal(noise, axis1=1, axis2=2) != np.inf)
         # A linear model's angles are measured from 0, not from a path, and so must not wrap.
         space = Space(len(model.x0)) if model.is_linear and not path.any() else model.space
         system = cls(
@@ -79,30 +86,28 @@ class System:
             _correlation(model, sensors, len(rows)) * read[:, None],
             np.where(read, np.hstack(h), 0.0),
             read,
-            subspaces.ACCURACY if getattr(linear, "exact", True) else NUMERICAL_ACCURACY,
+            subspaces.ACCURACY if linear.exact else NUMERICAL_ACCURACY,
         )
-        for name, label in {
-            "F": "F",
-            "Q": "Q",
-            "drive": "f",
-            "H": "H",
-            "R": "R",
-            "offset": "h",
-        }.items():
+        for name, label in zip(("F", "Q", "drive", "H", "R", "offset"), "FQfHRh", strict=True):
             if len(bad := np.argwhere(~np.isfinite(getattr(system, name)))):
                 raise InputError(
-                    f"{label} is not finite at row {bad[0, 0]}, where the state is {path[bad[0, 0]]}. "
-                    "Give at=, a state or a path at which the model can be linearised."
+                    f"{label} is not finite at row {bad[0, 0]}, where the state is "
+                    f"{path[bad[0, 0]]}. Give at=, a state or a path at which the model can be "
+                    "linearised."
                 )
         return system
 
     @classmethod
     def frozen(cls, model: Model, at: ArrayLike | None, **given: Any) -> "System":
         """The system of a model that must not change from row to row."""
+        check_model(model)
+        if model.is_linear:
+            at = given["u"] = None
         T = max(Rows.length(model, None, at=at, **given) or 2, 2)
         if getattr(model.dynamics, "functions_of_time", False):
             raise InputError(
-                "A constant gain needs a constant model. See ka.gain_table, or model.dynamics.at(t)."
+                "A constant gain needs a constant model. See ka.gain_table, or "
+                "model.dynamics.at(t)."
             )
         system = cls.of(model, Rows.of(model, T, **given), model.x0 if at is None else at)
         warn_of_delays(model)
@@ -126,6 +131,11 @@ class System:
         return slices(self.sensors)
 
 
+def fastest_backend(model: Model) -> str:
+    """Left to itself, the choice would depend on what each process has compiled before."""
+    return "native" if len(model.x0) <= _NATIVE_MOST else "numpy"
+
+
 def path_of(model: Model, rows: Rows, at: ArrayLike | None) -> Array:
     """The (T, n) states at which to linearise."""
     size, n = len(model.x0), len(model.P0)
@@ -133,7 +143,7 @@ def path_of(model: Model, rows: Rows, at: ArrayLike | None) -> Array:
         path = np.atleast_1d(checks.floats("at", at))
         if path.shape not in ((size,), (len(rows), size)):
             raise InputError(
-                f"at has shape {path.shape}, but must have shape ({size},) or ({len(rows)}, {size})."
+                f"at has shape {path.shape}, but needs ({size},) or ({len(rows)}, {size})."
             )
         return np.broadcast_to(path, (len(rows), size))
     noise = (
@@ -189,7 +199,10 @@ def _correlation(model: Model, sensors: Mapping[str, int], T: int) -> Array:
 
 def constant_rates(model: Model) -> Array | None:
     """A, if the model is continuous and neither A nor any H ever changes."""
-    matrices = [getattr(model.dynamics, "A", None), *(s.H for s in model.sensors.values())]
+    matrices: list[Any] = [
+        getattr(model.dynamics, "A", None),
+        *(s.H for s in model.sensors.values()),
+    ]
     constant = isinstance(model.dynamics, Continuous) and all(np.ndim(M) == 2 for M in matrices)
     return matrices[0] if constant else None
 
@@ -203,9 +216,10 @@ def refuse_diffuse(model: Model, what: str) -> None:
         )
 
 
-def warn_of_delays(model: Model) -> None:
+def warn_of_delays(*models: Model) -> None:
     """Covariance analysis puts each reading at its own row."""
-    if late := [name for name, sensor in model.sensors.items() if sensor.delay]:
+    if late := [name for m in models for name, sensor in m.sensors.items() if sensor.delay]:
         warn(
-            f"The delay of sensor {late[0]!r} is left out of this analysis. ka.monte_carlo includes it."
+            f"The delay of sensor {late[0]!r} is left out of this analysis. "
+            "ka.monte_carlo includes it."
         )

@@ -14,7 +14,7 @@ from kalmanac.design.dual import Mismatch, analysed
 from kalmanac.design.outcome import MonteCarlo
 from kalmanac.design.rows import Rows, Timetable
 from kalmanac.design.study import Study
-from kalmanac.design.system import difference, refuse_diffuse
+from kalmanac.design.system import difference, fastest_backend, refuse_diffuse
 from kalmanac.design.workers import in_order, warning_once
 from kalmanac.errors import InputError, KalmanacError, NumericalError, warn
 from kalmanac.estimation import batch, jobs
@@ -78,19 +78,12 @@ class Trial:
             len(rows),
             runs=runs,
             rng=rng,
-            backend=_backend(self.truth),
+            backend=fastest_backend(self.truth),
             **rows.arguments(self.truth),
         )
-        mine, all_of_them = (
-            {name: s.size or 0 for name, s in model.sensors.items()}
-            for model in (self.design, self.truth)
-        )
-        read = [
-            np.column_stack([rows.read(name) for name, m in sizes.items() for _ in range(m)])
-            for sizes in (all_of_them, mine)
-        ]
-        z = np.where(read[0], world.z, np.nan)[..., pairing.sensor_columns(mine, all_of_them)]
-        return self._filtered(world.x @ self.mapping.T, np.where(read[1], z, np.nan))
+        mine, theirs = rows.sizes(self.design), rows.sizes(self.truth)
+        z = np.where(rows.mask(theirs), world.z, np.nan)[..., pairing.sensor_columns(mine, theirs)]
+        return self._filtered(world.x @ self.mapping.T, np.where(rows.mask(mine), z, np.nan))
 
     def _filtered(self, x: Array, z: Array) -> tuple[Sums, str]:
         """A batch in which a filter fails is halved, until the runs to blame stand alone."""
@@ -106,7 +99,7 @@ class Trial:
                     t,
                     self.options,
                     params=given["params"],
-                    backend=_backend(design),
+                    backend=fastest_backend(design),
                 )
                 est = batch.run_filter(design, job, self.form)
                 return _summed(
@@ -123,16 +116,12 @@ class Trial:
         return early.plus(late), why or or_why
 
 
-def _backend(model: Model) -> str:
-    """Left to itself, the choice would depend on what each process has compiled before."""
-    return "native" if len(model.x0) <= jobs._NATIVE_MOST else "numpy"
-
-
 def _summed(error: Array, P: Array) -> Sums:
-    distinct = P[:1] if (P[0] == P).all() else P
+    finite, known = np.where(np.isfinite(P), P, 0.0), np.nan_to_num(error)
+    distinct = finite[:1] if (finite[0] == finite).all() else finite
     inverse = doubling.pseudo_inverse(distinct)
     freedom = np.rint((inverse * distinct).sum(axis=(2, 3))).mean(axis=0) * len(P)
-    nees = ((inverse @ error[..., None])[..., 0] * error).sum(axis=(0, 2))
+    nees = ((inverse @ known[..., None])[..., 0] * known).sum(axis=(0, 2))
     square = error**2
     return Sums(
         len(P),
@@ -190,8 +179,7 @@ def monte_carlo(
         checks.count("runs", runs, least=1),
         pairing.state_maps(design, truth, mapping),
     )
-    for name, model in (("design", design), ("truth", truth)):
-        refuse_diffuse(model, f"The {name} of a Monte Carlo study")
+    refuse_diffuse(truth, "The truth of a Monte Carlo study")
     try:
         seed = np.random.default_rng(rng).integers(2**32, size=4).tolist()
     except (TypeError, ValueError):
