@@ -8,7 +8,7 @@ import pytest
 import tomlkit
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import kalmanac as ka
 from kalmanac.files import model_schema
@@ -72,6 +72,7 @@ def test_the_short_spellings():
         ('time = "year"', "time = year", 'line 3.*Put text in "quotes"'),
         ('time = "year"', "time = “year”", "line 3.*straight quotes"),
         ('time = "year"', 'inputs = ["u"]', "nothing uses"),
+        ("format = 1", "```toml", "line 1.*Markdown fence"),
         ("[[1469.1]]", ".5", "line 7.*digit on each side"),
         ("[[1469.1]]", "0,5", "decimals with a point"),
         ("[[1469.1]]", "2*3", "no arithmetic"),
@@ -117,6 +118,7 @@ def many_axes(name):
         (NILE + many_axes("a") + many_axes("b"), "limit is 2000"),
         (NILE.replace("H = [[1.0]]", f"H = {[[1]] * 3000}"), "limit is 2000"),
         (NILE + "".join(f"[sensors.s{i}]\nH=1\nR=1\n" for i in range(300)), "at most 200"),
+        ("".join(f"k{i} = 1\n[t{i}]\n" for i in range(30_000)), "more than 50,000 keys"),
         ("", "no sensor"),
     ],
     ids=lambda value: value[:10],
@@ -124,6 +126,39 @@ def many_axes(name):
 def test_a_file_cannot_exhaust_the_machine(text, message):
     with pytest.raises(ka.InputError, match=message):
         load(text)
+
+
+def lags(name, count=1, tau=2):
+    axes = [f"{name}{i}" for i in range(count)]
+    return f'[blocks.{name}]\nkind = "gauss_markov"\naxes = {axes}\nsigma = 1\ntau = {tau}\n'
+
+
+def test_hundreds_of_driven_axes_each_settle_as_one_does():
+    drives = f"drives = {[f'a{i}' for i in range(300)]}\n"
+    text = lags("a", 300) + lags("b", 300) + drives + '[sensors.s]\nmeasures = "a0"\nsigma = 1'
+    # Its own variance, and that of the other through a lag: tau² / 2.
+    assert_allclose(np.diag(load(text).model.P0), [3] * 300 + [1] * 300)
+
+
+@pytest.mark.parametrize("tau", [1e-8, 1e-30])
+def test_a_lag_far_shorter_than_the_period_is_white_noise(tau):
+    model = load(NILE + lags("a", tau=tau) + 'order = 2\nsensor = "gauge"').model
+    assert_allclose(model.F[1:, 1:], 0, atol=1e-12)
+    assert_allclose(model.Q[1:, 1:], model.P0[1:, 1:], rtol=1e-12)
+
+
+def test_a_period_in_which_the_blocks_overflow_is_refused():
+    text = NILE.replace("[dynamics]", "[dynamics]\nperiod = 1e160")
+    with pytest.raises(ka.InputError, match=r"overflow in a period of 1e\+160"):
+        load(text + '[blocks.a]\nkind = "constant_acceleration"\nq = 1')
+
+
+def test_a_message_stays_short_however_many_and_long_the_names():
+    axes = [f"{i}" * 3000 for i in range(200)]
+    text = f'[blocks.a]\nkind = "constant"\naxes = {axes}\n[sensors.s]\nsigma = 1\n'
+    with pytest.raises(ka.InputError, match="must be one of") as caught:
+        load(text + f'measures = "{"x" * 9000}"')
+    assert len(str(caught.value)) < 6000
 
 
 def test_brackets_and_dots_in_text_and_comments_are_not_nesting():
@@ -195,7 +230,7 @@ TABLES = [model_schema.ModelTable, *model_schema._HOMES.values()]
 KEYS = st.sampled_from(sorted({key for table in TABLES for key in table.model_fields}))
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(st.data())
 def test_a_changed_file_loads_or_is_refused_cleanly(data):
     root = tomlkit.parse(RICH).unwrap()

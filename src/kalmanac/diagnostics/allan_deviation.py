@@ -166,7 +166,8 @@ def allan(
     curves = np.array([_curve(column, sizes) for column in z.T])
     tau, (variance, freedom) = sizes * dt, curves.transpose(1, 2, 0)
     terms = tuple(_fitted(name, tau, *curve) for name, curve in zip(names, curves, strict=True))
-    return Allan(names, dt, *map(checks.frozen, (tau, np.sqrt(variance), freedom)), terms)
+    tau, deviation, freedom = map(checks.frozen, (tau, np.sqrt(variance), freedom))
+    return Allan(names, dt, tau, deviation, freedom, terms)
 
 
 def _on_a_grid(t: ArrayLike, z: Array) -> tuple[float, Array]:

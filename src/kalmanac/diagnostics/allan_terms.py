@@ -82,7 +82,7 @@ class _Curve(NamedTuple):
             return self.fit(flicker, walk, np.exp(log))[0]
 
         # A hump whose top lies off the curve is only a double of the white noise or the walk.
-        logs = np.linspace(*np.log([self.tau[0], max(self.tau[-1] / 5, 2 * self.tau[0])]), 15)
+        logs = np.log(np.geomspace(self.tau[0], max(self.tau[-1] / 5, 2 * self.tau[0]), 15))
         k = int(np.argmin([cost(log) for log in logs]))
         bounds = logs[max(k - 1, 0)], logs[min(k + 1, len(logs) - 1)]
         best = minimize_scalar(cost, bounds=bounds, options={"xatol": 0.01})
@@ -95,7 +95,7 @@ def fit_terms(tau: Array, variance: Array, freedom: Array) -> Terms:
     share = np.minimum(np.gradient(np.log2(tau)), 1)
     curve = _Curve(tau, variance, share / (2 / freedom + _MODEL_ERROR**2))
     choices = list(product((False, True), repeat=2))
-    best = min(curve.fit(*choice, None) for choice in choices)
+    best = min(curve.fit(flicker, walk, None) for flicker, walk in choices)
     if best[0] > 2 * _WORTH:
         best = min(best, *(curve.fit_with_hump(*choice) for choice in choices))
     return best[1]

@@ -59,7 +59,7 @@ class _Curve(NamedTuple):
 
 
 def fit_shaping(
-    name: str,
+    axis: str,
     *,
     lags: ArrayLike | None = None,
     autocorrelation: ArrayLike | None = None,
@@ -72,8 +72,8 @@ def fit_shaping(
 
     Parameters
     ----------
-    name : str
-        The block's axis.
+    axis : str
+        The name of the block's first state.
     lags, autocorrelation : (k,) arrays
         Lags in the model's unit of time, and the mean product at each (not divided by the
         variance). The white part shows only at lag 0.
@@ -92,10 +92,11 @@ def fit_shaping(
         period = None if dt is None else checks.number("dt", dt, positive=True)
         curve = _spectrum(*_pair("frequencies", frequencies, "spectrum", spectrum), period)
     makers: list[Callable[..., Block]] = [
-        *(lambda tau, p=p: GaussMarkov(name, sigma=1, tau=tau, order=p) for p in _ORDERS),
-        lambda period, damping: Oscillator(name, sigma=1, period=period, damping=damping),
+        *(lambda tau, p=p: GaussMarkov(axis, sigma=1, tau=tau, order=p) for p in _ORDERS),
+        lambda period, damping: Oscillator(axis, sigma=1, period=period, damping=damping),
     ]
-    starts = [*[[(tau,) for tau in curve.times[::3]]] * 3, list(product(curve.times, _DAMPINGS))]
+    starts: list[list[Any]] = [[(tau,) for tau in curve.times[::3]]] * len(_ORDERS)
+    starts.append(list(product(curve.times, _DAMPINGS)))
     block = min(
         (_best(curve, *pair) for pair in zip(makers, starts, strict=True)),
         # Below a part in a million, a better fit is only the optimiser's luck.

@@ -84,7 +84,7 @@ class MixedEstimate:
         return SimpleNamespace(model=self._layout, t=self.t, x=self.x, std=self.std)
 
     def to_frame(self, library: str = "polars", *, time: str = "t") -> Any:
-        """A Polars or pandas table: time, each state and ``<state>_std``, then each ``p_<model>``."""
+        """A Polars or pandas table: the time, each state, ``<state>_std`` and ``p_<model>``."""
         import narwhals
 
         checks.choice("library", library, ["polars", "pandas"])

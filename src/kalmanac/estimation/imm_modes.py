@@ -53,8 +53,8 @@ def _check_alone(name: str, model: Model) -> None:
     for label, sensor in model.sensors.items():
         if is_screened(sensor):
             raise InputError(
-                f"Model {name!r} screens sensor {label!r}, so it would escape the blame for what it "
-                "rejects. Leave the gates out, and add a model with a large R for wild readings."
+                f"Model {name!r} screens sensor {label!r}, and would escape the blame for what "
+                "it rejects. Leave the gates out, and add a model with a large R for wild readings."
             )
         if sensor.C is not None:
             raise InputError(f"Model {name!r} has correlated noise C, which cannot be mixed.")
@@ -70,7 +70,8 @@ def _check_alike(both: str, a: Model, b: Model) -> None:
         raise InputError(f"{both} need the same states, as they have rotations or auxiliary ones.")
     if a.states != b.states and "x0" in (a.states[0], b.states[0]):
         raise InputError(
-            f"{both} have different states, and x0, x1, ... do not say which are the same. Name them with states=."
+            f"{both} have different states, and x0, x1, ... do not say which are the same. "
+            "Name them with states=."
         )
     for state in set(a.states) & set(b.states):
         if len({model.states.index(state) in model.space.angles for model in (a, b)}) > 1:
@@ -143,8 +144,8 @@ def switching(count: int, transition: Any, dwell: Any, line: Timeline) -> Array:
     matrix = chances("transition", checks.square("transition", transition, count, varying=False))
     if line.dt.max() > 1.15 * line.dt.min() and not np.array_equal(matrix, np.eye(count)):
         warn(
-            f"The times are uneven (steps of {line.dt.min():g} to {line.dt.max():g}), but transition "
-            "applies once a row. Give dwell=, the mean time spent in each model, in its place."
+            f"The times are uneven (steps of {line.dt.min():g} to {line.dt.max():g}), but "
+            "transition applies once a row. Give dwell= instead: the mean time spent in each model."
         )
     return matrix
 
@@ -159,4 +160,4 @@ def _from_dwell(dwell: Array, dt: Array) -> Array:
     values, vectors = np.linalg.eigh(rates)
     values[-1] = 0  # The stationary probabilities never change.
     change = (vectors * np.expm1(dt[..., None, None] * values)) @ vectors.T
-    return np.maximum(np.eye(count) + change * root / root[:, None], 0)
+    return np.asarray(np.maximum(np.eye(count) + change * root / root[:, None], 0))

@@ -35,12 +35,12 @@ def fitted(bindings: Bindings, model: Model) -> Bindings:
     sensors = {name: bindings.sensors.get(name, SensorColumns()) for name in model.sensors}
     for name, bound in sensors.items():
         sensor = model.sensors[name]
-        size = sensor.size or len(bound.columns)
+        m = sensor.size or len(bound.columns)
         for key in ("columns", "sigma_columns"):
-            if size and len(getattr(bound, key)) not in (0, size):
+            if m and len(getattr(bound, key)) not in (0, m):
                 raise InputError(
                     f"sensors.{name}.{key} names {len(getattr(bound, key))}, but the sensor reads "
-                    f"{size}. Name one column for each component."
+                    f"{m}. Name one column for each component."
                 )
         if bound.params_columns and sensor.h is None and not callable(sensor.R):
             raise InputError(

@@ -105,7 +105,7 @@ def _dynamics(table: schema.ModelTable) -> Any:
             kind = checks.choice("kind", block.kind, KINDS)
             arguments = {"axes": [name], **block.given(without=["kind"])}
             schema.check_block_keys(kind, arguments)
-            blocks.append(KINDS[kind](**arguments, name=name))
+            blocks.append(KINDS[kind](**arguments | {"name": name}))
         consistency.within_limit(sum(len(block.states) for block in blocks))
     return [*base, *blocks] if blocks else base[0]
 

@@ -168,6 +168,11 @@ _HOMES: dict[str, type[Table]] = {
     "under [sensors.NAME]": SensorTable,
     "under [blocks.NAME]": BlockTable,
 }
+_INNER: dict[str, type[Table]] = {
+    "dynamics": DynamicsTable,
+    "prior": PriorTable,
+    "blocks": BlockTable,
+}
 _WANTED = {
     "string_type": 'text in "quotes"',
     "string_too_short": "a name that is not empty",
@@ -194,9 +199,8 @@ def _explained(kind: type[Table], fault: Mapping[str, Any]) -> str:
     keys = [key[:60] for key in fault["loc"] if isinstance(key, str) and key != "[key]"]
     path, problem = ".".join(keys) or "It", fault["type"]
     if problem == "extra_forbidden":
-        inner = {"dynamics": DynamicsTable, "prior": PriorTable, "blocks": BlockTable}
         sensor = SensorTable if kind is ModelTable else ColumnsTable
-        table = kind if len(keys) == 1 else inner.get(keys[0], sensor)
+        table = kind if len(keys) == 1 else _INNER.get(keys[0], sensor)
         place = f" in [{'.'.join(keys[:-1])}]" * (len(keys) > 1)
         mend = _mend(keys[-1], table.model_fields, is_table=isinstance(fault["input"], dict))
         return f"unknown key {keys[-1]!r}{place}. {mend}"

@@ -128,7 +128,7 @@ def _update(table: Any, old: Mapping[str, Any], new: Mapping[str, Any], depth: i
 
 def _append(table: Any, key: str, item: Any) -> None:
     """Add a key above a table's last comments and blank lines, which introduce the next table."""
-    tail = []
+    tail: list[Any] = []
     if isinstance(table, Table):
         body = _last_body(table)
         while body and isinstance(body[-1][1], Comment | Whitespace):

@@ -11,6 +11,7 @@ from kalmanac.errors import InputError
 
 MAX_BYTES = 8 * 2**20
 MAX_DEPTH = 8
+MAX_KEYS = 50_000
 
 # Each alternative also matches when it is never closed, so that one pass is always enough.
 _STRINGS_AND_COMMENTS = re.compile(
@@ -21,6 +22,7 @@ _STRINGS_AND_COMMENTS = re.compile(
 )
 _DEEP_KEY = re.compile(rf"(?:\.[\w \t-]*+){{{MAX_DEPTH}}}")
 _HINTS = {
+    r"^```": "Take out the Markdown fence.",
     r"[“”‘’]": "Use straight quotes.",
     r"[−–]": "Use the plain minus sign, -.",
     r"[\u00a0\u200b\u202f]": "It holds a non-breaking or invisible space; type it again.",
@@ -64,6 +66,8 @@ def parse(text: str, name: str) -> dict[str, Any]:
     depths = accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[\[\]{}]", bare))
     if max(depths, default=0) > MAX_DEPTH or _DEEP_KEY.search(bare):
         raise InputError(f"{name} nests more than {MAX_DEPTH} deep. No model needs that.")
+    if len(re.findall(r"=|^[ \t]*\[[ \t\w.-]*\][ \t]*\r?$", bare, re.MULTILINE)) > MAX_KEYS:
+        raise InputError(f"{name} has more than {MAX_KEYS:,} keys and tables. No model needs that.")
     try:
         return tomllib.loads(text)
     except ValueError as error:

@@ -133,8 +133,11 @@ def _steps(blocks: Sequence[Block], dt: Value) -> tuple[list[Value], list[Value]
 
 
 def _onto_linear(base: Linear, blocks: Sequence[Block], drive: Array) -> Linear:
-    dt, n = base.period or 1.0, len(drive)
-    F, Q = _steps(blocks, dt)
+    dt, n = np.float64(base.period or 1.0), len(drive)
+    with np.errstate(all="ignore"):
+        F, Q = _steps(blocks, dt)
+    if not all(np.isfinite(M).all() for M in (*F, *Q)):
+        raise InputError(f"The blocks' matrices overflow in a period of {dt:g}. Check its unit.")
     return Linear(
         F=diagonal([base.F, *F]) + drive * dt,
         Q=diagonal([base.Q, *Q]),

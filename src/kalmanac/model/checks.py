@@ -16,6 +16,7 @@ Names = str | int | Iterable[str | int]
 MAX_STATES = 2000
 # Asymmetry and negative eigenvalues below this, on the scale of correlations, are rounding.
 ROUNDING = 1e-10
+_MOST_SHOWN, _LONGEST_SHOWN = 50, 100
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:
@@ -93,9 +94,11 @@ def choice(name: str, value: Any, options: Iterable[str]) -> str:
     """One of a few words."""
     options = list(options)
     if not isinstance(value, str) or value not in options:
-        close = difflib.get_close_matches(str(value), options, n=1)
+        short = [option[:_LONGEST_SHOWN] for option in options]
+        close = difflib.get_close_matches(str(value)[:_LONGEST_SHOWN], short, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise InputError(f"{name} must be one of {', '.join(options)}, not {value!r}.{hint}")
+        listed = ", ".join(short[:_MOST_SHOWN]) + ", ..." * (len(short) > _MOST_SHOWN)
+        raise InputError(f"{name} must be one of {listed}, not {value!r:.{_LONGEST_SHOWN}}.{hint}")
     return value
 
 

@@ -81,15 +81,21 @@ def _settle_driven(blocks: Sequence[Block], P: Array) -> None:
     drivers = [block for block in steady if targets.issuperset(block.drives or [""])]
     if not drivers:
         return
+    from scipy.sparse.csgraph import connected_components
+
     states = tuple(state for block in steady for state in block.states)
     processes = [process for block in steady for process in block.processes]
     A = diagonal([process.A for process in processes]) + drive_matrix(drivers, states)
     L = diagonal([process.L * np.sqrt(process.q) for process in processes])
-    if np.linalg.eigvals(A).real.max() >= 0:
-        raise InputError("Some blocks drive each other in an unstable ring. Take one drives away.")
     places = np.flatnonzero([block.stationary for block in blocks for _ in block.states])
-    with np.errstate(all="ignore"):
-        P[np.ix_(places, places)] = Process(A, L, 1.0).settled()
+    # Axes that never meet are settled apart, as the work grows with the cube of their number.
+    count, labels = connected_components(A != 0, directed=False)
+    for group in (np.flatnonzero(labels == label) for label in range(count)):
+        process = Process(A[np.ix_(group, group)], L[group], 1.0)
+        if np.linalg.eigvals(process.A).real.max() >= 0:
+            raise InputError("Some blocks drive each other in an unstable ring. Break the ring.")
+        with np.errstate(all="ignore"):
+            P[np.ix_(places[group], places[group])] = process.settled()
 
 
 def _expect_edge(name: str, length: int, edges: Array) -> None:

@@ -64,7 +64,7 @@ def described(H: Array, states: Sequence[str]) -> list[str] | None:
     if H.ndim != 2 or not H.any(axis=1).all():
         return None
     H = np.pad(H, [(0, 0), (0, len(states) - H.shape[1])])
-    sums = [" + ".join(states[i] for i in np.flatnonzero(row)) for row in H]
+    sums = [" + ".join(states[i] for i in np.flatnonzero(row).tolist()) for row in H]
     try:
         return sums if np.array_equal(measurement_matrix("it", sums, states), H) else None
     except InputError:

@@ -80,7 +80,7 @@ class Model(Record):
         rotations: Mapping[str, Sequence[str]] | None = None,
         auxiliary: Names | None = None,
     ) -> None:
-        if isinstance(dynamics, Block | list | tuple):
+        if isinstance(dynamics, Block | Sequence):
             dynamics = Sum([dynamics] if isinstance(dynamics, Block) else dynamics)
         consistency.check_parts(dynamics, sensors)
         base, blocks = _parts(dynamics)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value
+from kalmanac.engine import Tracer, Value
 from kalmanac.model.checks import Array
 
 
@@ -18,13 +18,17 @@ class Process(NamedTuple):
     P0: Array | None = None
     """None if nothing is known."""
 
-    def step(self, dt: Value, doublings: int = 30) -> tuple[Value, Value]:
-        """F and Q over dt, by doubling a tiny step a fixed number of times.
+    def step(self, dt: Value) -> tuple[Value, Value]:
+        """F and Q over dt, by doubling a tiny step.
 
-        Unlike `discretize`, this has no loop that depends on dt, so it can stand inside a model's
-        f and Q. F - I is what is doubled, so no digit is lost: by default a step of a thousand
-        radians keeps nine.
+        Unlike `discretize`, this has no loop that depends on a traced dt, so it can stand inside
+        a model's f and Q. F - I is what is doubled, so no digit is lost: a traced step of a
+        thousand radians keeps nine, and a known one gets as many doublings as it needs.
         """
+        doublings = 30
+        if not isinstance(dt, Tracer):
+            radians = dt * np.abs(np.linalg.eigvals(self.A)).max()
+            doublings = max(doublings, 28 + int(np.frexp(radians)[1]))
         h, identity = dt * 2.0**-doublings, np.eye(len(self.A))
         change = self.A * h + self.A @ self.A * (h * h / 2)
         midway = (identity + change / 2) @ self.L
@@ -36,8 +40,5 @@ class Process(NamedTuple):
 
     def settled(self) -> Array:
         """The stationary covariance of a stable process: Q over a step that forgets the start."""
-        poles = np.linalg.eigvals(self.A)
-        long = 100 / np.abs(poles.real).min()
-        doublings = np.nan_to_num(np.log2(long * np.abs(poles).max()), posinf=0)
-        P: Array = self.step(long, 28 + int(doublings))[1]
+        P: Array = self.step(100 / np.abs(np.linalg.eigvals(self.A).real).min())[1]
         return P

@@ -91,7 +91,7 @@ class Readings(Record):
         elif R is not None:
             R = checks.covariance("R", _row_covariances(R, absent), z.shape[1])
         if params is not None:
-            params = _row_params(params, absent.all(axis=1))
+            params = _row_params(params, np.asarray(absent.all(axis=1)))
         self._keep({"t": t, "z": z, "R": R, "sigma": None, "params": params})
 
     def __len__(self) -> int:

@@ -67,7 +67,8 @@ def transfer_function(system: Any) -> tuple[Array, Array]:
     denominator = np.poly(A).real
     # From the Markov parameters, which keep the leading zeros that poly(A - BC) - poly(A) blurs.
     markov = [D, *(C @ np.linalg.matrix_power(A, k) @ B for k in range(len(A)))]
-    return np.convolve(denominator, np.ravel(markov))[: len(A) + 1], denominator
+    numerator = np.convolve(denominator, np.ravel(markov))[: len(A) + 1]
+    return np.asarray(numerator), np.asarray(denominator)
 
 
 def realize(numerator: Any, denominator: Any, max_order: int) -> tuple[Array, Array, Array]:
