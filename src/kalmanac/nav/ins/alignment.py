@@ -31,7 +31,7 @@ _KNOWN = np.radians(15)
 _REFINED = ("gyro_bias", "mounting")
 _TEMPER = 4.0  # Real errors are correlated, so the likelihood overstates its evidence.
 _FAST = 3.0  # m/s: any faster, and most things point where they are going
-_LEAD, _WAITS = 3.0, (2.0, 4.0, 8.0, 16.0, 32.0)  # s before and after a motion begins
+_LEAD, _WAITS = 8.0, (2.0, 4.0, 8.0, 16.0, 32.0)  # s before and after a motion begins
 
 
 class Heading(NamedTuple):
@@ -148,7 +148,7 @@ def _lost_until(problem: Problem, end: float, turn: float = 0.0) -> Problem:
 
 
 def _motions(t: Array, velocity: Array, sigma: Array, rows: Array) -> Iterator[tuple[float, float]]:
-    """Ever longer spans, between IMU `rows`, round each time that the velocity is seen to change."""
+    """Ever longer spans, between IMU `rows`, round each change of velocity."""
     before = trailing.latest(t, t - _LEAD)
     change = np.linalg.norm((velocity - velocity[before])[:, :2], axis=1)
     moved = t[change > 0.5 + 2 * np.hypot(sigma[:, 0], sigma[before, 0])]

@@ -19,6 +19,7 @@ from kalmanac.nav.ins.strapdown import Body
 
 _PERIOD = 0.2  # s between constraints: their errors last about this long
 _SLIP = np.array([0.1, 0.1])  # m/s, sideways and vertically
+_ROLLING = 0.7  # m/s
 _STILL = 0.02  # m/s: the rocking of a parked car
 _CREEP, _PUSH = 1.5, 0.25  # m/s and m/s²: with more of either, a quiet IMU is no sign of a stop
 _SD_SPEED = 0.15  # m/s
@@ -49,11 +50,12 @@ class Odometry(NamedTuple):
         return cls(columns.t[known], speed[known], yaw_rate[known])
 
 
-def no_sideslip(body: Body, imu: ImuLog) -> Aid:
+def no_sideslip(body: Body, imu: ImuLog, since: float) -> Aid:
     """The sensor "sideslip": the rear axle moves neither sideways nor vertically in the car.
 
     The IMU's angle in the car, its distance from that axle, and the give of the tyres and the
-    springs are not known, so they are states.
+    springs are not known, so they are states. While the speed is mostly error, the constraint
+    would seem to tell the heading; so it waits for the time `since`, and for the car to roll.
     """
 
     def sideslip(s: State, recent: Value) -> Value:
@@ -65,7 +67,12 @@ def no_sideslip(body: Body, imu: ImuLog) -> Aid:
         velocity, force = to_car @ at_axle, to_car @ recent[6:][ACCEL]
         return velocity[1:] - velocity[0] * s["compliance"] * np.stack([force[1], force[0]])
 
+    def noise(s: State, recent: Value) -> Value:
+        rolling = s["velocity"] @ s["velocity"] > _ROLLING**2
+        return np.where(np.eye(2) == 1, np.where(rolling, _SLIP**2, np.inf), 0.0)
+
     t = imu.t[trailing.every(imu.t, _PERIOD)]
+    t = t[t >= since]
     recent = np.hstack([imu.recent(t, 0.05), imu.recent(t, 0.4)])
     return Aid(
         [
@@ -75,7 +82,7 @@ def no_sideslip(body: Body, imu: ImuLog) -> Aid:
         ],
         {
             "sideslip": (
-                Sensor(h=sideslip, sigma=_SLIP, robust=0.99),
+                Sensor(h=sideslip, R=noise, robust=0.99),
                 Readings(t, np.zeros((len(t), 2)), params=recent),
             )
         },

@@ -55,4 +55,8 @@ class Track(NamedTuple):
     def stays(self, end: float) -> bool:
         """Whether the fixes up to `end` show the antenna in one place, to a few metres."""
         places = self.position[self.t <= end, :2]
-        return len(places) > 2 and bool(np.median(np.linalg.norm(places - places[0], axis=1)) < 3)
+        if len(places) < 3:
+            return False
+        third = len(places) // 3
+        moved = np.median(places[-third:], axis=0) - np.median(places[:third], axis=0)
+        return bool(np.linalg.norm(moved) < 3 + min(self.sd, 3.0))

@@ -31,13 +31,13 @@ class Columns:
 
     def __init__(self, label: str, table: Any) -> None:
         self.label, self._table = label, table
-        self._names = getattr(getattr(table, "dtype", None), "names", None) or table
-        if isinstance(table, str) or not (hasattr(table, "keys") or hasattr(table, "columns")):
-            if self._names is table:
-                raise InputError(
-                    f"{label} must be a table with named columns (a dict, a data frame, or what "
-                    f"ka.read_log returns), not {type(table).__name__}."
-                )
+        fields = getattr(getattr(table, "dtype", None), "names", None)
+        if not (fields or hasattr(table, "keys") or hasattr(table, "columns")):
+            raise InputError(
+                f"{label} must be a table with named columns (a dict, a data frame, or what "
+                f"ka.read_log returns), not {type(table).__name__}."
+            )
+        self._names = fields or table
         self._is_log = hasattr(type(table), "numbers")
         own_time = table.t if self._is_log else None
         t = stamps(f"{label}: t", self._raw("t") if own_time is None else own_time)

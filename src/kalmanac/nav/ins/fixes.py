@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.engine import Value
-from kalmanac.errors import InputError
+from kalmanac.errors import InputError, warn
 from kalmanac.model.checks import Array
 from kalmanac.model.readings import Readings
 from kalmanac.model.sensor import Sensor
@@ -20,6 +20,7 @@ _USUAL_SD_VELOCITY = 0.2  # m/s
 _WANDER_TIME = 100.0  # s
 _LEAST_WANDER = 0.3  # of the stated sigma
 _LEAST_SCATTER = 0.03  # m, or the stated sigma if that is smaller
+_HILLS = 30.0  # m: how loosely a track without heights is held
 _ROBUST = 0.999
 
 
@@ -38,9 +39,13 @@ class Fixes:
             )
         # Receivers write 0° N 0° E until they have a fix.
         good = ~np.isnan(place).any(axis=1) & place.any(axis=1) & (columns.t >= since)
-        if np.isnan(height[good]).all():
-            raise InputError("gnss has no row with lat_deg, lon_deg and height while the IMU runs.")
+        if not good.any():
+            raise InputError("gnss has no row with lat_deg and lon_deg while the IMU runs.")
         self.t, place, height = columns.t[good], place[good], height[good]
+        self._level = bool(np.isnan(height).all())
+        if self._level:
+            warn("gnss has no heights. The track is held near 0 m, so its height means nothing.")
+            height = np.zeros(len(height))
         geodetic = np.column_stack([place, trailing.held(height)])
         self.frame = earth.Frame(*geodetic[0])
         self._position = self.frame.from_ecef(earth.to_ecef(*geodetic.T))
@@ -72,6 +77,8 @@ class Fixes:
 
         scatter = np.minimum(np.maximum(self._scatter(), _LEAST_SCATTER), self._sd)
         wander = np.sqrt(np.maximum(self._sd**2 - scatter**2, (_LEAST_WANDER * self._sd) ** 2))
+        if self._level:
+            scatter[:, 2] = _HILLS
         z = np.einsum("kij,kj->ki", self._to_ned, self._position)
         z[self._no_height, 2] = np.nan
         axes, context = self._to_ned.reshape(-1, 9), carrier.context(self.t)

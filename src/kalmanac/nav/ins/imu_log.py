@@ -46,7 +46,7 @@ class ImuLog:
                 f"imu: {shared} rows share a stamp with the next, and only the last of each was "
                 "used. If the logger stamps rows in batches, give each row its own time."
             )
-        warn_of_imu_faults(columns.t, gyro, accel, z_down=True)
+        self.faults = warn_of_imu_faults(columns.t, gyro, accel, z_down=True)
         fresh = trailing.held(np.where(whole[kept], self.t, np.nan))
         self.blind: Array = np.maximum(np.r_[self.t[1:], self.t[-1]] - fresh - 3 * self.period, 0)
         """For how long the IMU has been silent, beyond jitter, by the end of each row's step."""
@@ -66,6 +66,12 @@ class ImuLog:
         start = np.maximum(stop - self.count(seconds), 0)
         return (self._totals[stop] - self._totals[start]) / (stop - start)[:, None]
 
+    def yaw(self) -> Array:
+        """The angle turned clockwise about the usual vertical by each row, by the gyros alone."""
+        up = np.median(self.rows[:: 1 + len(self.t) // 1000, ACCEL], axis=0)
+        rate = self.rows[:-1, GYRO] @ -up / max(float(np.linalg.norm(up)), 1e-9)
+        return np.concatenate([[0.0], np.cumsum(rate * np.diff(self.t))])
+
     def scatter(self, times: Array) -> Array:
         """How much the slow part of each column varied in the second up to each of `times`."""
         blocks = [self.recent(times - ago, 0.2) for ago in np.arange(0, 0.85, 0.1)]
@@ -82,8 +88,10 @@ class ImuLog:
 
         Motion fills the low bands and vibration some of the high ones, but white noise is in all.
         So the emptiest band bounds it, and follows the aliasing that rough going adds.
+        The bound is tight only if the bands are level; on real roads, half of it is noise.
         """
         density = np.full(self.rows.shape, np.inf)
+        fullest = np.full(self.rows.shape, 1e-30)
         for size in _BANDS:
             blocks = np.diff(self._totals[::size], axis=0) / size
             power = np.diff(blocks, n=3, axis=0) ** 2 * size * self.period / 20
@@ -92,7 +100,9 @@ class ImuLog:
                 first = 4 * size - 1
                 known = np.repeat(level, size, axis=0)[: len(density) - first]
                 np.minimum(density[first:], known, out=density[first:])
-        return np.where(np.isinf(density), 0.0, density)
+                np.maximum(fullest[first:], known, out=fullest[first:])
+        density[np.isinf(density)] = 0.0
+        return density * np.clip(3 * density / fullest, 0.5, 1.0)
 
     @cached_property
     def _totals(self) -> Array:

@@ -5,25 +5,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanac.errors import InputError, warn
+from kalmanac.errors import InputError, NumericalError, warn
 from kalmanac.model import checks
 from kalmanac.model.checks import Array
 from kalmanac.model.readings import Readings
 from kalmanac.nav.imu_noise import ImuNoise
 from kalmanac.nav.ins import car, trailing
 from kalmanac.nav.ins.alignment import WINDOW, align
-from kalmanac.nav.ins.carrier import Carrier, Track
+from kalmanac.nav.ins.carrier import Carrier, Start, Track
 from kalmanac.nav.ins.columns import Columns, check_overlap
+from kalmanac.nav.ins.disagreement import warn_of_disagreement
 from kalmanac.nav.ins.fixes import Fixes
 from kalmanac.nav.ins.imu_log import ACCEL, GYRO, ImuLog
 from kalmanac.nav.ins.parts import ATTITUDE, Aid, assemble
 from kalmanac.nav.ins.problem import Problem
 from kalmanac.nav.ins.ranges import Ranges
-from kalmanac.nav.ins.solution import Navigation
+from kalmanac.nav.ins.solution import Navigation, Setting
 from kalmanac.nav.ins.strapdown import Body, inertial_inputs, inertial_parts
 from kalmanac.nav.rotations import level_wxyz
 
 _HEAD_START = 15.0  # s: the longest that the IMU is followed before the first fix
+_SETTLING = 3.0  # s after the first fix, by which the speed is roughly known
 _RECENT = 0.15  # s over which rates are averaged, lest vibration swing the lever arm
 _SD_TILT = 0.2  # rad: the first second may be spent accelerating
 _SD_GYRO_BIAS, _SD_SEEN_BIAS = 0.05, 0.003  # rad/s: an uncalibrated phone's; once seen at rest
@@ -66,7 +68,8 @@ def ins_gnss(
         The IMU's errors, if they are known. By default its noise is measured from the log.
     clock : "gnss" or "imu"
         Whose stamps to trust, where the filter finds an offset between the two. The position at t
-        is that at the receiver's time t, or that at which the IMU took its row t.
+        is that at the receiver's time t, or that at which the IMU took its row t. Velocity and
+        attitude are always those of the IMU's row.
 
     Returns
     -------
@@ -85,55 +88,74 @@ def ins_gnss(
     receiver = (Ranges if "pseudorange" in columns else Fixes)(columns, log.t[0])
     check_overlap("imu", log.t, "the usable part of gnss", receiver.track.t)
 
+    faults = log.faults or warn_of_disagreement(log, receiver.track)
     begin = float(log.t[np.searchsorted(log.t, receiver.track.t[0] - _HEAD_START)])
-    start = receiver.start(begin)
-    attitude = level_wxyz(log.recent(np.array([begin + 1]), 1.0)[0, ACCEL])
-    gyro_bias = _bias_at_rest(log, begin, receiver.track)
-    errors = noise or ImuNoise(gyro_bias=_SD_GYRO_BIAS if gyro_bias is None else _SD_SEEN_BIAS)
+    rest = _first_rest(log, begin, receiver.track)
     body = Body(receiver.frame.centre, receiver.frame.pole, lever_arm, on_gnss_clock)
-    carrier = Carrier(
-        body.antenna_position, body.antenna_velocity, lambda t: log.recent(t, _RECENT)
+    aid = receiver.aid(
+        Carrier(body.antenna_position, body.antenna_velocity, lambda t: log.recent(t, _RECENT))
     )
-    sigma = np.repeat([start.sd_position, start.sd_velocity, _SD_TILT], 3)
-    aid = Aid(inertial_parts(body, errors, sigma)) + receiver.aid(carrier)
     if vehicle:
-        aid += car.no_sideslip(body, log) + car.stops(
-            body, log, wheels, since=receiver.track.t[0] + 3
-        )
+        settled = receiver.track.t[0] + _SETTLING
+        aid += car.no_sideslip(body, log, max([settled, *rest]))
+        aid += car.stops(body, log, wheels, settled)
     if wheels is not None:
         check_overlap("imu", log.t, "odometry", wheels.t)
         aid += car.odometer(wheels)
 
-    values = {
-        **start.values,
-        ATTITUDE: attitude,
-        "gyro_bias": 0.0 if gyro_bias is None else gyro_bias,
-    }
-    inputs = Readings(log.t, inertial_inputs(log, errors, from_data=noise is None))
-    problem = Problem(assemble(aid, values), aid.readings, inputs).between(begin, log.t[-1])
-    problem, aligned = align(problem, on_wheels=vehicle is not None, smooth=smooth)
+    problem = _unaligned(log, body, aid, noise, receiver.start(begin), begin, rest)
+    try:
+        problem, aligned = align(problem, on_wheels=vehicle is not None, smooth=smooth)
+        arm = float(np.linalg.norm(lever_arm))
+        setting = Setting(receiver.frame, receiver.track, begin, aligned, arm, faults)
+        result = Navigation.solve(problem, setting, log.stamps, smooth=smooth)
+    except NumericalError as error:
+        if faults:
+            raise InputError(f"The filter diverged. {' '.join(faults)}") from error
+        raise
     if np.isinf(aligned):
         warn(
             "The heading could not be found: that takes a change of speed or direction that the "
             "receiver sees. Position and tilt stand, but the yaw is a guess."
         )
-    return Navigation.solve(
-        problem,
-        receiver.frame,
-        log.stamps,
-        smooth=smooth,
-        begin=begin,
-        aligned_at=aligned,
-        arm=float(np.linalg.norm(lever_arm)),
-    )
+    return result
 
 
-def _bias_at_rest(log: ImuLog, begin: float, track: Track) -> Array | None:
-    """What the gyros read, if the log starts at rest."""
+def _unaligned(
+    log: ImuLog,
+    body: Body,
+    aid: Aid,
+    noise: ImuNoise | None,
+    start: Start,
+    begin: float,
+    rest: Array,
+) -> Problem:
+    """The problem from `begin` on, levelled by gravity but with any heading."""
+    bias = _bias_at_rest(log, rest)
+    errors = noise or ImuNoise(gyro_bias=_SD_GYRO_BIAS if bias is None else _SD_SEEN_BIAS)
+    sigma = np.repeat([start.sd_position, start.sd_velocity, _SD_TILT], 3)
+    aid = Aid(inertial_parts(body, errors, sigma)) + aid
+    attitude = level_wxyz(log.recent(np.array([begin + 1]), 1.0)[0, ACCEL])
+    values = {
+        **start.values,
+        ATTITUDE: attitude,
+        "gyro_bias": np.zeros(3) if bias is None else bias,
+    }
+    inputs = Readings(log.t, inertial_inputs(log, errors, from_data=noise is None))
+    return Problem(assemble(aid, values), aid.readings, inputs).between(begin, log.t[-1])
+
+
+def _first_rest(log: ImuLog, begin: float, track: Track) -> Array:
+    """Times, half a second apart, through the rest with which the log starts; or none."""
     times = log.t[trailing.every(log.t, 0.5)]
     times = times[(times >= begin + 1) & (times <= begin + WINDOW)]
     still = times[: np.argmin(np.r_[log.quiet(times), False])]
-    if len(still) < 3 or not track.stays(still[-1]):
+    return still if len(still) >= 3 and track.stays(still[-1]) else still[:0]
+
+
+def _bias_at_rest(log: ImuLog, rest: Array) -> Array | None:
+    """What the gyros read at those times."""
+    if not len(rest):
         return None
-    rate = np.median(log.recent(still, 1.0)[:, GYRO], axis=0)
+    rate = np.median(log.recent(rest, 1.0)[:, GYRO], axis=0)
     return rate if np.abs(rate).max() < 3 * _SD_GYRO_BIAS else None

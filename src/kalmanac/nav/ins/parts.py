@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanac.engine import Value
+from kalmanac.estimation.functions import pure
 from kalmanac.model.checks import Array
 from kalmanac.model.dynamics import Nonlinear
 from kalmanac.model.model import Model
@@ -116,7 +117,7 @@ def assemble(aid: Aid, start: Mapping[str, ArrayLike]) -> Model:
             return function({name: x[at] for name, at in places.items()}, *rest)
 
         of_x.__name__ = function.__name__
-        return of_x
+        return pure(of_x)
 
     # The model holds on to these functions, so they must not hold on to the readings.
     def step(s: State, u: Value, dt: Value) -> Value:

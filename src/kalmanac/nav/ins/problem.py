@@ -33,7 +33,7 @@ class Problem(NamedTuple):
         return batch.filter(self.model, self.readings, u=self.inputs, times=times, keep="std")
 
     def restarts(self) -> Callable[[Model], Estimate]:
-        """A quick way to filter again from the x0 and P0 of other models: nothing is traced anew."""
+        """A quick way to filter again from the x0 and P0 of other models."""
         job = jobs.prepare(self.model, self.readings, self.inputs)
         return lambda start: batch.run_filter(start, replace(job, model=start), "auto", "std")
 

@@ -72,5 +72,5 @@ def measured_noise(
     multipath = np.sqrt(np.maximum(level(_MULTIPATH_TIME) ** 2 - white**2, 0.0))
     # Until a reflection has had time to pass, take there to be more multipath than noise.
     multipath = np.where(np.isnan(multipath), 2 * white, multipath)
-    span = np.full(len(t), max(1.0, 2 * _MULTIPATH_TIME / period))
+    span = np.full(len(t), max(1.0, 3 * _MULTIPATH_TIME / period))
     return white * weakness, multipath * weakness, span

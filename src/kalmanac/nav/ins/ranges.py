@@ -18,9 +18,11 @@ from kalmanac.nav.ins.trailing import Rows
 # A warming crystal: white noise on its phase, its frequency and that frequency's rate.
 _CLOCK_NOISE = (0.1, 0.03, 1e-4)  # m²/s, m²/s³, m²/s⁵
 # What is left of the orbit, the satellite's clock and the atmosphere after their corrections.
-_BIAS_SIGMA, _BIAS_TIME = 1.2, 1800.0  # m at the zenith, and s
+_BIAS_SIGMA, _BIAS_TIME = 1.2, 400.0  # m at the zenith, and s
+_FADED = 3 * _BIAS_TIME
 _USUAL_SD, _USUAL_SD_RATE = 2.0, 0.1  # m and m/s, for a strong signal
-_LEAST_SD_RATE = 0.03
+_LEAST_SD_RATE = 0.03  # m/s
+_LEEWAY = 2.0  # m: reflections that add less than this cannot be told from other errors
 
 
 class Ranges:
@@ -45,8 +47,8 @@ class Ranges:
 
         self._epochs = epochs = Epochs(self._t)
         cn0 = columns.deviations("cn0_dbhz")[good, 0]
-        # Tracking noise goes as the inverse square root of the carrier-to-noise density.
-        weakness = np.where(np.isnan(cn0), self._sd / _USUAL_SD, 10 ** ((45 - cn0) / 20))
+        # Tracking noise alone would rise tenfold in 20 dB, but weak signals are often reflections.
+        weakness = np.where(np.isnan(cn0), self._sd / _USUAL_SD, 10 ** ((45 - cn0) / 13))
         fix, self._residual = point_fixes(
             epochs, satellites, pseudorange, self._clocks, np.nan_to_num(weakness, nan=1.0)
         )
@@ -99,7 +101,7 @@ class Ranges:
             slope = np.polyfit(expected, rate, 1)[0]
             if not 0.3 < slope < 3:
                 raise InputError(
-                    f"{label}: range_rate is {slope:.3g} times what the satellites' motion implies. "
+                    f"{label}: range_rate is {slope:.3g} times what the orbits imply. "
                     "It must be in m/s, and positive as the range grows: multiply a Doppler shift "
                     "in Hz by minus the wavelength (-0.1903 m on L1)."
                 )
@@ -107,62 +109,65 @@ class Ranges:
 
     def aid(self, carrier: Carrier) -> Aid:
         """The sensors "pseudorange" and "range_rate", with one reading for each satellite."""
+        context = carrier.context(self._t)
+        return self._pseudoranges(carrier, context) + self._range_rates(carrier, context)
+
+    def _pseudoranges(self, carrier: Carrier, context: Array) -> Aid:
         channel = _channels(self._t, self._satellite)
         channels, others = np.arange(channel.max() + 1), np.arange(1, len(self._systems))
 
         def pseudorange(s: State, p: Value) -> Value:
-            sight = p[:3] - carrier.position(s, p[9:])
-            offset = np.sum(np.where(others == p[3], s["system_offset"], 0.0)) if len(others) else 0
-            bias = np.sum(np.where(channels == p[4], s["range_bias"], 0.0))
-            return np.sqrt(sight @ sight) + s["clock"][0] + offset + p[8] * bias
+            sight, (system, channel, slant) = p[:3] - carrier.position(s, p[9:]), p[3:6]
+            clock = s["clock"][0]
+            if len(others):
+                clock = clock + np.sum(np.where(others == system, s["system_offset"], 0.0))
+            bias = np.sum(np.where(channels == channel, s["range_bias"], 0.0))
+            return np.sqrt(sight @ sight) + clock + slant * bias
 
-        def pseudorange_noise(s: State, p: Value) -> Value:
+        def noise(s: State, p: Value) -> Value:
             # A reflection always comes late, so a range that reads long loses weight, as under a
             # one-sided Cauchy law. The cap lets a filter that is itself far off find its way back.
-            late = np.maximum((p[5] - pseudorange(s, p)) / p[6] - 1.0, 0.0)
-            return p[7] * np.minimum(1 + late * late, 1e3).reshape(1, 1)
+            least, width, variance = p[6:9]
+            late = np.maximum((least - pseudorange(s, p)) / width, 0.0)
+            return variance * np.minimum(1 + late * late, 1e3).reshape(1, 1)
 
+        white, multipath, span = range_noise.measured_noise(
+            self._epochs, self._satellite, self._sight, self._residual, self._weakness
+        )
+        least = self._pseudorange - _LEEWAY - 2 * np.nan_to_num(white, nan=_USUAL_SD)
+        white = np.fmax(np.maximum(white, 0.05), self._sd)
+        white = np.where(np.isnan(white), _USUAL_SD * self._weakness, white)
+        multipath = np.where(np.isnan(multipath), white, multipath)
+        # Errors that last count once, however many rows repeat them.
+        weighting = least, np.hypot(white, multipath) / 3, white**2 + span * multipath**2
+        source = self._position, np.argmax(self._clocks, axis=1), channel, self._slant
+        params = np.column_stack([*source, *weighting, context])
+        parts = [
+            Part({"clock": ["offset", "drift", "ramp"]}, [300.0, 30.0, 0.3], _tick, _tick_noise),
+            fading("range_bias", [str(k) for k in channels], _BIAS_SIGMA, _BIAS_TIME),
+        ]
+        if len(others):
+            parts.append(wandering("system_offset", self._systems[1:], self._sd_offsets[1:], 1e-3))
+        readings = Readings(self._t, self._pseudorange, params=params)
+        return Aid(parts, {"pseudorange": (Sensor(h=pseudorange, R=noise, robust=0.999), readings)})
+
+    def _range_rates(self, carrier: Carrier, context: Array) -> Aid:
         def range_rate(s: State, p: Value) -> Value:
             sight = p[:3] - carrier.position(s, p[6:])
             closing = (p[3:6] - carrier.velocity(s, p[6:])) @ sight / np.sqrt(sight @ sight)
             return closing + s["clock"][1] + s["doppler_offset"]
 
-        white, multipath, span = range_noise.measured_noise(
-            self._epochs, self._satellite, self._sight, self._residual, self._weakness
-        )
-        white = np.fmax(np.maximum(white, 0.05), self._sd)
-        white = np.where(np.isnan(white), _USUAL_SD * self._weakness, white)
-        multipath = np.where(np.isnan(multipath), white, multipath)
-        # Errors that last count once, however many rows repeat them.
-        variance = white**2 + span * multipath**2
-        context, z = carrier.context(self._t), self._pseudorange
-        system, spread = np.argmax(self._clocks, axis=1), np.hypot(white, multipath)
-        params = np.column_stack(
-            [self._position, system, channel, z, spread, variance, self._slant, context]
-        )
-        sensor = Sensor(h=pseudorange, R=pseudorange_noise, robust=0.999)
-        sensors = {"pseudorange": (sensor, Readings(self._t, z, params=params))}
-
         known = ~np.isnan(self._rate + self._velocity.sum(axis=1))
-        sd_rate = np.where(np.isnan(self._sd_rate), _USUAL_SD_RATE * self._weakness, self._sd_rate)
-        sensors["range_rate"] = (
-            Sensor(h=range_rate, robust=0.99),
-            Readings(
-                self._t[known],
-                self._rate[known],
-                sigma=np.hypot(sd_rate, _LEAST_SD_RATE)[known, None],
-                params=np.hstack([self._position, self._velocity, context])[known],
-            ),
+        sd = np.where(np.isnan(self._sd_rate), _USUAL_SD_RATE * self._weakness, self._sd_rate)
+        readings = Readings(
+            self._t[known],
+            self._rate[known],
+            sigma=np.hypot(sd, _LEAST_SD_RATE)[known, None],
+            params=np.hstack([self._position, self._velocity, context])[known],
         )
-        parts = [
-            Part({"clock": ["offset", "drift", "ramp"]}, [300.0, 30.0, 0.3], _tick, _tick_noise),
-            # Some receivers steer the clock of their pseudoranges, but not that of their Doppler.
-            wandering("doppler_offset", [""], 10.0),
-            fading("range_bias", [str(k) for k in channels], _BIAS_SIGMA, _BIAS_TIME),
-        ]
-        if len(others):
-            parts.append(wandering("system_offset", self._systems[1:], self._sd_offsets[1:], 1e-3))
-        return Aid(parts, sensors)
+        # Some receivers steer the clock of their pseudoranges, but not that of their Doppler.
+        offset = wandering("doppler_offset", [""], 10.0)
+        return Aid([offset], {"range_rate": (Sensor(h=range_rate, robust=0.99), readings)})
 
 
 def _system_offsets(clocks: Array) -> tuple[Array, Array]:
@@ -217,12 +222,12 @@ def _channels(t: Array, satellite: Rows) -> Rows:
     """A bias state for each row. A state passes to a new satellite once its old bias has faded."""
     channel = np.zeros(len(t), np.intp)
     before = range_noise.earlier(t, satellite, 0.0)
-    risings = np.flatnonzero((before < 0) | (t - t[before] > _BIAS_TIME))
+    risings = np.flatnonzero((before < 0) | (t - t[before] > _FADED))
     free_from: list[float] = []
     for rising in risings:
         rows = rising + np.flatnonzero(satellite[rising:] == satellite[rising])
-        rows = rows[: np.argmax(np.r_[np.diff(t[rows]), np.inf] > _BIAS_TIME) + 1]
+        rows = rows[: np.argmax(np.r_[np.diff(t[rows]), np.inf] > _FADED) + 1]
         free = next((k for k, since in enumerate(free_from) if since < t[rising]), len(free_from))
-        free_from[free : free + 1] = [t[rows[-1]] + _BIAS_TIME]
+        free_from[free : free + 1] = [t[rows[-1]] + _FADED]
         channel[rows] = free
     return channel

@@ -24,14 +24,14 @@ from kalmanac.nav.ins.parts import (
 )
 from kalmanac.nav.ins.problem import Problem
 from kalmanac.nav.ins.ranges import Ranges
-from kalmanac.nav.ins.solution import Navigation
+from kalmanac.nav.ins.solution import Navigation, Setting
 
 # Spectral densities of the acceleration, level and vertical, of people and road vehicles.
 _AGILITY = np.array([2.0, 2.0, 0.1])  # m²/s³
 _SLIP = 0.01  # m²/s for each m/s: how the path strays from what the wheels say
 _GYRO_NOISE, _STEERING, _GRADE = 0.003, 0.15, 0.005  # rad/√s, rad/√s and rad/√m
 _SETTLING = 150.0  # m of travel, after which the direction is roughly known
-_SPEED, _YAW_RATE, _TURNING, _BLIND = range(4)
+_SPEED, _FINAL_SPEED, _YAW_RATE, _TURNING, _BLIND = range(5)
 
 
 def gnss(ranges: Any, *, odometry: Any = None, smooth: bool = False) -> Navigation:
@@ -68,7 +68,7 @@ def gnss(ranges: Any, *, odometry: Any = None, smooth: bool = False) -> Navigati
     aid = motion + receiver.aid(carrier)
     problem = Problem(assemble(aid, start.values), aid.readings, inputs).between(begin, times[-1])
     return Navigation.solve(
-        problem, receiver.frame, columns.stamps[rows], smooth=smooth, begin=begin
+        problem, Setting(receiver.frame, receiver.track, begin), columns.stamps[rows], smooth=smooth
     )
 
 
@@ -113,7 +113,7 @@ def _wheeled(
         midway = half @ s["direction"]
         direction = half @ midway
         position = s["position"] + u[_SPEED] * midway * dt
-        return np.hstack([position, u[_SPEED] * direction, direction])
+        return np.hstack([position, u[_FINAL_SPEED] * direction, direction])
 
     def noise(s: State, u: Value, dt: Value) -> Value:
         speed, vertical = np.abs(u[_SPEED]), np.outer(up(s), up(s))
@@ -136,8 +136,10 @@ def _wheeled(
     blind = np.where((age > STALE) | (t < wheels.t[0] - STALE), np.minimum(age, 30), 0.0)
     speed = np.where(t < wheels.t[0] - STALE, 0.0, wheels.speed[last])
     yaw_rate = np.where(blind > 0, np.nan, wheels.yaw_rate[last])
+    final_speed, final_rate = (np.r_[rows[1:], rows[-1]] for rows in (speed, yaw_rate))
+    speed, yaw_rate = (speed + final_speed) / 2, (yaw_rate + final_rate) / 2
     turning = ~np.isnan(yaw_rate) & (speed != 0)
-    u = np.column_stack([speed, np.nan_to_num(yaw_rate), turning, blind])
+    u = np.column_stack([speed, final_speed, np.nan_to_num(yaw_rate), turning, blind])
     travelled = np.r_[0.0, np.cumsum(np.abs(speed[:-1]) * np.diff(t) * (t[:-1] >= times[0]))]
     held = t[trailing.every(t, 1.0)]
     held = held[travelled[np.searchsorted(t, held)] > _SETTLING]

@@ -1,9 +1,9 @@
 """The result of `ins_gnss` and `gnss`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,14 +16,28 @@ from kalmanac.model.checks import Array, frozen
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Stamps
 from kalmanac.nav import earth
+from kalmanac.nav.ins.carrier import Track
 from kalmanac.nav.ins.columns import seconds
 from kalmanac.nav.ins.problem import Problem
+from kalmanac.nav.ins.track_panels import track_panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from scipy.spatial.transform import Rotation
 
 _ANY_HEADING = np.pi / np.sqrt(3)  # The standard deviation of an angle that could be anything.
+
+
+class Setting(NamedTuple):
+    """What a result needs to know of the run, beside its estimate."""
+
+    frame: earth.Frame
+    fixes: Track
+    begin: float
+    aligned_at: float | None = None
+    arm: float = 0.0
+    """The length of the lever arm."""
+    faults: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,38 +51,33 @@ class Navigation:
     estimate : Estimate
         The filter's own result, for the rows that are not NaN. Its axes are fixed to the Earth,
         and point north, east and down from `origin`.
-    aligned_at : float or None
-        With an IMU, the time in seconds from which the heading is known; infinite if it never is.
     """
 
     t: Stamps
     estimate: Estimate
-    aligned_at: float | None
-    _frame: earth.Frame
     _problem: Problem
-    _arm: float
+    _setting: Setting
 
     @classmethod
-    def solve(
-        cls,
-        problem: Problem,
-        frame: earth.Frame,
-        t: Stamps,
-        *,
-        smooth: bool,
-        begin: float,
-        aligned_at: float | None = None,
-        arm: float = 0.0,
-    ) -> "Navigation":
-        """Run a problem that starts at `begin`, for the stamps `t`; `arm` is the lever's length."""
+    def solve(cls, problem: Problem, setting: Setting, t: Stamps, *, smooth: bool) -> Self:
+        """Run a problem, for the stamps `t`."""
         times = seconds(t)
-        if early := np.count_nonzero(times < begin):
+        if early := np.count_nonzero(times < setting.begin):
             warn(
-                f"The first {early} rows, up to t = {begin:.3f}, come before the receiver's first "
-                "fix. Their results are NaN."
+                f"The first {early} rows, up to t = {setting.begin:.3f}, come before the "
+                "receiver's first fix. Their results are NaN."
             )
-        estimate = problem.run(smooth=smooth, times=times[early:])
-        return cls(frozen(t), estimate, aligned_at, frame, problem, arm)
+        return cls(frozen(t), problem.run(smooth=smooth, times=times[early:]), problem, setting)
+
+    @property
+    def aligned_at(self) -> float | None:
+        """With an IMU, the time in seconds from which the heading is known; infinite if never."""
+        return self._setting.aligned_at
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        """The warnings given about the logs' units, axes or clocks. Mend these first."""
+        return self._setting.faults
 
     @property
     def model(self) -> Model:
@@ -83,7 +92,7 @@ class Navigation:
     @property
     def origin(self) -> tuple[float, float, float]:
         """The latitude and longitude in degrees, and the height, of the first fix."""
-        return self._frame.lat_deg, self._frame.lon_deg, self._frame.height
+        return self._setting.frame.lat_deg, self._setting.frame.lon_deg, self._setting.frame.height
 
     @property
     def lat_deg(self) -> Array:
@@ -108,8 +117,9 @@ class Navigation:
     @property
     def position_std(self) -> Array:
         """(T, 3) the standard deviation of the position north, east and down, in metres."""
+        arm = self._setting.arm
         # With no heading, the IMU may be on any side of the antenna.
-        return self._padded(np.hypot(self._std(0), self._lost[:, None] * [self._arm, self._arm, 0]))
+        return self._padded(np.hypot(self._std(0), self._lost[:, None] * [arm, arm, 0]))
 
     @property
     def velocity_std(self) -> Array:
@@ -128,7 +138,7 @@ class Navigation:
         # These angles take axes that point down, east and north at 0° N 0° E to local ones.
         lat, lon = self._geodetic[:2]
         local = Rotation.from_euler("ZY", np.column_stack([lon, -90 - lat]), degrees=True)
-        rotation = local.inv() * (Rotation.from_matrix(self._frame.axes.T) * in_frame)
+        rotation = local.inv() * (Rotation.from_matrix(self._setting.frame.axes.T) * in_frame)
         return rotation[np.maximum(np.arange(len(self.t)) - self._early, 0)]
 
     @property
@@ -152,6 +162,11 @@ class Navigation:
         """(T, 3) in m/s², along the IMU's axes."""
         return self._padded(self._of_imu("accel_bias_x", 3))
 
+    @property
+    def imu_delay(self) -> Array:
+        """(T,) by how many seconds the IMU's stamps are later than the receiver's."""
+        return self._padded(self._of_imu("imu_delay", 1)[:, 0])
+
     def diagnose(self) -> Any:
         """Run `kalmanac.diagnose` on this model and log."""
         return ka.diagnose(self.model, **self.arguments)
@@ -161,10 +176,10 @@ class Navigation:
         import narwhals
 
         checks.choice("library", library, ["polars", "pandas"])
-        groups = [("sd_{}", "ned", self.position_std), ("vel_{}", "ned", self.velocity)]
-        groups += [("sd_vel_{}", "ned", self.velocity_std)]
+        groups: list[tuple[str, Sequence[str], Array]] = [("sd_{}", "ned", self.position_std)]
+        groups += [("vel_{}", "ned", self.velocity), ("sd_vel_{}", "ned", self.velocity_std)]
         if self.aligned_at is not None:
-            groups += [("{}", ("roll", "pitch", "yaw"), self.rpy)]  # type: ignore[list-item]
+            groups += [("{}", ("roll", "pitch", "yaw"), self.rpy)]
             groups += [("sd_about_{}", "ned", self.attitude_std)]
             groups += [("gyro_bias_{}", "xyz", self.gyro_bias)]
             groups += [("accel_bias_{}", "xyz", self.accel_bias)]
@@ -180,9 +195,7 @@ class Navigation:
 
     def panels(self) -> list[Panel]:
         """What `plot` and the report draw."""
-        from kalmanac.nav.ins.track_panels import track_panels
-
-        return track_panels(self)
+        return track_panels(self, self._setting.fixes)
 
     def plot(self) -> "Figure":
         """Draw the track with its error ellipses, and its uncertainty, speed and attitude."""
@@ -200,11 +213,11 @@ class Navigation:
 
     @cached_property
     def _geodetic(self) -> tuple[Array, Array, Array]:
-        return earth.to_geodetic(self._frame.to_ecef(self.estimate.x[:, :3]))
+        return earth.to_geodetic(self._setting.frame.to_ecef(self.estimate.x[:, :3]))
 
     @cached_property
     def _to_ned(self) -> Array:
-        return self._frame.to_ned(*self._geodetic[:2])
+        return self._setting.frame.to_ned(*self._geodetic[:2])
 
     def _std(self, first: int) -> Array:
         """A bound that needs no covariances. It is exact at the origin, and loosens 1% in 60 km."""
@@ -222,8 +235,9 @@ class Navigation:
 
     def __repr__(self) -> str:
         sigma = ", ".join(f"{value:.2g}" for value in self.position_std[-1])
+        kind = "smoothed" if self.estimate.smoothed else "filtered"
         return (
-            f"<Navigation: {len(self.t):,} rows {'smoothed' if self.estimate.smoothed else 'filtered'}"
-            f" from {', '.join(self.model.sensors)}; ends at {self.lat_deg[-1]:.7f}°,"
-            f" {self.lon_deg[-1]:.7f}°, {self.height[-1]:.2f} m; std {sigma} m>"
+            f"<Navigation: {len(self.t):,} rows {kind} from {', '.join(self.model.sensors)};"
+            f" ends at {self.lat_deg[-1]:.7f}°, {self.lon_deg[-1]:.7f}°, {self.height[-1]:.2f} m;"
+            f" std {sigma} m>"
         )

@@ -46,6 +46,6 @@ def every(t: Array, period: float) -> Rows:
 
 
 def usual_step(t: Array) -> float:
-    """The usual interval between distinct stamps in the first ten seconds, or 1 if there is none."""
+    """The usual interval between distinct stamps in the first ten seconds; 1 if there is none."""
     steps = np.diff(np.unique(t[: max(np.searchsorted(t, t[0] + 10), 2)]))
     return float(np.mean(steps[steps <= 5 * np.quantile(steps, 0.9)])) if len(steps) else 1.0

@@ -1,0 +1,77 @@
+"""The report of a navigation run."""
+
+import numpy as np
+
+from kalmanac.nav.ins.columns import seconds
+from kalmanac.nav.ins.solution import Navigation
+from kalmanac.report.page import Note, Page, Section, Table, Verdict
+
+_OUTAGE = 3.0  # s
+_MOST_IGNORED = 0.2
+_RECEIVER = ("position", "pseudorange")
+
+
+def track_page(nav: Navigation, name: str) -> Page:
+    """How good the track is, what stood in its way, and the plots."""
+    level = np.hypot(*nav.position_std[:, :2].T)
+    times = seconds(nav.t)
+    notes = [Note("Check the logs", fault, level="bad") for fault in nav.faults]
+    sensors = []
+    for sensor, seen in nav.estimate.sensors.items():
+        ignored = float(np.mean(seen.weight < 0.5)) if len(seen.t) else 0.0
+        sensors.append([sensor, len(seen.t), round(100 * ignored, 1)])
+        if ignored > _MOST_IGNORED and sensor != "stop":
+            text = f"{ignored:.0%} of them were too far from the estimate to count in full."
+            advice = "Check their units, their clock and their stated sigma, and the lever arm."
+            notes.append(Note(f'The readings of "{sensor}" do not fit', text, advice))
+    if nav.aligned_at == np.inf:
+        text = "That takes a change of speed or direction that the receiver sees."
+        notes.append(Note("The heading was never found", text))
+
+    if nav.faults:
+        verdict = Verdict("bad", "The logs look wrong, so do not trust this track")
+    else:
+        verdict = Verdict(
+            "warning" if notes else "good",
+            f"Position within about {np.nanmedian(level):.2g} m",
+            "This is the median of the claimed horizontal standard deviation.",
+        )
+    moved = np.linalg.norm(nav.velocity[1:, :2], axis=1) * np.diff(times)
+    facts = {
+        "rows": f"{len(times):,}",
+        "duration": f"{times[-1] - times[0]:,.1f} s",
+        "distance": f"{np.nansum(moved):,.0f} m",
+        "origin": "{:.5f}°, {:.5f}°".format(*nav.origin),
+    }
+    if nav.aligned_at is not None:
+        facts["IMU stamps late by"] = f"{1000 * nav.imu_delay[-1]:.0f} ms"
+    panels = nav.panels()
+    return Page(
+        f"Track of {name}",
+        [
+            Section("Findings", notes),
+            Section("Track", panels[:1]),
+            Section("Uncertainty", [panels[1], *_outages(nav, level)]),
+            Section("Motion", panels[2:6]),
+            Section(
+                "Sensors", [Table(["sensor", "readings", "doubted (%)"], sensors), *panels[6:]]
+            ),
+        ],
+        subtitle="Smoothed" if nav.estimate.smoothed else "Filtered",
+        verdict=verdict,
+        facts=facts,
+    )
+
+
+def _outages(nav: Navigation, level: np.ndarray) -> list[Table]:
+    """A table of the receiver's silences, if it had any."""
+    times = seconds(nav.t)
+    heard = next(nav.estimate.sensors[name].t for name in _RECEIVER if name in nav.model.sensors)
+    heard = np.unique(np.r_[heard, times[-1]])
+    rows = []
+    for k in np.flatnonzero(np.diff(heard) > max(_OUTAGE, 3 * np.median(np.diff(heard[:100])))):
+        during = level[(times >= heard[k]) & (times <= heard[k + 1])]
+        figures = heard[k] - times[0], heard[k + 1] - heard[k], np.nanmax(during, initial=0.0)
+        rows.append(np.round(figures, 2).tolist())
+    header = ["from (s)", "lasting (s)", "largest horizontal σ (m)"]
+    return [Table(header, rows, "Outages", folded=len(rows) > 10)] if rows else []
