@@ -1,5 +1,6 @@
 """Panels drawn by Matplotlib."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -111,7 +112,9 @@ def _draw_bars(axes: Axes, layer: Any, group: list[Bars]) -> Any:
     x = layer.x
     if x.dtype.kind == "U":
         names = list(dict.fromkeys(name for bars in group for name in bars.x))
-        axes.set_xticks(range(len(names)), [_literal(name) for name in names])
+        room = max(8, 64 // len(names))
+        labels = [textwrap.fill(_literal(name), room, break_long_words=False) for name in names]
+        axes.set_xticks(range(len(names)), labels)
         x, spacing = np.array([names.index(name) for name in x]), 1.0
     else:
         places = np.unique(np.concatenate([bars.x for bars in group]))
