@@ -163,7 +163,7 @@ def test_a_random_walk_settles_at_the_golden_ratio(call, model):
     assert figures(out, "Error budget", "sensor gauge") == [0.669, 72]
     assert_allclose(figures(out, "Monte Carlo", "level")[-3:], golden**-0.5, 1e-3)
     assert "Observable: rank 1 of 1." in out
-    assert "No answer" not in out
+    assert ("No answer" in out, "float32" in out) == (False, True)
     assert (out.splitlines()[-1], messages) == ("No fault found.", "")
 
 

@@ -1,4 +1,5 @@
 import pickle
+from contextlib import suppress
 
 import control
 import mpmath
@@ -67,8 +68,7 @@ def test_awkward_models_meet_mpmath(matrices, method):
         assert_allclose(ours, theirs, rtol=1e-7, atol=1e-15 * (theirs == 0).any())
 
 
-@pytest.mark.parametrize("seed", range(36))
-def test_a_sweep_of_scalings_meets_mpmath_in_every_entry(seed, in_units):
+def badly_scaled(seed, in_units):
     rng = np.random.default_rng(seed)
     n, m = rng.integers(2, 5), rng.integers(1, 3)
     F, H = [
@@ -78,10 +78,23 @@ def test_a_sweep_of_scalings_meets_mpmath_in_every_entry(seed, in_units):
     ][seed % 3]
     Q, R = np.diag(10 ** rng.uniform(-16, 2, n)), np.diag(10 ** rng.uniform(-4, 4, m))
     model = ka.Model.linear(F=F, H=H, Q=Q, R=R)
-    model = in_units(model, 10 ** rng.uniform(-10, 10, n), 10 ** rng.uniform(-10, 10, m))
-    steady = ka.steady_state(model)
-    for ours, theirs in zip((steady.P_pred, steady.K, steady.P), exact(model), strict=True):
-        assert_allclose(ours, theirs, rtol=1e-7)
+    return in_units(model, 10 ** rng.uniform(-10, 10, n), 10 ** rng.uniform(-10, 10, m))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:scipy")
+def test_a_sweep_of_scalings_meets_mpmath_in_every_entry(in_units):
+    ours, scipys = [], []
+    for seed in range(60):
+        model = badly_scaled(seed, in_units)
+        steady, right = ka.steady_state(model), exact(model)
+        pairs = zip((steady.P_pred, steady.K, steady.P), right, strict=True)
+        ours.append(np.max([np.abs(found / true - 1).max() for found, true in pairs]))
+        with suppress(np.linalg.LinAlgError, ValueError):
+            X = solve_discrete_are(model.F.T, model.H.T, model.Q, model.R)
+            scipys.append(np.abs(X / right[0] - 1).max())
+    print(f"\nkalmanac: at worst {np.max(ours):.0e}")
+    print(f"SciPy: {np.sum(np.array(scipys) > 1e-7)} beyond 1e-7, {60 - len(scipys)} refused")
+    assert_allclose(ours, 0, atol=1e-7)
 
 
 def test_poles_a_rounding_error_from_one_keep_their_digits():

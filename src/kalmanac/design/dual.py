@@ -88,7 +88,7 @@ def error_panel(name: str, layers: list[Any]) -> Panel:
     first = next(layer.y for layer in layers if isinstance(layer, Line))
     first = first[np.isfinite(first)]
     panel = time_panel(name, layers, "rms error")
-    if not first.size or first.min() <= 0 or first.max() < 10 * first.min():
+    if not first.size or first.min() <= 0 or first.max() < 5 * first.min():
         return panel
     shown = np.hstack([layer.y for layer in layers if isinstance(layer, Line)])
     span = (
