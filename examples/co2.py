@@ -68,7 +68,8 @@ def main(folder):
     folder.mkdir(parents=True, exist_ok=True)
     smoothed.to_frame(time="year").write_csv(folder / "co2.csv")
     picture(year, ppm, filtered, smoothed).savefig(folder / "co2.png", dpi=100)
-    print(f"Wrote co2.csv and co2.png in {folder}")
+    ka.write_report(smoothed, folder / "co2.html", title="CO₂ at Mauna Loa")
+    print(f"Wrote co2.csv, co2.png and co2.html in {folder}")
 
 
 if __name__ == "__main__":
