@@ -94,34 +94,32 @@ class Cost(Result):
     @property
     def summary(self) -> str:
         """What was counted, and whether float32 is enough."""
-        counted = (
+        return (
             "Operations are for one prediction and one reading of each sensor, checks included, "
             "with each loop taken once; the textbook counts multiply-adds for dense matrices. "
-            "Bytes are of the packed state."
+            f"Bytes are of the packed state. {self._wordlength}"
         )
+
+    @property
+    def _wordlength(self) -> str:
         runs = {name: form.float32 for name, form in self.forms.items() if form.float32}
-        if not runs:
-            return f"{counted} float32 was not tried: that needs a proper prior, and a model small enough to unroll."
         good = [name for name, run in runs.items() if run.enough]
-        over = f"Over {self.steps} simulated steps of {self.dt:g}"
+        over = f"Over {self.steps} simulated steps of {self.dt:g}, float32"
+        if not runs:
+            return "float32 was not tried: that needs a proper prior, and a model that can unroll."
         if good:
-            which = (
-                "every form tried"
-                if len(good) == len(runs)
-                else f"the {listed(good)} form{'s' * (len(good) > 1)} only"
-            )
-            return f"{counted} {over}, float32 is enough in {which}."
+            which = "every form tried" if len(good) == len(runs) else f"{listed(good)} only"
+            return f"{over} is enough in {which}."
         if self.guessed:
             return (
-                f"{counted} {over}, float32 strayed from float64, but the inputs or parameters were "
-                "made up and may make no sense to this model. Give typical ones, as u= and params=."
+                f"{over} strayed from float64, but the inputs or parameters were made up and may "
+                "make no sense to this model. Give typical ones."
             )
         name, best = min(runs.items(), key=lambda item: (item[1].failures, item[1].mean_error))
         return (
-            f"{counted} {over}, float32 is not enough: even in the {name} form, {best.state} "
-            f"strays by {best.mean_error:.2g} standard deviations, and those by {100 * best.std_error:.2g}%. "
-            "Use float64, or keep the states small beside their errors (with a nearby origin) and "
-            "P0 modest."
+            f"{over} is not enough: even in the {name} form, {best.state} strays by "
+            f"{best.mean_error:.2g} standard deviations, and those by {100 * best.std_error:.2g}%. "
+            "Use float64, or keep P0 modest and the states small, with a nearby origin."
         )
 
     def __repr__(self) -> str:

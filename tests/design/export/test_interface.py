@@ -71,7 +71,8 @@ def test_two_filters_of_two_precisions_link_into_one_cpp_program(tmp_path):
     ka.export_c(level(), tmp_path, "two", np.float32)
     (tmp_path / "main.cpp").write_text(
         '#include "one.h"\n#include "two.h"\n'
-        "int main() { one_state a; two_state b; double z = 4, x[ONE_NX]; two_real y = 6, w[TWO_NX];\n"
+        "int main() { one_state a; two_state b;\n"
+        "double z = 4, x[ONE_NX]; two_real y = 6, w[TWO_NX];\n"
         "one_init(&a); two_init(&b); one_update(&a, &z); two_update(&b, &y);\n"
         "one_mean(&a, x); two_mean(&b, w); return !(x[ONE_X_LEVEL] == 2 && w[0] == 3); }\n"
     )
@@ -150,6 +151,11 @@ def test_only_exported_files_are_replaced(tmp_path):
     with pytest.raises(ka.InputError, match="as a folder"):
         ka.export_c(level(), tmp_path / "own.c")
     assert [path.read_text() for path in tmp_path.glob("own*")] == ["int precious;"]
+
+
+def test_a_state_too_large_for_float32_draws_a_warning(tmp_path):
+    with pytest.warns(ka.KalmanacWarning, match="'radius' starts at 6.4e.06.*nearby origin"):
+        ka.export_c(level(x0=6.4e6, states=["radius"]), tmp_path, dtype="float32")
 
 
 def test_a_delay_is_not_dropped_in_silence(tmp_path):

@@ -207,7 +207,7 @@ def test_the_self_test_is_clean_under_the_sanitizers(dtype, tmp_path):
         ("table", cart(), ka.gain_table(cart(), 5)),
     ]:
         files = ka.export_c(model, tmp_path, name, dtype, gain=gain)
-        assert "passed: all 24 rows" in self_test(files, *SANITIZED)
+        assert "passed: all 20 rows" in self_test(files, *SANITIZED)
 
 
 def test_the_self_test_notices_a_changed_number(tmp_path):

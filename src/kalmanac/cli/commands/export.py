@@ -44,7 +44,7 @@ def command(
         str | None,
         typer.Option(
             metavar="steady|ROWS",
-            help="Store the steady gain, or a table of the first ROWS gains, and carry no covariance.",
+            help="Store the steady gain, or the first ROWS gains, and carry no covariance.",
         ),
     ] = None,
     dt: Annotated[

@@ -60,9 +60,7 @@ def _input_size(model: Model, dynamics: Nonlinear | ODE, dt: float) -> int | Non
         return int(np.prod(_shape(model, calls, error, "u")))
     for result in _accepted(model, calls).values():
         if not np.array_equal(result, undriven, equal_nan=True):
-            warn(
-                "The dynamics run with or without u, and were exported without. To have it, give u=."
-            )
+            warn("The dynamics run with or without u, so it is left out. To have it, give u=.")
             break
     return None
 
@@ -107,9 +105,9 @@ def _accepted(model: Model, calls: Sequence[Call]) -> dict[tuple[int, ...], Arra
 def _shape(
     model: Model, calls: Sequence[Call], error: InputError, argument: str
 ) -> tuple[int, ...]:
-    """The shortest argument that holds every entry that the functions would read of a longer one."""
+    """The shortest argument with every entry that the functions would read of a longer one."""
     shapes = list(_accepted(model, calls))
-    mend = f"Give an example as {argument}=."
+    mend = f"Give an example as {argument}=, or --{'input' if argument == 'u' else argument}."
     if not shapes:
         raise InputError(f"{error} No vector would do for {argument}. {mend}") from None
     if len(shapes) == 1:

@@ -61,6 +61,11 @@ class Device:
         self.start = self._first_memory()
 
     @property
+    def real(self) -> str:
+        """The C type of its numbers."""
+        return "float" if self.single else "double"
+
+    @property
     def carries_covariance(self) -> bool:
         """Whether P is computed, and not only promised."""
         return self.promised is None

@@ -1,4 +1,4 @@
-"""What is to be exported: a model with every size and choice fixed, or the reason why it cannot be."""
+"""What is to be exported: a model with every size and choice fixed, or why it cannot be."""
 
 import warnings
 from collections.abc import Iterator, Mapping

@@ -14,7 +14,7 @@ from kalmanac.model.model import Model
 
 
 class Script(NamedTuple):
-    """Each call's arguments, by name, with a row for each step. The first prediction is not made."""
+    """Each call's arguments, by name, with a row for each step. Row 0 has no prediction."""
 
     rows: int
     predict: dict[str, Array]

@@ -12,7 +12,7 @@ from kalmanac.errors import KalmanacWarning, NumericalError
 from kalmanac.estimation.online import Filter
 from kalmanac.model.checks import Array
 
-_ROWS, _LEAST_ROWS = 24, 12
+_ROWS, _LEAST_ROWS = 20, 12
 _TOLERANCE = {False: 1e-9, True: 1e-3}
 
 

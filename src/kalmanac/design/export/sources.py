@@ -9,11 +9,12 @@ import numpy as np
 import kalmanac
 from kalmanac.design.export import names, selftest
 from kalmanac.design.export.device import Device, Status
+from kalmanac.design.result import deviations
 from kalmanac.engine import Table, c_text
 from kalmanac.engine.c_routine import Routine, record
 from kalmanac.engine.c_text import INDENT, Body
 from kalmanac.engine.graph import TooLarge
-from kalmanac.errors import InputError
+from kalmanac.errors import InputError, warn
 from kalmanac.estimation import clock
 from kalmanac.estimation.parts import stack_length
 
@@ -45,12 +46,10 @@ def sources(device: Device, name: str) -> dict[str, str]:
     """The three files, by what follows `name` in their own names."""
     try:
         _check_range(device)
-        shared = _description(device, name)
-        parts = {
-            ".h": {},
-            ".c": _bodies(device, shared["real"]),
-            "_selftest.c": {"run": selftest.expected(device)},
-        }
+        shared, bodies = _description(device, name), _bodies(device)
+        run = selftest.expected(device)
+        _check_resolution(device, run)
+        parts = {".h": {}, ".c": bodies, "_selftest.c": {"run": run}}
         return {
             end: _TEMPLATES.get_template(f"filter{end}.jinja").render(shared | own)
             for end, own in parts.items()
@@ -79,6 +78,20 @@ def _check_range(device: Device) -> None:
                 raise c_text.OutOfRange(f"{least:.3g}")
 
 
+def _check_resolution(device: Device, run: selftest.Expected) -> None:
+    """The commonest way for float32 to fail needs no trial: coordinates far from their origin."""
+    model = device.plan.model
+    spreads = np.abs(model.space.lift(model.x0)) @ deviations(run.P)
+    for state, start, spread in zip(model.states, model.x0, spreads, strict=True):
+        spacing = abs(start) * device.epsilon
+        if device.single and not device.plan.exact and 0 < spread < 10 * spacing:
+            warn(
+                f"{state!r} starts at {start:.3g}, where float32 moves in steps of about "
+                f"{spacing:.1g}, and is known to {spread:.2g}. Use a nearby origin, or float64."
+            )
+            return
+
+
 def _indices(states: Iterable[str]) -> list[tuple[str, str]]:
     """Each state's identifier, and its own name where that differs."""
     states = list(states)
@@ -87,7 +100,7 @@ def _indices(states: Iterable[str]) -> list[tuple[str, str]]:
 
 
 def _description(device: Device, name: str) -> dict[str, Any]:
-    model, real = device.plan.model, "float" if device.single else "double"
+    model, real = device.plan.model, device.real
     sensors, several = list(model.sensors), len(model.sensors) > 1
     words = zip(
         sensors, names.identifiers(sensors), names.identifiers(sensors, upper=True), strict=True
@@ -123,8 +136,8 @@ def _description(device: Device, name: str) -> dict[str, Any]:
     }
 
 
-def _bodies(device: Device, real: str) -> dict[str, Any]:
-    places = {field: f"s->{field}" for field in device.start}
+def _bodies(device: Device) -> dict[str, Any]:
+    real, places = device.real, {field: f"s->{field}" for field in device.start}
 
     def copy(routine: Routine, **own: str) -> str:
         body = Body(routine, places | own, real)

@@ -1,0 +1,71 @@
+"""``kalmanac export``, through to a compiled filter."""
+
+import pytest
+from c_harness import Compiled
+
+from kalmanac.cli.app import main
+from kalmanac.files.c_export import Exported
+
+LEVEL = """
+format = 1
+states = ["level"]
+[dynamics]
+F = [[1.0]]
+Q = [[2.0]]
+[sensors.gauge]
+columns = ["volume"]
+H = [[1.0]]
+R = [[4.0]]
+[prior]
+x0 = [0.0]
+P0 = [[12.0]]
+"""
+BEACON = """
+import numpy as np, kalmanac as ka
+model = ka.Model.nonlinear(f=lambda x, u, dt: x + np.sum(u), h=lambda x, p: x * np.sum(p),
+                           Q=1, R=1, x0=0, P0=1)
+"""
+
+
+def export(folder, text, *options, file="model.toml"):
+    (folder / file).write_text(text)
+    with pytest.raises(SystemExit) as ended:
+        main(["export", folder / file, "-o", folder / "c", "--name", "kf", *options])
+    return ended.value.code
+
+
+def built(folder):
+    return Compiled(Exported(*(folder / f"c/kf{end}" for end in (".h", ".c", "_selftest.c"))))
+
+
+@pytest.mark.parametrize(
+    ("options", "gain"),
+    [(["--dtype", "float32"], 0.75), (["--gain", "steady"], 0.5), (["--gain", "3"], 0.75)],
+)
+def test_a_model_file_becomes_a_filter(options, gain, tmp_path, capsys):
+    assert export(tmp_path, LEVEL, *options) == 0
+    assert "kf_selftest.c" in capsys.readouterr().err
+    c = built(tmp_path)
+    c.update([1.0])
+    assert c.x == pytest.approx([gain])
+
+
+def test_noise_from_the_log_becomes_an_argument(tmp_path):
+    assert export(tmp_path, LEVEL.replace("R = [[4.0]]", 'sigma_columns = ["sd"]')) == 0
+    c = built(tmp_path)
+    c.update([1.0], [36.0])
+    assert c.x == pytest.approx([0.25])
+
+
+def test_lengths_that_cannot_be_found_can_be_given(tmp_path, capsys):
+    assert export(tmp_path, BEACON, file="model.py") == 2
+    assert "--input" in capsys.readouterr().err
+    assert export(tmp_path, BEACON, "--input", "1,2,3", "--params", "z=1,2", file="model.py") == 0
+    c = built(tmp_path)
+    assert (c.constant("NU"), c.constant("NPARAMS")) == (3, 2)
+
+
+def test_a_model_with_no_prior_is_bad_input(tmp_path, capsys):
+    assert export(tmp_path, LEVEL.partition("[prior]")[0]) == 2
+    assert "proper prior" in capsys.readouterr().err
+    assert not (tmp_path / "c").exists()
