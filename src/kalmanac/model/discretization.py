@@ -62,7 +62,7 @@ def discretize(
     dynamics, dt = Continuous(A=A, Qc=Qc, B=B, L=L), checks.number("dt", dt)
     if dt < 0:
         raise InputError(f"dt is {dt:g}, but time cannot run backwards. Give a step of 0 or more.")
-    if any(np.ndim(M) == 3 for M in (dynamics.A, dynamics.Qc, dynamics.B, dynamics.L)):
+    if any(np.ndim(M) == 3 for M in dynamics._given.values()):
         raise InputError("discretize takes one step: give matrices without a time axis.")
     step = one_step(dynamics, checks.number("t", t), dt, method)
     return Discrete(*(None if M is None else checks.frozen(np.array(M)) for M in step))  # type: ignore[arg-type]
@@ -102,7 +102,7 @@ def reachable(A: Array) -> NDArray[np.bool_]:
     linked = ((A != 0) | np.eye(len(A), dtype=bool)).astype(np.float32)
     for _ in range(len(A).bit_length()):
         linked = np.minimum(linked @ linked, 1)
-    return linked > 0
+    return np.asarray(linked > 0)
 
 
 def _depth(A: Array) -> tuple[int, bool]:
@@ -172,7 +172,7 @@ def _van_loan(rates: Transition, dt: float) -> Transition:
 
 
 def _integrated(dynamics: Continuous, t: float, dt: float) -> Transition:
-    """Richardson's extrapolation of exact steps, each frozen at its midpoint (error in even powers)."""
+    """Richardson's extrapolation of exact steps frozen at their midpoints (even-power errors)."""
 
     def in_pieces(start: float, length: float, count: int) -> list[Array]:
         h = length / count
