@@ -139,6 +139,7 @@ def test_a_log_has_the_columns_and_the_clock_of_its_model(call):
         ("simulate level.toml --sigma gauge=big", "not a number"),
         ("simulate level.toml --input 1", "no input"),
         ("simulate stepped.toml --dt 0.15", "period"),
+        ("analyze blind.toml --steady-gain", "proper prior"),
         ("analyze level.toml --dt 0", "--dt"),
         ("analyze level.toml --require level", "NAME=VALUE"),
         ("analyze level.toml --require level=1,5", "one number"),

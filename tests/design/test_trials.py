@@ -90,6 +90,8 @@ def test_a_filter_with_no_prior_is_judged_once_it_has_an_estimate(cart):
     assert_allclose(trial.rmse[1:], trial.predicted.rmse[1:], 0.1)
     assert_allclose(trial.predicted.nees, [1, 2, 2, 2, 2, 2])
     assert trial.consistent
+    with pytest.raises(ka.InputError, match="given gain needs a proper prior"):
+        ka.monte_carlo(blind, cart, 6, gain=ka.steady_state(blind))
     budget = ka.error_budget(blind, cart, 6)
     assert_allclose(budget.total[1:], trial.predicted.std_actual[1:] ** 2)
     assert budget.check({"velocity": 9}, after=1)

@@ -11,12 +11,12 @@ ROUNDS = 200  # 2^200 steps: whatever has not settled by then never will.
 
 def symmetric(M: Array) -> Array:
     """The symmetric part of a matrix, or of each of a stack."""
-    return np.asarray((M + M.mT) / 2)
+    return (M + M.mT) / 2
 
 
 def units(variances: Array) -> Array:
     """Powers of two near the standard deviations, or 1 where there is none: they scale exactly."""
-    return np.ldexp(1.0, np.frexp(np.asarray(variances, float))[1] // 2)
+    return np.asarray(np.ldexp(1.0, np.frexp(np.asarray(variances, float))[1] // 2))
 
 
 def solve(S: Array, B: Array) -> Array:

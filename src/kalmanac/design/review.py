@@ -21,6 +21,7 @@ from kalmanac.design.rows import Rows
 from kalmanac.design.scheduling import schedule_sensors
 from kalmanac.design.steady import SteadyState, steady_state
 from kalmanac.design.study import Study
+from kalmanac.design.system import refuse_diffuse
 from kalmanac.design.trials import monte_carlo
 from kalmanac.errors import KalmanacError, NumericalError, warn
 from kalmanac.figures import Panel
@@ -67,6 +68,8 @@ class Review:
         """Each answer as it is found. A question that has none says why, and stops no other."""
         pairing.state_maps(self.design, self.truth, None)
         pairing.sensor_columns(self.rows.sizes(self.design), self.rows.sizes(self.truth))
+        if "gain" in self.filtering:
+            refuse_diffuse(self.design, "A filter with the steady gain")
         yield _answer("Observability", self._observability, needed=True)
         yield _answer("Steady state", self._steady_state)
         if self.truth is not self.design or self.filtering:

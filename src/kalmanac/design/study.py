@@ -49,7 +49,7 @@ class Study:
         """Linearise both along the truth's path, and run the design's filter."""
         Rows.length(design, len(rows))
         state_map, error_map = pairing.state_maps(design, truth, mapping)
-        refuse_diffuse(truth, "The truth of a study")
+        check_priors(design, truth, gain)
         warn_of_delays(design, truth)
         size = 80 * len(rows) * (len(design.x0) + len(truth.x0)) ** 2
         check_fits(f"A study of {len(rows):,} rows", size, "Take fewer, longer steps.")
@@ -84,6 +84,13 @@ class Study:
     def determined(self) -> Flags:
         """Where the filter has an estimate, (T, n); with a diffuse start, not everywhere."""
         return np.isfinite(np.diagonal(self.P_claimed, axis1=1, axis2=2))
+
+
+def check_priors(design: Model, truth: Model, gain: Any) -> None:
+    """Only the optimal gain ever brings an infinite variance down."""
+    if gain is not None:
+        refuse_diffuse(design, "A filter with a given gain")
+    refuse_diffuse(truth, "The truth of a study")
 
 
 def _from_zero(system: System, extra: Any, model: Model) -> System:

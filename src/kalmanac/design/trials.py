@@ -13,8 +13,8 @@ from kalmanac.design.bounds import least_error
 from kalmanac.design.dual import Mismatch, analysed
 from kalmanac.design.outcome import MonteCarlo
 from kalmanac.design.rows import Rows, Timetable
-from kalmanac.design.study import Study
-from kalmanac.design.system import difference, fastest_backend, refuse_diffuse
+from kalmanac.design.study import Study, check_priors
+from kalmanac.design.system import difference, fastest_backend
 from kalmanac.design.workers import in_order, warning_once
 from kalmanac.errors import InputError, KalmanacError, NumericalError, warn
 from kalmanac.estimation import batch, jobs
@@ -179,7 +179,7 @@ def monte_carlo(
         checks.count("runs", runs, least=1),
         pairing.state_maps(design, truth, mapping),
     )
-    refuse_diffuse(truth, "The truth of a Monte Carlo study")
+    check_priors(design, truth, gain)
     try:
         seed = np.random.default_rng(rng).integers(2**32, size=4).tolist()
     except (TypeError, ValueError):
