@@ -16,12 +16,17 @@ from kalmanac.engine.graph import CELL, FLAGS, ONE, ZERO, Graph, Node
 
 Ids = NDArray[np.int64]
 Shape = tuple[int, int]
+# The number of an operand, or an operation followed by the formulas that it takes.
+Formula = int | tuple[Any, ...]
 
 PAD = 8
 # With less arithmetic than this, a call costs more than the unrolled operations.
 WORTH_A_LOOP = 24
 WORTH_A_PRODUCT = 96
-_SPARSE_SHARE, _SPARSE_MOST = 0.25, 400
+_WORTH_IN_MEMORY = 8
+_SPARSE_SHARE, _SPARSE_MOST = 0.4, 400
+# A product of so few terms is taken as a sum of outer products, which fuse with what follows.
+_FEW_TERMS = 3
 _VECTOR_OPS = FLAGS | {"add", "sub", "mul", "div", "neg", "select", "fabs", "sqrt"}
 
 
@@ -94,16 +99,26 @@ def elementwise(graph: Graph, op: str, *operands: Ids) -> Ids:
         return np.array(graph.apply(op, *map(int, operands)))
     operands = np.broadcast_arrays(*operands)
     shape = operands[0].shape
-    if graph.whole and op in _VECTOR_OPS and _work(op, operands) >= WORTH_A_LOOP:
+    if graph.whole and op in _VECTOR_OPS and _worth_a_loop(op, operands):
         matrices = [as_matrix(operand) for operand in operands]
         layout = next((v for v in map(_strides, matrices) if v and v.down and v.across), None)
         turn = shape[-1] == 1 or bool(layout and layout.down == 1)
         matrices = [M.T if turn else M for M in matrices]
         views = [view(graph, M, (0, 1)) for M in matrices]
-        result = _block(graph, "map", matrices[0].shape, views, op)
+        result = _block(graph, "map", matrices[0].shape, views, (op, *range(len(views))))
         return (result.T if turn else result).reshape(shape)
     rows = zip(*(operand.ravel().tolist() for operand in operands), strict=True)
     return np.array([graph.apply(op, *args) for args in rows], np.int64).reshape(shape)
+
+
+def _worth_a_loop(op: str, operands: tuple[Ids, ...]) -> bool:
+    """Scalars have to be stored one by one for a loop, which also forgets where the zeros are."""
+    work, size = _work(op, operands), operands[0].size
+    if any(map(in_memory, operands)):
+        return work >= (_WORTH_IN_MEMORY if work == size else WORTH_A_LOOP)
+    if work < WORTH_A_LOOP or work == size:
+        return work >= WORTH_A_LOOP
+    return work >= 2 * len({value for ids in operands for value in ids.ravel().tolist()})
 
 
 def _work(op: str, operands: tuple[Ids, ...]) -> int:
@@ -117,7 +132,8 @@ def _work(op: str, operands: tuple[Ids, ...]) -> int:
 
 def product(graph: Graph, A: Ids, B: Ids) -> Ids:
     """The product of two matrices, with each sum taken in order."""
-    if graph.whole and int((A != ZERO).sum(0) @ (B != ZERO).sum(1)) >= WORTH_A_PRODUCT:
+    enough = WORTH_A_LOOP if graph.whole and in_memory(A) and in_memory(B) else WORTH_A_PRODUCT
+    if graph.whole and int((A != ZERO).sum(0) @ (B != ZERO).sum(1)) >= enough:
         if not _sparse(A) and (_sparse(B) or B.shape[1] == 1 < len(A)):
             return _whole_product(graph, B.T, A.T).T
         return _whole_product(graph, A, B)
@@ -136,6 +152,9 @@ def _sparse(A: Ids) -> bool:
 
 
 def _whole_product(graph: Graph, A: Ids, B: Ids) -> Ids:
+    if len(B) <= _FEW_TERMS and not _sparse(A):
+        outers = (elementwise(graph, "mul", A[:, [k]], B[[k]]) for k in range(len(B)))
+        return reduce(lambda total, term: elementwise(graph, "add", total, term), outers)
     shape, right = (len(A), B.shape[1]), view(graph, B)
     if not _sparse(A):
         return _block(graph, "product", shape, [view(graph, A, None), right], len(B))
@@ -147,8 +166,9 @@ def _whole_product(graph: Graph, A: Ids, B: Ids) -> Ids:
 
 def running_sum(graph: Graph, A: Ids) -> Ids:
     """Cumulative sums down the first axis."""
-    if graph.whole and A.ndim == 2 and np.count_nonzero(A) >= WORTH_A_PRODUCT:
-        return _block(graph, "cumsum", A.shape, [view(graph, A)])
+    if graph.whole and np.count_nonzero(A) >= WORTH_A_LOOP:
+        matrix = A.reshape(len(A), -1)
+        return _block(graph, "cumsum", matrix.shape, [view(graph, matrix)]).reshape(A.shape)
     sums = A.copy()
     for i in range(1, len(A)):
         sums[i] = elementwise(graph, "add", np.asarray(sums[i - 1]), np.asarray(A[i]))

@@ -1,5 +1,6 @@
 """Writing LLVM IR as text: one function, and scalar operations on any vector width."""
 
+import math
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -96,18 +97,34 @@ class Function:
         mask = f"{self.vector('i32')} zeroinitializer"
         return self.let(f"shufflevector {kind} {first}, {kind} poison, {mask}")
 
+    def shuffled(self, a: str, b: str, lanes: list[int]) -> str:
+        """Lanes picked from two vectors; those of `b` are numbered after those of `a`."""
+        mask = f"{self.vector('i32')} <{', '.join(f'i32 {lane}' for lane in lanes)}>"
+        kind = self.vector("double")
+        return self.let(f"shufflevector {kind} {a}, {kind} {b}, {mask}")
+
+    def transposed(self, rows: list[str]) -> list[str]:
+        """The columns of `width` vectors of doubles: swap the corners of blocks of 1, 2, 4..."""
+        lanes = range(self.width)
+        for bit in (1 << k for k in range(self.width.bit_length() - 1)):
+            low = [self.width + (j ^ bit) if j & bit else j for j in lanes]
+            high = [self.width + j if j & bit else j ^ bit for j in lanes]
+            pairs = [(rows[i & ~bit], rows[i | bit], high if i & bit else low) for i in lanes]
+            rows = [self.shuffled(*pair) for pair in pairs]
+        return rows
+
     def constant(self, number: float) -> str:
         """A literal, in every lane."""
         bits = "0x" + struct.pack(">d", number).hex()
         return bits if self.width == 1 else f"splat ({self.scalar} {bits})"
 
-    def to_flag(self, real: str) -> str:
-        """Whether a real is other than zero."""
-        return self.let(f"fcmp une {self.real} {real}, zeroinitializer")
-
-    def to_real(self, flag: str) -> str:
-        """A flag as 0 or 1."""
-        return self.operate("select", [flag, self.constant(1.0), self.constant(0.0)])
+    def typed(self, value: str, is_flag: bool, as_flag: bool) -> str:
+        """A value as a flag, set if it is other than zero, or as a real, 0 or 1 for a flag."""
+        if is_flag == as_flag:
+            return value
+        if as_flag:
+            return self.let(f"fcmp une {self.real} {value}, zeroinitializer")
+        return self.operate("select", [value, self.constant(1.0), self.constant(0.0)])
 
     def operate(self, op: str, args: list[str]) -> str:
         """One operation of the graph; `takes_flag` says which of its arguments are flags."""
@@ -125,12 +142,46 @@ class Function:
         if op == "select":
             return self.let(f"select {flag} {a}, {real} {args[1]}, {real} {b}")
         single = self.scalar == "float"
+        if op == "log" and self.width > 1 and not single:
+            return _log(self, a)
         name = op + "f" * single
         if op in _INTRINSICS:
             name = f"llvm.{op}.{f'v{self.width}' * (self.width > 1)}f{32 if single else 64}"
         kinds = ", ".join([real] * len(args))
         self.declarations.add(f"declare {real} @{name}({kinds}) nounwind memory(none)")
         return self.let(f"call {real} @{name}({', '.join(f'{real} {arg}' for arg in args)})")
+
+
+def _log(f: Function, x: str) -> str:
+    """The logarithm in every lane at once; libm takes one at a time, and half of a filter's step.
+
+    With x = m 2^e and m within √2 of 1, log m = 2 atanh s, where s = (m - 1) / (m + 1).
+    """
+    whole = f.vector("i64")
+
+    def do(op: str, *args: str | float) -> str:
+        return f.operate(op, [a if isinstance(a, str) else f.constant(a) for a in args])
+
+    def real(bits: str) -> str:
+        return f.let(f"bitcast {whole} {bits} to {f.real}")
+
+    def bitwise(op: str, bits: str, number: int) -> str:
+        return f.let(f"{op} {whole} {bits}, splat (i64 {number})")
+
+    one, root, big = (struct.unpack("q", struct.pack("d", v))[0] for v in (1, 0.5**0.5, 2**52))
+    tiny = do("lt", x, 2.0**-1022)
+    normal = do("select", tiny, do("mul", x, 2.0**54), x)
+    bits = bitwise("add", f.let(f"bitcast {f.real} {normal} to {whole}"), one - root)
+    m = real(bitwise("add", bitwise("and", bits, 2**52 - 1), root))
+    biased = real(bitwise("or", bitwise("lshr", bits, 52), big))
+    e = do("sub", biased, do("select", tiny, 2.0**52 + 1023 + 54, 2.0**52 + 1023))
+    s = do("div", do("sub", m, 1), do("add", m, 1))
+    square, series = do("mul", s, s), f.constant(2 / 21)
+    for k in range(19, 0, -2):
+        series = do("add", do("mul", series, square), 2 / k)
+    result = do("add", do("mul", e, math.log(2)), do("mul", s, series))
+    beyond = do("select", do("eq", x, 0), -math.inf, do("select", do("lt", x, 0), math.nan, x))
+    return do("select", do("and", do("lt", 0, x), do("lt", x, math.inf)), result, beyond)
 
 
 def takes_flag(op: str, position: int) -> bool:

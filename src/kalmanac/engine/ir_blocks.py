@@ -6,10 +6,7 @@ Each writes the body of a function of pointers: ``%p0`` is the result, and the o
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from kalmanac.engine.blocks import Shape, padded
+from kalmanac.engine.blocks import Formula, Shape, padded
 from kalmanac.engine.graph import FLAGS
 from kalmanac.engine.ir import Function, takes_flag
 
@@ -34,17 +31,23 @@ def _tiles(f: Function, count: int, size: int, unit: int = 1) -> Iterator[tuple[
         yield str(count // size * size * unit), count % size
 
 
-def map_(f: Function, shape: Shape, steps: Steps, op: str) -> None:
-    """A scalar operation on every entry."""
+def _evaluated(f: Function, formula: Formula, operands: list[str], as_flag: bool = False) -> str:
+    if isinstance(formula, int):
+        return f.typed(operands[formula], False, as_flag)
+    op, *parts = formula
+    args = [_evaluated(f, part, operands, takes_flag(op, k)) for k, part in enumerate(parts)]
+    return f.typed(f.operate(op, args), op in FLAGS, as_flag)
+
+
+def map_(f: Function, shape: Shape, steps: Steps, formula: Formula) -> None:
+    """A scalar formula for every entry."""
     with f.loop(shape[0]) as i:
         out = f.at("%p0", i, padded(shape[1]))
         rows = [f.at(f"%p{k}", i, down) for k, (down, _) in enumerate(steps, 1)]
         same = [None if step[1] else f.splat(row) for row, step in zip(rows, steps, strict=True)]
         for j in _chunks(f, shape[1]):
             args = [value or f.load(f.at(row, j)) for row, value in zip(rows, same, strict=True)]
-            args = [f.to_flag(arg) if takes_flag(op, k) else arg for k, arg in enumerate(args)]
-            result = f.operate(op, args)
-            f.store(f.to_real(result) if op in FLAGS else result, f.at(out, j))
+            f.store(_evaluated(f, formula, args), f.at(out, j))
 
 
 def product(f: Function, shape: Shape, steps: Steps, inner: int) -> None:
@@ -105,32 +108,6 @@ def copy(f: Function, shape: Shape, to_down: int, from_down: int, exact: bool) -
             kind = f"<{rest} x double>"
             tail = f.let(f"load {kind}, ptr {f.at(row, whole)}, align 8")
             f.do(f"store {kind} {tail}, ptr {f.at(out, whole)}, align 8")
-
-
-def move(f: Function) -> None:
-    """Copy within ``%p0``, by the (to, from) pairs of offsets from ``%p1`` up to ``%p2``."""
-    ends = [f.let(f"ptrtoint ptr {pointer} to i64") for pointer in ("%p1", "%p2")]
-    with f.loop(f.let(f"sub i64 {ends[1]}, {ends[0]}"), 8 * MOVES_AT_ONCE) as i:
-        pairs = f.let(f"getelementptr i8, ptr %p1, i64 {i}")
-        for k in range(MOVES_AT_ONCE):
-            pair = f.let(f"load i64, ptr {f.at(pairs, k)}")
-            to, source = f.let(f"and i64 {pair}, {2**32 - 1}"), f.let(f"lshr i64 {pair}, 32")
-            f.store(f.load(f.at("%p0", source)), f.at("%p0", to))
-
-
-MOVES_AT_ONCE = 4
-
-
-def moves(to: NDArray[np.int64], source: NDArray[np.int64], width: int) -> list[NDArray[np.int64]]:
-    """Split a copy of matrices of offsets (-1 for none) into pairs for vectors, and for scalars."""
-    spare = -source.shape[1] % width
-    real = np.pad(source >= 0, ((0, 0), (0, spare))).reshape(-1, width)
-    to, source = (np.pad(M, ((0, 0), (0, spare))).reshape(-1, width) for M in (to, source))
-    # A run that lies in order in memory moves as one vector, with whatever lies in its padding.
-    run = ((source == source[:, :1] + np.arange(width)) | (to == 0)).all(axis=1) & real[:, 0]
-    pairs = source << 32 | to
-    lists = [pairs[run, 0], pairs[real & ~run[:, None]]]
-    return [np.resize(p, -(-len(p) // MOVES_AT_ONCE) * MOVES_AT_ONCE) for p in lists]
 
 
 WRITERS: dict[str, Any] = {"map": map_, "product": product, "combine": combine, "cumsum": cumsum}

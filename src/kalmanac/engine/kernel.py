@@ -5,7 +5,6 @@ A kernel's arguments are trees. Tables, arrays and floats are passed at run time
 """
 
 import ctypes
-import functools
 import os
 import threading
 from collections import OrderedDict
@@ -17,10 +16,11 @@ import numpy as np
 
 from kalmanac.engine import jit, lowering
 from kalmanac.engine.graph import Graph, TooLarge
+from kalmanac.engine.shortcut import shortcut
 from kalmanac.engine.tables import Table, TracedTable
 from kalmanac.engine.trees import outline, tree_map
 
-# Sizes of graph, in nodes. LLVM takes about a second for 8,000.
+# Sizes of graph, in nodes. LLVM takes about a second for 12,000.
 _UNROLLED_MOST, _WHOLE_MOST = 4_500, 20_000
 # NumPy takes this many rows in the time that a small kernel takes to compile.
 _ROWS_PER_COMPILE = 300
@@ -173,10 +173,8 @@ class Kernel:
         """The cheapest way to run this kernel, for callers that do so once a reading."""
         if self.native is None:
             return self._in_numpy
-        run = functools.partial(ctypes.PYFUNCTYPE(None, ctypes.c_void_p)(self.native.address))
-        run = functools.partial(run, ctypes.c_void_p(self.job()[0]))
-        vars(run)["kernel"] = self  # It points into this kernel's arrays.
-        return run
+        with _lock:
+            return shortcut(self.native.address, self.job()[0], self)
 
     def __call__(self, rows: int = 1) -> None:
         """Run every series; `rows` says how much work each is, and so whether threads pay."""

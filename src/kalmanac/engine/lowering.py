@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import blocks, ir_blocks
+from kalmanac.engine import blocks, gathering, ir_blocks, planning
 from kalmanac.engine.graph import CELL, FLAGS, SCALAR, Graph, Scope
 from kalmanac.engine.ir import Function, takes_flag
 from kalmanac.engine.tables import Table
@@ -27,7 +27,7 @@ class Module(NamedTuple):
 
 
 def lower(graph: Graph, tables: Sequence[Table], *, lanes: int, width: int, single: bool) -> Module:
-    """Write a kernel that runs `lanes` series at once, or else uses vectors of `width` in blocks."""
+    """Write a kernel that runs `lanes` series at once, or uses vectors of `width` in blocks."""
     return _Lowering(graph, tables, lanes, width, single).module()
 
 
@@ -35,14 +35,18 @@ class _Lowering:
     def __init__(
         self, graph: Graph, tables: Sequence[Table], lanes: int, width: int, single: bool
     ) -> None:
-        self.graph, self.tables, self.live, self.width = graph, tables, graph.live(), width
+        self.graph, self.tables, self.width = graph, tables, width
+        self.nodes = planning.fused(graph)
+        self.shared = planning.shared(graph, self.nodes)
         self.f = Function(set(), lanes, "float" if single else "double")
         self.values: dict[int, Any] = {}
         self.offsets: dict[int, int] = {}
+        self.strides: dict[int, int] = {}
         self.helpers: dict[Any, tuple[str, str]] = {}
         self.lists: list[Any] = []
-        self.size = blocks.PAD  # Offset 0 stays free, to mean "nowhere".
+        self.size = blocks.PAD  # The first cells stay zero.
         self.bases: list[list[str]] = []
+        self.waiting: list[str] = []
         self.work = ""
 
     def module(self) -> Module:
@@ -67,14 +71,15 @@ class _Lowering:
             self.scope(self.graph.root, "")
         kernel = f"define void @kernel(ptr %slots) nounwind {f.text()}"
         parts = [*sorted(f.declarations), *(text for _, text in self.helpers.values()), kernel]
-        return Module("\n".join(parts), self.size + blocks.PAD, self.lists)
+        slack = blocks.PAD * max(self.strides.values(), default=0)  # A tile may read past the end.
+        return Module("\n".join(parts), self.size + slack, self.lists)
 
     def scope(self, scope: Scope, way_out: str) -> None:
         f = self.f
         for index in scope.body:
-            if index not in self.live:
+            if index not in self.nodes:
                 continue
-            op, args, detail = self.graph.nodes[index]
+            op, args, detail = self.nodes[index]
             if op in SCALAR:
                 operands = [self.value(arg, takes_flag(op, k)) for k, arg in enumerate(args)]
                 self.values[index] = f.operate(op, operands)
@@ -87,19 +92,18 @@ class _Lowering:
                 flag, inside = self.first_lane(self.value(args[0], True), "i1"), f.name()
                 f.do(f"br i1 {flag}, label %{inside}, label %{way_out}\n{inside}:")
             elif op in ir_blocks.WRITERS:
+                (rows, columns), *rest = detail
                 pointers = [self.allocate(index, detail[0]), *map(self.address, args)]
-                self.call(ir_blocks.WRITERS[op], pointers, *detail)
+                # Loops over the same number of vectors are one function.
+                shape = (rows, columns + -columns % self.width)
+                self.call(ir_blocks.WRITERS[op], pointers, shape, *rest)
             else:
                 self.values[index] = getattr(self, "on_" + op)(index, detail, *args)
 
     def value(self, value: int, as_flag: bool = False) -> str:
         if value >> CELL:
-            name, is_flag = self.f.load(self.address(value)), False
-        else:
-            name, is_flag = self.values[value], self.graph.nodes[value].op in FLAGS
-        if is_flag == as_flag:
-            return name
-        return self.f.to_flag(name) if as_flag else self.f.to_real(name)
+            return self.f.typed(self.f.load(self.address(value)), False, as_flag)
+        return self.f.typed(self.values[value], self.nodes[value].op in FLAGS, as_flag)
 
     def first_lane(self, value: str, kind: str) -> str:
         f = self.f
@@ -145,14 +149,28 @@ class _Lowering:
         f, value = self.f, self.value(stored)
         kind = f.vector("double")
         value = value if kind == f.real else f.let(f"fpext {f.real} {value} to {kind}")
-        for lane, pointer in enumerate(self.values[row]):
+        pointers, size = self.values[row], math.prod(self.tables[self.nodes[row].detail].shape)
+        if len(pointers) > 1 and offset < size - size % f.width:
+            # A row is stored in order, so neighbours can wait, and go to each series as a vector.
+            self.waiting.append(value)
+            if len(self.waiting) == f.width:
+                for pointer, items in zip(pointers, f.transposed(self.waiting), strict=True):
+                    f.do(
+                        f"store {kind} {items}, ptr {f.at(pointer, offset + 1 - f.width)}, align 8"
+                    )
+                self.waiting = []
+            return
+        for lane, pointer in enumerate(pointers):
             item = value if f.width == 1 else f.let(f"extractelement {kind} {value}, i32 {lane}")
             f.do(f"store double {item}, ptr {f.at(pointer, offset)}")
 
     def allocate(self, index: int, shape: blocks.Shape) -> str:
-        """A block has its memory to itself, so cells that are never written stay zero."""
-        self.offsets[index] = self.size
-        self.size += shape[0] * blocks.padded(shape[1])
+        """Unless `planning` shares it, a block has its memory to itself: zeros stay zero."""
+        owner, self.strides[index] = self.shared.get(index, index), blocks.padded(shape[1])
+        if owner not in self.offsets:
+            self.offsets[owner] = self.size
+            self.size += (blocks.padded(shape[0]) if shape[0] > 1 else 1) * self.strides[index]
+        self.offsets[index] = self.offsets[owner]
         return self.address(index << CELL)
 
     def address(self, cell: int) -> str:
@@ -184,6 +202,8 @@ class _Lowering:
 
     def on_assign(self, index: int, detail: Any, variable: int, first: int) -> None:
         shape, down = detail
+        if self.offsets[variable] == self.offsets[first >> CELL]:
+            return
         pointers = [self.address(variable << CELL), self.address(first)]
         self.call(ir_blocks.copy, pointers, shape, blocks.padded(shape[1]), down, False)
 
@@ -191,21 +211,25 @@ class _Lowering:
         shape, f = detail[0], self.f
         ids = np.frombuffer(detail[1], np.int64).reshape(shape)
         self.allocate(index, shape)
-        to = blocks.cells(0, shape) + self.offsets[index]
-        origin = np.full(shape, -1)
-        for source in filter(None, sources):
-            if source >> CELL:
-                of_block = ids >> CELL == source >> CELL
-                origin[of_block] = ids[of_block] - source + self.offsets[source >> CELL]
-            else:  # A scalar is stored in its first place, and copied from there to the others.
-                first = int(to[ids == source][0])
-                f.store(self.value(source), f.at(self.work, first))
-                origin[(ids == source) & (to != first)] = first
-        for width, pairs in zip(
-            (self.width, 1), ir_blocks.moves(to, origin, self.width), strict=True
-        ):
-            if len(pairs):
-                self.lists.append(pairs)
-                ends = [pairs.ctypes.data, pairs.ctypes.data + pairs.nbytes]
-                pointers = [self.work, *(f"inttoptr (i64 {end} to ptr)" for end in ends)]
-                self.call(ir_blocks.move, pointers, width=width)
+        to, origin = blocks.cells(0, shape) + self.offsets[index], np.where(ids, -1, 0)
+        for block in (source >> CELL for source in sources if source >> CELL):
+            of_block = ids >> CELL == block
+            origin[of_block] = ids[of_block] % (1 << CELL) + self.offsets[block]
+        strides = {self.strides[planning.holder(self.nodes, s)] for s in sources if s >> CELL}
+        moves, left = gathering.plan(to, origin, strides, self.width)
+        for shuffle, pairs in moves:
+            self.move(pairs, shuffle, self.width)
+        # A scalar is stored in its first place, and copied from there to the others.
+        for source in (source for source in sources if source and not source >> CELL):
+            first = int(to[ids == source][0])
+            f.store(self.value(source), f.at(self.work, first))
+            again = (ids == source) & (to != first)
+            origin[again], left[again] = first, True
+        if left.any():
+            self.move(origin[left] << 32 | to[left], gathering.Shuffle("straight"), 1)
+
+    def move(self, pairs: gathering.Offsets, shuffle: gathering.Shuffle, width: int) -> None:
+        self.lists.append(pairs := np.array(pairs))
+        ends = [pairs.ctypes.data, pairs.ctypes.data + pairs.nbytes]
+        pointers = [self.work, *(f"inttoptr (i64 {end} to ptr)" for end in ends)]
+        self.call(gathering.move, pointers, *shuffle, width=width)
