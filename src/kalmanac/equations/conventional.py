@@ -29,6 +29,16 @@ def optimal_gain(P: Value, Y: Value, H: Value, R: Value) -> Gain:
     return Gain(whiten.T @ W, HP, (E.T @ W).T, score(E[:, 0], s), doubt)
 
 
+def subtracted(P: Value, loss: Value, H: Value, r: Value, exact: bool) -> tuple[Value, Doubt]:
+    """``P - loss``. A state that is read alone and with no noise is left with exactly nothing."""
+    if exact:
+        alone = (r == 0) & (np.sum((H != 0) * 1.0, axis=1) == 1)
+        free = ~np.any(alone[:, None] & (H != 0), axis=0)
+        P, loss = (np.where(free[:, None] & free, M, 0.0) for M in (P, loss))
+    after = symmetric(P - loss)
+    return after, (np.diagonal(after), np.diagonal(P))
+
+
 @dataclass(frozen=True)
 class Conventional(Form):
     """``P - K H P``, which is right for the optimal gain only."""
@@ -37,5 +47,5 @@ class Conventional(Form):
 
     def update(self, cov: Value, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
         gain = optimal_gain(cov, Y, H, R)
-        P = symmetric(cov - gain.K_transposed.T @ gain.HP)
-        return Update(P, gain.dx, gain.score, (gain.doubt, (np.diagonal(P), np.diagonal(cov))))
+        P, doubt = subtracted(cov, gain.K_transposed.T @ gain.HP, H, np.diagonal(R), exact)
+        return Update(P, gain.dx, gain.score, (gain.doubt, doubt))

@@ -19,6 +19,7 @@ from kalmanac.equations.linalg import cancelled, reciprocal, upper_triangle
 # Whether an infinite variance reaches something is a question of rank. A coefficient this small
 # beside the terms that it was formed from is taken for 0; being a ratio, that ignores units.
 _RANK = 1e-10
+_MINOR = 1e-4
 
 
 class Columns(NamedTuple):
@@ -32,6 +33,16 @@ class Columns(NamedTuple):
 def _ranked(value: Value, magnitude: Value, w: Value) -> Value:
     """Clear the rounding from the rows of `value` that carry an infinite variance."""
     return np.where(w[:, None] > 0, cancelled(value, magnitude, _RANK), value)
+
+
+def _leading(w: Value, column: Value) -> Value:
+    """The weights, without those that units have made far smaller than the rest.
+
+    How infinities compare has no bearing on the limit, so these may count as of a lower order.
+    Left in, they would add terms too small to tell from rounding, and so upset the rank.
+    """
+    terms = w * column * column
+    return np.where(terms < _MINOR * np.sum(terms), 0.0, w)
 
 
 def _times(cov: Columns, A: Value) -> Value:
@@ -79,8 +90,9 @@ class Diffuse(ud.UD):
             d, w = np.hstack([d, noise.d]), np.hstack([w, noise.w])
         W, rows, diagonal = W[:, ::-1], [], []
         for _ in range(W.shape[1]):
-            finite, infinite = (d * W[:, 0]) @ W, (w * W[:, 0]) @ W
-            infinite = cancelled(infinite, np.abs(w * W[:, 0]) @ np.abs(W), _RANK)
+            leading = _leading(w, W[:, 0]) * W[:, 0]
+            finite, infinite = (d * W[:, 0]) @ W, leading @ W
+            infinite = cancelled(infinite, np.abs(leading) @ np.abs(W), _RANK)
             vague = infinite[0] > 0
             dots = np.where(vague, infinite, finite)
             rows.append(dots[1:] * reciprocal(dots[0]))

@@ -22,7 +22,7 @@ class Joseph(Form):
         short = cov - K @ gain.HP
         # K R joins last: beside a vague prior, the two terms before it must cancel first.
         P = symmetric(short - short @ H.T @ K.T + K @ (R @ K.T))
-        # The rounding in `short` is multiplied by I - K H, so a state that is read directly is safe.
+        # The rounding in `short` is multiplied by I - K H, so a state read directly is safe.
         kept = np.abs(1 - np.sum(K.T * H, axis=0))
         kept = cancelled(kept, 1.0, 4 * epsilon()) if exact else kept
         doubt = (np.diagonal(P), kept * np.diagonal(cov))

@@ -1,20 +1,22 @@
 """The conventional update, one decorrelated component at a time, so that S is never formed."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from kalmanac.engine import Value
+from kalmanac.equations.conventional import subtracted
 from kalmanac.equations.form import Form, Scalar, Update, one_at_a_time, score
-from kalmanac.equations.linalg import reciprocal, symmetric
+from kalmanac.equations.linalg import reciprocal
 
 
-def _scalar(P: Value, h: Value, r: Value) -> Scalar:
-    hP, before = h @ P, np.diagonal(P)
+def _scalar(P: Value, h: Value, r: Value, *, exact: bool) -> Scalar:
+    hP = h @ P
     s = hP @ h + r
     K = hP * reciprocal(s)
-    P = symmetric(P - K[:, None] * hP)
-    return Scalar(P, K, s, ((s, (h * h) @ before + r), (np.diagonal(P), before)))
+    after, doubt = subtracted(P, K[:, None] * hP, h[None], np.stack([r]), exact)
+    return Scalar(after, K, s, ((s, (h * h) @ np.diagonal(P) + r), doubt))
 
 
 @dataclass(frozen=True)
@@ -24,5 +26,5 @@ class Sequential(Form):
     name = "sequential"
 
     def update(self, cov: Value, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
-        P, dx, e, s, doubts = one_at_a_time(_scalar, cov, Y, H, R)
+        P, dx, e, s, doubts = one_at_a_time(partial(_scalar, exact=exact), cov, Y, H, R)
         return Update(P, dx, score(e, s), doubts)

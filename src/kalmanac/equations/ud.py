@@ -49,7 +49,7 @@ def seen(V: Value, d: Value, h: Value, r: Value, exact: bool) -> tuple[Value, Va
 
 def factored_doubt(s: Value, magnitude: Value) -> tuple[Value, Value]:
     """Factors lose half the digits that P would, so the same tolerance allows far more."""
-    return s, magnitude * epsilon() ** (2 / 3)
+    return s, magnitude * epsilon()
 
 
 def _bierman(cov: Columns, h: Value, r: Value, *, exact: bool) -> Scalar:
