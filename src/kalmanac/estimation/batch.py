@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from kalmanac.errors import InputError
-from kalmanac.estimation import passes, solve
+from kalmanac.estimation import alike, passes, solve
 from kalmanac.estimation.estimate import Estimate, fields_to_keep
 from kalmanac.estimation.jobs import prepare
 from kalmanac.estimation.passes import Job, Progress
@@ -90,7 +90,7 @@ def filter(
 def run_filter(model: Model, job: Job, form: str, keep: str | Iterable[str] = "P") -> Estimate:
     """Filter a prepared job."""
     fields = fields_to_keep(keep)
-    result = solve.solve(job, form, lambda j, f: passes.filtered(j, f, fields), solve.examine)
+    result = solve.solve(job, form, lambda j, f: alike.filtered(j, f, fields), solve.examine)
     return Estimate(model, *result)
 
 

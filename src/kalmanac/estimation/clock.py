@@ -53,6 +53,14 @@ def common(clocks: Sequence[tuple[Stamps | None, float]]) -> list[Any]:
     return [None if t is None else t.astype(kind, copy=False) for t in moved]
 
 
+def between(start: Any, end: Any) -> float:
+    """The time from one stamp to another."""
+    if type(start) is type(end) is np.float64:
+        return float(end - start)
+    first, last = common([(np.array([start]), 0), (np.array([end]), 0)])
+    return float(elapsed(last - first)[0])
+
+
 def per_step(dynamics: Dynamics) -> bool:
     """Whether each step adds the same noise, whatever its length."""
     return isinstance(dynamics, Linear | Nonlinear) and not callable(dynamics.Q)
@@ -103,13 +111,13 @@ def _on_grid(t: Stamps, period: float) -> Array | None:
     if off.any():
         row = int(np.argmax(off))
         raise InputError(
-            f"The stamp of row {row}, {t[row]}, is not a whole number of periods ({period:g}) after "
-            f"the first, {t[0]}. Round the stamps, or describe the motion in continuous time."
+            f"The stamp of row {row}, {t[row]}, is not a whole number of periods ({period:g}) "
+            f"after the first, {t[0]}. Round the stamps, or describe the motion in continuous time."
         )
     steps: Array = np.diff(count, prepend=0.0)
     if steps.max() > MOST_STEPS:
         raise InputError(
-            f"The gap before row {np.argmax(steps)} is {steps.max():.3g} periods long; the limit is "
-            f"{MOST_STEPS:,}. Check that t and period are in the same unit."
+            f"The gap before row {np.argmax(steps)} is {steps.max():.3g} periods long; the limit "
+            f"is {MOST_STEPS:,}. Check that t and period are in the same unit."
         )
     return None if (steps[1:] == 1).all() else steps

@@ -13,6 +13,7 @@ from kalmanac.estimation.passes import Job, Resume
 from kalmanac.estimation.system import Options
 from kalmanac.estimation.timeline import Rows, Timeline, check_inputs
 from kalmanac.model import checks
+from kalmanac.model.dynamics import Linear
 from kalmanac.model.model import Model
 
 
@@ -32,9 +33,9 @@ def future(model: Model, before: Job, resume: Resume, steps: int, dt: Any, u: An
     steps, line, dynamics = checks.count("steps", steps, least=1), before.line, model.dynamics
     usual = float(np.median(line.dt[line.dt > 0])) if (line.dt > 0).any() else 1.0
     dt = usual if dt is None else checks.number("dt", dt, positive=True)
-    if dt != usual and clock.per_step(dynamics) and getattr(dynamics, "period", None) is None:
-        if getattr(dynamics, "f", None) is None and line.stamps is not None:
-            raise InputError("F has no period, so it cannot take another dt. Leave dt out.")
+    fixed = isinstance(dynamics, Linear) and dynamics.period is None
+    if fixed and dt != usual and line.stamps is not None:
+        raise InputError("F has no period, so it cannot take another dt. Leave dt out.")
     if any(np.ndim(M) == 3 for M in dynamics._given.values()):
         raise InputError(
             "The dynamics vary from row to row, so nothing is known of them beyond the last. "

@@ -65,7 +65,7 @@ def warn_of_rounding(place: str) -> None:
     """Tell the user that even a factored form is short of digits."""
     warn(
         f"At {place} the problem is too ill-conditioned even for a factored form, and fewer than "
-        "seven digits may be right. If P0 is huge, leave it out or use diffuse=."
+        "five digits may be right. If P0 is huge, leave it out or use diffuse=."
     )
 
 

@@ -30,7 +30,7 @@ class Traced(NamedTuple):
         return self.captured(x, *args)[0]
 
     def linearized(self, x: Value, covariance: Covariance, *args: Value) -> tuple[Value, Value]:
-        """The value, and its exact derivative in the error of x."""
+        """The value, and the exact derivative of its error in the error of x."""
         value, slope = self.captured(x, *args)
         return value, slope
 
@@ -66,7 +66,7 @@ class Untraced:
             outputs.minus(self(inputs.plus(x, step), *args), self(inputs.plus(x, -step), *args))
             for step in np.diag(steps)
         ]
-        return value, outputs.lift(value) @ np.array(columns).T / (2 * steps)
+        return value, np.array(columns).T / (2 * steps)
 
 
 Function = Traced | Untraced
@@ -152,7 +152,10 @@ def _traced(
         assert graph
         result = rebound(function, graph)(x.copy(), *args)
         value = _shaped(wrap(graph, lift(graph, result)), shape)
-        return (value, engine.derivative(value, x, spaces[0].lift(x))) if slope else (value,)
+        if not slope:
+            return (value,)
+        J = engine.derivative(value, x, spaces[0].lift(x))
+        return value, J if spaces[1].flat else spaces[1].project(value) @ J
 
     try:
         traced = Traced(engine.capture(recorded, *examples))

@@ -26,7 +26,7 @@ def check_model(model: Any) -> None:
 
 
 def backend_for(system: Any, n: int, backend: str | None) -> str | None:
-    """The back end that can run a system, or a part of one; None leaves it to the size of the job."""
+    """The back end that can run a system, or a part of one; None leaves it to the job's size."""
     if backend is not None:
         checks.choice("backend", backend, ["native", "numpy"])
     slow = not systems.traceable(system) or (backend is None and n > _NATIVE_MOST)

@@ -41,9 +41,7 @@ def linearize(function: Function, at: Point, outputs: Space, *args: Value) -> Li
             *unscented(lambda x: function(x, *args), at.x, P, spaces, at.spread, rolled=rolled)
         )
     about = at.x if at.nominal is None else at.nominal
-    value, slope = function.linearized(about, at.covariance, *args)
-    slope = slope if outputs.flat else outputs.project(value) @ slope
-    return shifted(Linearized(value, slope), at, outputs)
+    return shifted(Linearized(*function.linearized(about, at.covariance, *args)), at, outputs)
 
 
 def shifted(result: Linearized, at: Point, outputs: Space) -> Linearized:

@@ -46,12 +46,14 @@ class Step(NamedTuple):
     backend: str
 
 
-def _commit(memory: Any, report: Any, new: Memory, strict: bool) -> None:
+def _commit(memory: Any, report: Any, new: Memory, strict: bool) -> Value:
+    """Keep the new memory unless the step is refused, and say whether it is."""
     old, state = load(memory), new.state
     refused = np.logical_or(state.fault, state.lost) if strict else state.fault != 0
     locked = sum(w.lockouts - old.state.watches[name].lockouts for name, w in state.watches.items())
     store(report, Report(state.fault + state.lost + locked, state.fault, state.lost, locked))
     store(memory, choose(refused, old, new._replace(state=state._replace(lost=0.0))))
+    return refused
 
 
 def _predict(form: Form, system: System, memory: Any, report: Any, strict: bool, tick: Any) -> None:
@@ -69,8 +71,8 @@ def _update(
     state, outcome = steps.update(form, system, name, state, reading, _FIELDS)
     # An infinite reading must be reported even if a gate would drop it.
     state = steps.failing(state, np.any(np.isinf(reading.z)), steps.Fault.DIVERGED)
-    store(out, outcome)
-    _commit(memory, report, Memory(state, row, elapsed), strict)
+    refused = _commit(memory, report, Memory(state, row, elapsed), strict)
+    store(out, choose(refused, load(out), outcome))
 
 
 def _decode(form: Form, cov: Any, P: Table) -> None:
@@ -114,7 +116,7 @@ class Machine:
         return Step(bound.runner(), system, arrays[0], arrays[-1], bound.backend)
 
     def predictor(self, system: System, backend: str, u: Any, gaps: bool) -> Step:
-        """The step that predicts, with inputs shaped like `u` and, with `gaps`, a count of periods."""
+        """The step that predicts, for inputs shaped like `u`; with `gaps`, by a count of steps."""
         tick = packed(Tick(0.0, 0.0, u, 1.0 if gaps else None))[1]
         return self._bind(_predict, system, backend, tick)
 

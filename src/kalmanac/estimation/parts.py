@@ -1,6 +1,7 @@
-"""The pieces of a model that an online filter needs, made when the first call shows their shapes."""
+"""The pieces of a model that an online filter needs, made when a call shows their shapes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ class Parts:
         iterated = options.method == "iekf"
         return System(model.space, motion, observers, groups, self.tolerance, spread, iterated)
 
-    @property
+    @cached_property
     def discretized_outside(self) -> bool:
         """Whether the matrices of each step must be filled in before it is taken."""
         dynamics = self.model.dynamics

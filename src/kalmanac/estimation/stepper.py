@@ -10,10 +10,10 @@ from kalmanac.equations.diffuse import Diffuse
 from kalmanac.equations.form import Factored, Form
 from kalmanac.equations.forms import FORMS
 from kalmanac.equations.paired import Paired
-from kalmanac.errors import InputError, warn
+from kalmanac.errors import InputError
 from kalmanac.estimation import faults, passes, screening, smoothing, solve
 from kalmanac.estimation.jobs import backend_for
-from kalmanac.estimation.machine import Machine, Memory, Step
+from kalmanac.estimation.machine import Machine, Memory, Step, packed
 from kalmanac.estimation.parts import Parts, as_built, stack_length
 from kalmanac.estimation.steps import State
 from kalmanac.estimation.system import TOLERANCE, Options, singular
@@ -29,8 +29,15 @@ class Moment(NamedTuple):
     """All that is needed to return to a point in a run."""
 
     form: Form
-    memory: Memory
+    values: Array
+    """The buffer of that form's machine."""
     trail: tuple[Any, ...]
+
+
+def _fill(arrays: tuple[Any, ...], *values: Any) -> None:
+    for array, value in zip(arrays, values, strict=True):
+        if array is not None:
+            array[...] = value
 
 
 class Stepper:
@@ -51,6 +58,9 @@ class Stepper:
         self.parts = Parts(self.model, options, TOLERANCE if factored else _STRICT_TOLERANCE)
         self.backend = backend_for(None, n, backend) or "native"
         self.machines: dict[Form, Machine] = {}
+        self.layouts: dict[Form, Memory] = {}
+        self.lengths = {name: stack_length(sensor) for name, sensor in sensors.items()}
+        self.steps_length = stack_length(self.model.dynamics)
         self.warned = False
         running, cov = passes.prior(self.model, self.form)
         if lag is not None:
@@ -65,20 +75,24 @@ class Stepper:
         if any(sensors[name].size is None for name in watches):
             raise InputError("Online, a gated sensor needs its own R or sigma, to tell its size.")
         state = State(self.model.x0, cov, 0.0, 0.0, 0.0, watches, np.zeros(n) if watches else None)
-        self.restore(Moment(running, Memory(state, 0.0, 0.0), ()))
+        self._enter(running, Memory(state, 0.0, 0.0))
 
     def moment(self) -> Moment:
         """A copy of the present."""
-        return Moment(self.machine.form, tree_map(np.copy, self.machine.memory), self.trail)
+        return Moment(self.machine.form, self.machine.buffer.copy(), self.trail)
+
+    def _enter(self, form: Form, memory: Memory) -> None:
+        self.layouts[form] = memory
+        self.restore(Moment(form, packed(memory)[0], ()))
 
     def restore(self, moment: Moment) -> None:
         """Return to an earlier moment."""
         form = moment.form
         if form not in self.machines:
-            strict = not (self.exact or isinstance(getattr(form, "inner", form), Factored))
-            self.machines[form] = Machine(form, moment.memory, strict, self.backend)
+            strict = not isinstance(getattr(form, "inner", form), Factored)
+            self.machines[form] = Machine(form, self.layouts[form], strict, self.backend)
         self.machine, self.trail = self.machines[form], moment.trail
-        tree_map(np.copyto, self.machine.memory, moment.memory)
+        self.machine.buffer[...] = moment.values
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {key: value for key, value in vars(self).items() if key != "machine"}
@@ -91,7 +105,7 @@ class Stepper:
     @property
     def settled(self) -> bool:
         """Whether a step is nothing but a run of its kernel."""
-        varying = stack_length(self.model.dynamics, *self.model.sensors.values())
+        varying = self.steps_length or any(self.lengths.values())
         special = isinstance(self.machine.form, Diffuse | Paired)
         return not (special or varying or self.parts.discretized_outside)
 
@@ -102,15 +116,15 @@ class Stepper:
             self.machine.steps[key] = bind(system, backend, *examples)
         return self.machine.steps[key]
 
-    def _row_within(self, *parts: Any) -> int:
-        row, length = int(self.machine.memory.row), stack_length(*parts)
+    def _row_within(self, length: int | None) -> int:
+        row = int(self.machine.memory.row)
         if length is not None and row >= length:
             raise InputError(f"The model's matrices cover {length} rows, and this is row {row}.")
         return row
 
     def predict(self, u: Array | None, dt: float, count: float, now: float) -> Step:
         """Take `count` steps of length `dt`, from the time `now`."""
-        row, machine, gaps = self._row_within(self.model.dynamics), self.machine, count != 1
+        row, machine, gaps = self._row_within(self.steps_length), self.machine, count != 1
         key = (gaps, None if u is None else u.shape)
         step = self._step(key, lambda: self.parts.moving(dt, u), machine.predictor, u, gaps)
         if self.parts.discretized_outside:
@@ -118,10 +132,10 @@ class Stepper:
             stacks = {name: M[row] for name, M in dynamics._given.items() if np.ndim(M) == 3}
             matrices = discretization.one_step(dynamics.replace(**stacks), now, dt)
             tree_map(lambda table, M: table.__setitem__(0, M), step.system.motion, matrices)
-        tree_map(np.copyto, step.given, step.given._make((0.0, dt, u, count, None)))
+        _fill(step.given, 0.0, dt, u, count, None)
         before = self.moment() if self.lag is not None else None
         if before and isinstance(paired := machine.form, Paired):
-            state = before.memory.state
+            state = tree_map(np.copy, machine.memory.state)
             cov, link = paired.end(state.cov)
             self.trail = (*self.trail, (state.x, cov, link))[-(self.lag or 1) :]
             tree_map(np.copyto, machine.memory.state.cov, paired.begin(cov))
@@ -136,7 +150,7 @@ class Stepper:
     def update(self, name: str, z: Array, R: Array | None, params: Any, u: Array | None) -> Step:
         """Take a reading."""
         sensor = self.model.sensors[name]
-        self._row_within(sensor)
+        self._row_within(self.lengths[name])
         if sensor.D is None:
             u = None
         elif u is None:
@@ -145,7 +159,7 @@ class Stepper:
         key = (name, len(z), R is None, exact, None if params is None else params.shape)
         make = lambda: self.parts.sensing(name, len(z), R, params)  # noqa: E731
         step = self._step(key, make, self.machine.updater, params, u)
-        tree_map(np.copyto, step.given, step.given._make((0.0, z, params, u, None)))
+        _fill(step.given, 0.0, z, params, u, None)
         if R is not None:
             step.system.observers[name].R[0] = R  # type: ignore[index]
         self._run(step)
@@ -162,7 +176,7 @@ class Stepper:
             if passes.determined(cov, not isinstance(self.form, Factored)):
                 with np.errstate(all="ignore"):
                     state = state._replace(cov=passes.finite(self.form, state.cov))
-                self.restore(Moment(self.form, Memory(state, row, elapsed), ()))
+                self._enter(self.form, Memory(state, row, elapsed))
 
     def explain(self, step: Step) -> None:
         """Raise or warn, for whatever the last step reported."""
@@ -179,12 +193,7 @@ class Stepper:
             raise faults.error_for(system, report.fault, place)
         if report.lost and not self.warned:
             self.warned = True
-            if isinstance(self.form, Factored):
-                faults.warn_of_rounding(place)
-            else:
-                warn(
-                    f'At {place}, form="{self.form.name}" may have lost its digits. Use form="ud".'
-                )
+            faults.warn_of_rounding(place)
         for name, observer in system.observers.items():
             if report.locked and observer.screen:
                 began = f"row {machine.memory.state.watches[name].began:.0f}"

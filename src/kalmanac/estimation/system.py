@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.engine import Table, Value, leaves
+from kalmanac.engine import Table, Value, leaves, tree_map
 from kalmanac.equations.linalg import ldl
 from kalmanac.equations.space import Space
 from kalmanac.equations.unscented import Spread
@@ -146,7 +146,7 @@ def _continuous(dynamics: Continuous, line: Timeline, n: int) -> motions.Motion:
             for k, dt in enumerate(np.broadcast_to(line.dt, max(line.length - 1, 1)))
         ]
         checks.expect_shape("A", steps[0].F, n, n)
-        return _matrices(*(None if M[0] is None else np.array(M) for M in zip(*steps)))  # type: ignore[arg-type]
+        return _matrices(*tree_map(lambda *each: np.array(each), *steps))
     if line.dt.ndim == 0:
         return _matrices(*discretization.one_step(dynamics, 0.0, float(line.dt)))
     rates = discretization.rates_of(dynamics)

@@ -128,7 +128,7 @@ def _columns(
     if not z.size:
         raise InputError(f"z has shape {given}: there are no rows to filter.")
     z = z if z.ndim == 3 else z[None]
-    return {name: z[..., a:b] for name, a, b in zip(model.sensors, edges, edges[1:])}, series
+    return dict(zip(model.sensors, np.split(z, edges[1:-1], axis=-1), strict=True)), series
 
 
 def check_inputs(model: Model, size: int | None) -> None:
