@@ -1,4 +1,4 @@
-"""Simulated IMU logs with known attitude, made with SciPy alone. The earth axes are east-north-up."""
+"""Simulated IMU logs with known attitude, made with SciPy alone. Earth axes are east-north-up."""
 
 from typing import NamedTuple
 

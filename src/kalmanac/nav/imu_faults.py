@@ -1,7 +1,6 @@
 """Recognise an IMU log in the wrong units or axes, and name the likely cause."""
 
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from kalmanac.model.checks import Array
 GRAVITY = 9.80665
 # 4000 deg/s is the widest range of common gyros. Few bodies keep up a third of it.
 _FASTEST, _FASTEST_SUSTAINED = 70.0, 25.0
+_NARROWEST = 2.0  # rad/s: just under the narrowest range, 125 deg/s
 _BLOCK = 0.1  # s: long enough to average vibration, short enough to follow a hand
 _ENOUGH_BLOCKS = 30
 
@@ -26,6 +26,7 @@ def warn_of_imu_faults(
     checked = (
         force_fault(accel) or (_upturned(accel) if z_down else None),
         rate_fault(gyro) or _disagreement(t, gyro, accel, mag),
+        _saturation(t, gyro),
     )
     faults = tuple(filter(None, checked))
     for fault in faults:
@@ -62,6 +63,24 @@ def rate_fault(gyro: Array) -> str | None:
         f"The gyro reads up to {high:.3g}, which in rad/s is {high / (2 * np.pi):.0f} turns a "
         "second. The unit looks like deg/s (or raw counts): convert it with np.radians."
     )
+
+
+def _saturation(t: Array, gyro: Array) -> str | None:
+    """Whether an axis sticks at its largest reading, while the others move on."""
+    for axis, column in enumerate(gyro.T):
+        sizes = np.abs(column)
+        if not (limit := np.fmax.reduce(sizes)) > _NARROWEST:
+            continue
+        stuck = np.flatnonzero(sizes == limit)
+        stuck = stuck[:-1][np.diff(stuck) == 1]
+        stuck = stuck[(np.abs(gyro[stuck + 1] - gyro[stuck]) > 0.01).any(axis=1)]
+        if 3 <= len(stuck) < len(t) / 2:
+            return (
+                f"The gyro seems to saturate: its {'xyz'[axis]} axis sticks at "
+                f"{np.degrees(limit):.0f}°/s, first {t[stuck[0]] - t[0]:.2f} s into the log. The "
+                "turn beyond that is lost, so the attitude is wrong for a while. Widen its range."
+            )
+    return None
 
 
 def _sizes(vectors: Array) -> Array:
@@ -140,23 +159,28 @@ class _Sweep:
             change = np.diff(unit, axis=0) / np.diff(times, axis=0)
         parts = change, (unit[1:] + unit[:-1]) / 2, (rate[1:] + rate[:-1]) / 2
         whole = np.isfinite(np.hstack(parts)).all(axis=1)
-        self.change, self.direction, self.rate = (part[whole] for part in parts)
-        self.power = float(np.sum(self.change**2))
-        self.informative = len(self.change) >= _ENOUGH_BLOCKS - 1 and self.power > 0
+        change, v, w = (part[whole] for part in parts)
+        self.count, self.power = len(change), float(np.sum(change**2))
+        self.informative = self.count >= _ENOUGH_BLOCKS - 1 and self.power > 0
+        # The misfit is quadratic in any matrix applied to ω, so these sums answer for all of them.
+        products = (v[:, :, None] * w[:, None, :]).reshape(-1, 9)
+        self.square = np.kron(np.eye(3), (w.T * np.sum(v * v, axis=1)) @ w) - products.T @ products
+        self.linear = (np.cross(change, v).T @ w).ravel()
 
     def misfit(self, turn: Array) -> float:
         """The share of the change that the rates, multiplied by `turn`, fail to explain."""
         if not self.informative:
             return np.inf
-        expected = np.cross(self.direction, self.rate @ turn.T)
-        return float(np.sum((self.change - expected) ** 2)) / self.power
+        return 1 + (self._expected(turn) - 2 * float(self.linear @ turn.ravel())) / self.power
+
+    def _expected(self, turn: Array) -> float:
+        return float(turn.ravel() @ self.square @ turn.ravel())
 
     def scale_fault(self) -> str | None:
         if not self.informative:
             return None
-        expected = float(np.sum(np.cross(self.direction, self.rate) ** 2))
         # Vehicles that bank feel no tilt, but do not roll at 1 rad/s all the time either.
-        wild = expected > max(100 * self.power, len(self.rate))
+        wild = self._expected(np.eye(3)) > max(100 * self.power, self.count)
         if wild or (self.misfit(np.radians(np.eye(3))) < 0.5 and self.misfit(np.eye(3)) > 100):
             return (
                 "The gyro reports far more turning than the other sensors see. "
@@ -175,17 +199,18 @@ class _Sweep:
         if not 0.5 < as_given < np.inf:
             return None
         # Mirroring the vector is turning the rates the other way, so its own sign stays unknown.
-        options = [M for M in _signed_permutations() if of_gyro or np.linalg.det(M) > 0]
+        options = _signed_permutations()
+        options = options if of_gyro else options[np.linalg.det(options) > 0]
         best = min(options, key=lambda M: self.misfit(M if of_gyro else M.T))
         if self.misfit(best if of_gyro else best.T) > min(0.5, as_given / 3):
             return None
         return _spelled(best) if of_gyro else f"{_spelled(best)}) or ({_spelled(-best)}"
 
 
-def _signed_permutations() -> Iterator[Array]:
-    for order in itertools.permutations(range(3)):
-        for signs in itertools.product((1.0, -1.0), repeat=3):
-            yield np.eye(3)[list(order)] * np.array(signs)[:, None]
+def _signed_permutations() -> Array:
+    signs = np.array(list(itertools.product((1.0, -1.0), repeat=3)))
+    orders = np.eye(3)[list(itertools.permutations(range(3)))]
+    return np.reshape(orders[:, None] * signs[:, :, None], (-1, 3, 3))
 
 
 def _spelled(M: Array) -> str:

@@ -57,7 +57,9 @@ def aligned_model(t: Array, gyro: Array, accel: Array, mag: Array | None) -> Mod
     # A change of speed across the window is mistaken for tilt, the more so in a short one.
     tilt = 0.1**2 * (agitation + 0.01) * WINDOW / max(np.ptp(force.t), 0.01)
     heading = compass_density(field) + 4 * tilt if field.evidence else 2 * np.pi
-    return model.started(state, tilt, heading, magnetometer=mag is not None)
+    return model.started(
+        state, tilt, heading, _suspect(t, gyro - bias) ** 2, magnetometer=mag is not None
+    )
 
 
 def _window(t: Array, gyro: Array) -> int:
@@ -97,6 +99,16 @@ def _bias(t: Array, gyro: Array, sensors: list[Array]) -> Array:
         if _at_rest(t[:rows], gyro[:rows], [sensor[:rows] for sensor in sensors]):
             return np.asarray(gyro[:rows].mean(axis=0))
     return np.zeros(3)
+
+
+def _suspect(t: Array, rates: Array) -> Array:
+    """A slow, even rate about each axis, which may be a turn or may be bias; else zero."""
+    if t[-1] < 1 or len(t) < 6:
+        return np.zeros(3)
+    thirds = _thirds(rates)
+    mean = np.abs(thirds.mean(axis=0))
+    even = np.ptp(thirds, axis=0) < mean / 2
+    return np.where(even & (np.linalg.norm(mean) < _LARGEST_UNCHECKED_BIAS), mean, 0.0)
 
 
 def _at_rest(t: Array, gyro: Array, sensors: list[Array]) -> bool:

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 import kalmanac as ka
 from kalmanac.errors import InputError, warn
-from kalmanac.model.checks import Array
+from kalmanac.model.checks import Array, frozen
 from kalmanac.nav.ahrs import model
 from kalmanac.nav.ahrs.alignment import aligned_model
 from kalmanac.nav.ahrs.readout import Readout
@@ -66,7 +66,8 @@ def attitude(
         if smooth
         else ka.filter(start, z, u=u, t=seconds, keep="std")
     )
-    return Attitude.of(times, estimate, readout, {"z": z, "u": u, "t": seconds}, faults)
+    arguments = {"z": frozen(z), "u": frozen(u), "t": frozen(seconds)}
+    return Attitude(times, readout.rotation(estimate.x), estimate, arguments, faults, readout)
 
 
 def _check_log(seconds: Array, rows: dict[str, Array]) -> None:

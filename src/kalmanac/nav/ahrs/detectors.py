@@ -77,12 +77,18 @@ def watch_force(old: Force, force: Value, velocity: Value, lost: Value, dt: Valu
     level = mean[:2] @ mean[:2] < 0.5**2
     growth = np.where(settling > 0, 0.0, _suspicion(mean, slow, old.gravity))
     travel = follow(old.travel, velocity, h, 1.0)
+    # While settling there is no velocity, but the force's scatter tells about what it would be.
+    stir = np.where(
+        settling > 0,
+        0.2 * ((force - mean) @ (force - mean)),
+        travel @ travel + 0.03 * (velocity @ velocity),
+    )
     return Force(
         force=mean,
         slow_force=np.where(settling > 0, 0.0, slow),
         gravity=follow(old.gravity, np.sqrt(mean @ mean), np.where(level, h, 0.0), 10.0),
         travel=travel,
-        agitation=follow(old.agitation, travel @ travel + 0.03 * (velocity @ velocity), h, 3.5),
+        agitation=follow(old.agitation, stir, h, 3.5),
         doubt=np.where(growth > 0, old.doubt + h * growth, 0.0),
         settling=np.maximum(settling - h, 0.0),
         force_span=force_span,
@@ -94,7 +100,8 @@ def _suspicion(mean: Value, slow: Value, gravity: Value) -> Value:
     size, drift = np.sqrt(mean @ mean), mean[:2] - slow
     # An acceleration adds to gravity, where a wrong tilt only turns it.
     turned = size - gravity < gravity - mean[2]
-    far_turned = (mean[2] < 0.985 * size) & (4 * np.abs(size - gravity) < size - mean[2])
+    far_turned = (mean[2] < 0.985 * size) & (4 * (size - gravity) < size - mean[2])
+    far_turned = far_turned & (size > 0.8 * gravity)
     lasting = (slow @ slow > 0.3**2) & (4 * (drift @ drift) < slow @ slow)
     slowly = np.where(lasting, np.where(turned, 1 / 10, 1 / 40), 0.0)
     return np.where(far_turned | (mean[2] < -0.5 * gravity), 1 / 3, slowly)
@@ -123,9 +130,11 @@ def watch_field(old: Field, mag: Value, field: Value, settling: Value, turning: 
     # Disturbed readings count for little, and old evidence fades, so a slow change is followed.
     weight = h / (1 + disturbance / 0.2**2)
     evidence = follow(old.evidence, 0.0, h, _FIELD_MEMORY) + weight
-    residual = np.arctan2(field[0], field[1]) / (1 + (10 * disturbance) ** 2)
+    azimuth = np.arctan2(field[0], field[1])
+    residual = azimuth / (1 + (10 * disturbance) ** 2)
     new = Field(
         mag=mag,
+        azimuth=azimuth,
         field=now,
         usual_field=follow(usual, now, weight, evidence - weight + _TINY),
         evidence=np.where(first & settling, 0.0, evidence),

@@ -46,8 +46,10 @@ def attitude_model(*, magnetometer: bool = True) -> Model:
     return started(cold, motion.ANY_TILT, motion.ANY_HEADING, magnetometer=magnetometer)
 
 
-def started(state: State, tilt: float, heading: float, *, magnetometer: bool) -> Model:
-    """The model from a given state, whose tilt and heading have the given variances."""
+def started(
+    state: State, tilt: float, heading: float, bias: Array | float = 0.0, *, magnetometer: bool
+) -> Model:
+    """The model from a given state, with these variances; that of the bias adds to the usual."""
     sensors = {
         "velocity": Sensor(h=pseudo.velocity, R=pseudo.velocity_noise),
         "rest": Sensor(h=pseudo.rate_at_rest, R=pseudo.rest_noise),
@@ -55,7 +57,7 @@ def started(state: State, tilt: float, heading: float, *, magnetometer: bool) ->
     }
     variances = Estimated(
         q=np.minimum([tilt, tilt, heading * magnetometer], motion.ANY_ATTITUDE),
-        gyro_bias=np.full(3, _GYRO_BIAS**2),
+        gyro_bias=np.full(3, _GYRO_BIAS**2) + bias,
         gyro_scale=np.full(3, _GYRO_SCALE**2),
         velocity=np.full(2, state.force.agitation + 0.1**2),
         mag_delay=_MAG_DELAY**2,

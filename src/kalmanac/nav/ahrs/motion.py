@@ -82,7 +82,10 @@ def process_noise(x: Value, u: Value, dt: Value) -> Value:
     last, turning = old.turning, detectors.watch_gyro(old.turning, u[:3], u[9] != 0, dt)
     unseen = _unseen_turn(last, turning, last.blind + dt) - _unseen_turn(last, turning, last.blind)
     rate, surprise = turning.rate - old.estimated.gyro_bias, detectors.surprise(old.field)
-    settling, upset = old.force.settling > 0, old.force.doubt >= 1
+    settling = old.force.settling > 0
+    # The squared angle by which the vertical is about to be set right, if it is.
+    lean = old.force.force / old.force.gravity - np.eye(3)[2]
+    upset = np.where(old.force.doubt >= 1, lean @ lean, 0.0)
 
     # A horizontal force that lasts is a change of speed if the body hardly turns. If it spins,
     # it is more likely a tilt, from a gyro that is worse than supposed.
@@ -98,13 +101,13 @@ def process_noise(x: Value, u: Value, dt: Value) -> Value:
     # Less holds the heading than the tilt, so it is given more room.
     heading = dt * (_GYRO_NOISE**2 + 4 * slipping + 0.01**2 * surprise) + unseen
     # What upset the vertical has upset the heading too, and a newly adopted field has a new north.
-    heading += np.where(upset | (old.field.rival_time < 0), 1.0, 0.0)
+    heading += upset + np.where(old.field.rival_time < 0, 1.0, 0.0)
 
     # A few gyros start with ten times the usual bias. A compass that soon disagrees shows it.
     mistaken = 0.01**2 * surprise / (1 + (last.age / 30) ** 2) ** 2
-    bias = dt * (detectors.BIAS_DRIFT**2 + mistaken) + np.where(upset, 0.02**2, 0.0)
+    bias = dt * (detectors.BIAS_DRIFT**2 + mistaken) + np.minimum(upset / 30**2, 0.02**2)
 
-    velocity = dt * (_FORCE_NOISE**2 + speeding + np.where(settling, 1.0, 0.0))
+    velocity = dt * (_FORCE_NOISE**2 + speeding) + np.where(settling, old.force.agitation, 0.0)
     added = Estimated(
         q=np.minimum(np.stack([tilt, tilt, heading]), ANY_ATTITUDE),
         gyro_bias=np.ones(3) * bias,

@@ -53,9 +53,13 @@ def heading(x: Value) -> Value:
 
 @pure
 def heading_noise(x: Value) -> Value:
-    """That of the compass and, until the vertical has settled, that of the tilt as well."""
+    """That of the compass, once the vertical has settled."""
     _, _, force, field, due = unpack(x)
-    density = compass_density(field) + np.where(force.settling > 0, 0.05, 0.0)
+    # A swing that the gyro did not see is a disturbance, even before strength and dip show it.
+    density = compass_density(field) + 0.15 * (field.azimuth - field.veer) ** 4
+    # Until then the dip means little, and a rough heading is needed soon: a large correction
+    # would turn the axes of a tilt that is being refined.
+    density = np.where(force.settling > 0, 0.1, density)
     return _per_reading(density, due.heading_due, 1)
 
 

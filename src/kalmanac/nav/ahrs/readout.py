@@ -49,6 +49,10 @@ class Readout(NamedTuple):
         total = variance + late[..., None]
         # A share of any lasting acceleration leaks into the tilt.
         pushed = np.sum(state.force.slow_force**2, axis=0) * (0.15 / GRAVITY) ** 2
+        # As doubt grows, so does the chance that all of the force's lean is error.
+        lean = np.arctan2(np.hypot(*state.force.force[:2]), state.force.force[2])
+        doubted = state.force.doubt * lean**2 / 2
+        total += doubted[..., None]
         total[..., :2] += (level + pushed)[..., None]
         if self.magnetometer:
             # A steep field turns a tilt into a larger error of heading.

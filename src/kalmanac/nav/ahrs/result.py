@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,9 +38,6 @@ class Attitude:
     t : (T,) array
     rotation : scipy Rotation of length T
         From the sensor's axes to the earth's.
-    std : (T, 3) array
-        The standard deviation of its error about each earth axis, in radians. It allows for
-        calibration errors that no filter can see, so it exceeds that of `estimate`.
     estimate : Estimate
         The filter's own result: always east-north-up, against seconds from the first row.
     arguments : dict
@@ -50,25 +48,18 @@ class Attitude:
 
     t: Stamps
     rotation: Rotation
-    std: Array
     estimate: Estimate
     arguments: Mapping[str, Array]
     faults: tuple[str, ...]
     _readout: Readout
 
-    @classmethod
-    def of(
-        cls,
-        t: Stamps,
-        estimate: Estimate,
-        readout: Readout,
-        arguments: dict[str, Array],
-        faults: tuple[str, ...],
-    ) -> Self:
-        """Read an estimate of the attitude model."""
-        std = frozen(readout.std(estimate.x, estimate.std[:, :3] ** 2))
-        arguments = {name: frozen(array) for name, array in arguments.items()}
-        return cls(t, readout.rotation(estimate.x), std, estimate, arguments, faults, readout)
+    @cached_property
+    def std(self) -> Array:
+        """(T, 3) the standard deviation of the rotation's error about each earth axis, in radians.
+
+        It allows for calibration errors that no filter can see, so it exceeds that of `estimate`.
+        """
+        return frozen(self._readout.std(self.estimate.x, self.estimate.std[:, :3] ** 2))
 
     @property
     def frame(self) -> str:
@@ -165,8 +156,9 @@ class Attitude:
             return ", ".join(f"{value:.2f}°" for value in np.degrees(values))
 
         north = "magnetic north" if self._readout.magnetometer else "yaw from the start"
+        how = "smoothed" if self.estimate.smoothed else "filtered"
         return (
-            f"<Attitude: {len(self.t):,} rows {'smoothed' if self.estimate.smoothed else 'filtered'},"
+            f"<Attitude: {len(self.t):,} rows {how},"
             f" sensor to {'-'.join(FRAMES[self.frame])} ({north}); last roll, pitch, yaw"
             f" {degrees(self.rotation[-1].as_euler('xyz'))}; std {degrees(self.std[-1])}>"
         )

@@ -67,6 +67,8 @@ class Field(NamedTuple):
     """The magnetometer's recent past. A pair is the field's horizontal and upward part."""
 
     mag: Value = _XYZ
+    azimuth: Value = 0.0
+    """How far east of north the latest reading points."""
     field: Value = np.zeros(2)
     usual_field: Value = np.zeros(2)
     evidence: Value = 0.0
