@@ -1,6 +1,7 @@
 """``kalmanac run``, against a textbook filter and against the library called by hand."""
 
 import io
+import re
 import sys
 from pathlib import Path
 
@@ -128,7 +129,7 @@ def test_nanoseconds_since_1970_lose_no_digit(run, unit):
         sensors.s = {{ columns = ["z"], H = [[1, 0]], R = [[1e-8]] }}
         prior = {{ x0 = [0, 0], P0 = [[1, 0], [0, 1e4]] }}"""
     t = [1750000000123456789 + step for step in (0, 1000100, 2000150, 3000350)]
-    log = pl.DataFrame({"time": t, "z": [0, 0.1, 0.2001, 0.3]}).write_csv()
+    log = pl.DataFrame({"time": t, "z": [0.0, 0.1, 0.2001, 0.3]}).write_csv()
     table, _ = run("m.toml a.csv", m_toml=model, a_csv=log)
     assert table["time"].to_list() == t
     assert_allclose(table["v"][-1], 99.98992191721, rtol=1e-11)
@@ -167,6 +168,14 @@ def test_sensors_may_have_their_own_time_columns_and_delays(run):
     expected = textbook([(0, 0, [(1, 1)]), (0.5, 0, [(2, 9)]), (0.5, 0, []), (1, 0, [(3, 1)])])
     assert table["t"].to_list() == [0, 1, 2]
     assert_allclose(table[:, 1:], expected[[0, 2, 3]])
+
+
+def test_rows_stamped_before_any_reading_holds_are_left_out_with_a_warning(run):
+    model = LEVEL.replace("F = [[1.0]]\nQ =", "A = 0\nQc =").replace("R =", "delay = -1\nR =")
+    table, messages = run("m.toml a.csv", m_toml=model, a_csv=FLOW)
+    assert table["year"].to_list() == list(range(1872, 1876))
+    assert_allclose(table[:, 1:], FILTERED[:4])
+    assert "no estimate" in messages
 
 
 def test_standard_deviations_come_from_columns_even_without_a_period(run):
@@ -241,8 +250,50 @@ def test_a_log_in_pieces_gives_the_result_of_the_whole(run, small_pieces, monkey
     model = DRIFT.replace("sigma = 3", f"sigma = 3\n{delay}")
     whole, _ = run(f"m.toml {logs} --in-memory", m_toml=model, b_csv=long_log(2, ["b"]), **files)
     monkeypatch.setattr(running, "_estimate", None)
+    monkeypatch.setattr(running, "CELLS_A_PIECE", 80)
     run(f"m.toml {logs} -o out.parquet")
     assert_allclose(pl.read_parquet("out.parquet"), whole, rtol=1e-10, atol=1e-12)
+
+
+TRACK = """
+[blocks.x]
+kind = "constant_velocity"
+q = 1
+[sensors.s]
+columns = ["a"]
+measures = ["x"]
+sigma = 0.3
+"""
+STEPPED = LEVEL.replace("year", "t").replace("volume", "a")
+CURVED = """
+import numpy as np, kalmanac as ka
+model = ka.Model.nonlinear(f=lambda x, u, dt: x - dt * np.sin(x), h=np.tanh, Q=1, R=1, x0=0, P0=1)
+bindings = {"sensors": {"z": {"columns": ["a"]}}}
+"""
+STREAMED = {
+    "diffuse": (TRACK, ""),
+    "gated": (TRACK + "max_change = 9", "--gate 0.9"),
+    "robust": (TRACK + "robust = 0.9", "--form sqrt"),
+    "stamped early": (TRACK + "delay = -0.3", ""),
+    "whole steps": (STEPPED.replace("[dynamics]", "[dynamics]\nperiod = 0.125"), ""),
+    "correlated": (STEPPED.replace("R =", "C = 2\nR ="), "--rate 1"),
+    "noise from a column": (STEPPED.replace("R = [[9.0]]", 'sigma_columns = ["t"]'), "--rate 1"),
+    "extended": (CURVED, ""),
+    "unscented": (CURVED, "--method ukf"),
+}
+
+
+@pytest.mark.parametrize("kind", STREAMED)
+def test_every_kind_of_model_carries_on_between_pieces(run, small_pieces, monkeypatch, kind):
+    text, flags = STREAMED[kind]
+    name = "m.py" if text == CURVED else "m.toml"
+    files = {name: text, "a_csv": long_log(3, ["a"], rows=90)}
+    whole, said = run(f"{name} a.csv --in-memory {flags}", **files)
+    monkeypatch.setattr(running, "_estimate", None)
+    monkeypatch.setattr(running, "CELLS_A_PIECE", 36)
+    pieces, messages = run(f"{name} a.csv {flags}")
+    assert_allclose(pieces, whole, rtol=1e-9, atol=1e-12)
+    assert re.findall("rejected .*", messages) == re.findall("rejected .*", said)
 
 
 def test_a_long_log_out_of_order_is_sorted_if_it_fits_and_else_refused(

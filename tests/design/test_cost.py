@@ -1,4 +1,4 @@
-"""Counts against the book's worked figures and the C compiler; float32 against cases of known fate."""
+"""Counts against worked figures and the exported C; float32 against cases of known fate."""
 
 import pickle
 import re

@@ -48,6 +48,7 @@ SPELLINGS = {
     "padded with nul": CLEAN + "\0" * 500,
     "semicolons": CLEAN.replace(",", ";"),
     "tabs": CLEAN.replace(",", "\t"),
+    "tabs below a title with a number": "Run 7\n" + CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", " | "),
     "aligned": "  t      x     y\n  0    1.5    -2\n0.5 1234.25  NaN\n  1  0.001     4\n",
     "aligned units": "t (s)  x (m)  y (m)\n0 1.5 -2\n0.5 1234.25 nan\n1 0.001 4\n",
@@ -81,8 +82,11 @@ SPELLINGS = {
     "case and spaces": " Time , X,Y \n" + ROWS.replace(",", " , "),
     "all quoted": '"t","x","y"\n"0","1.5","-2"\n"0.5","1234.25",""\n"1","0.001","4"\n',
     "index column": ",t,x,y\n0,0,1.5,-2\n1,0.5,1234.25,\n2,1,0.001,4\n",
+    "comma and space": "t, x, y\n0, 1.5, -2\n0.5, 1234.25, nan\n1, 0.001, 4\n",
+    "typed names saved by a spreadsheet": '"# Format: ""%int(t)",%f(x),"%f(y)"""\n' + ROWS,
     "text column": 't,note,x,y\n0,"a, ""b""\nc",1.5,-2\n0.5,5" off,1234.25,\n1,#3,0.001,4\n',
     "milliseconds": "t_ms,x,y\n0,1.5,-2\n500,1234.25,\n1000,0.001,4\n",
+    "unit run into the name": "TIMEUS,x,y\n0,1.5,-2\n500000,1234.25,\n1000000,0.001,4\n",
     "times of day": "time,x,y\n0:00:00,1.5,-2\n00:00.5,1234.25,\n00:00:01,0.001,4\n",
     **{
         f"missing as {word}": CLEAN.replace("25,", f"25,{word}")
@@ -128,6 +132,7 @@ def test_a_file_as_saved_reads_like_a_clean_one(spelling):
         ("date,x\n2024-02-28,1\n3024-02-28,2\n", "line 3.*not a time"),
         ("t,x\n2024-03-01 10:00:00Z,1\n2024-03-01 11:00:00,2\n", "some times have a zone"),
         ("t,x\n2024-03-01 10:00:00 IST,1\n", "not a time"),
+        ("date,x\n2024-03-01,1\n202.date-03,2\n", "line 3.*not a time"),
         ("date,x\n45352,1\n45353,2\n", "spreadsheet.*--time-unit d"),
         ("time,x\n45352.41667,1\n45352.41668,2\n", "spreadsheet.*--time-unit d"),
         ("t,x\n10:30,1\n10:31,2\n", "--time-unit min or --time-unit s"),
@@ -245,6 +250,11 @@ def test_twin_names_are_never_confused():
         "13-Mar-24 15:04:05.25",
         "Wed, 13 Mar 2024 15:04:05.25 GMT",
         "March 13, 2024 3:04:05.25 pm",
+        "Wed Mar 13 15:04:05.25 2024",
+        "Wed Mar 13 16:04:05.25 CET 2024",
+        "2024年3月13日 15:04:05.25",
+        "2024-03-13 15:04:05:250",
+        "2024-03-13T16:04:05.25+01:00[Europe/Paris]",
         "1710342245.25",
         "1.71034224525E9",
         "1710342245250000000",
@@ -259,6 +269,28 @@ def test_one_moment_in_its_common_spellings(text):
 )
 def test_the_order_of_a_date_can_be_stated(order, day):
     assert read("day,x\n01/02/03,1\n", date_order=order).t == np.datetime64(day)
+
+
+def test_spaces_beside_commas_are_not_taken_for_the_delimiter():
+    assert read("t, x\n1, 120\n2, 130\n").columns == ("t", "x")
+    log = read("time,x\nFri Mar  1 10:00:00 2024,1\nFri Mar  1 10:00:01 2024,2\n")
+    assert_array_equal([log.seconds, log["x"]], [[0, 1], [1, 2]])
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "seconds"),
+    [
+        (20240229, 20240301, 86400),
+        (202402292359, 202403010000, 60),
+        (20240229235959, 20240301000000, 1),
+    ],
+)
+def test_a_date_written_as_one_number_is_not_a_count(first, second, seconds):
+    rows = f"{first},1\n{second},2\n"
+    assert read("date,x\n" + rows).seconds[1] == seconds
+    with pytest.warns(KalmanacWarning, match="taken for dates.*--time-unit"):
+        assert read("time,x\n" + rows).seconds[1] == seconds
+    assert read("time,x\n" + rows, time_unit="s").seconds[1] == second - first
 
 
 def test_dates_in_other_layouts():
@@ -294,6 +326,8 @@ def test_a_unit_told_only_by_size_draws_a_warning():
     with pytest.warns(KalmanacWarning, match="ms since 1970.*--time-unit"):
         assert read(content).seconds[1] == 0.01
     assert_allclose(read(content, time_unit="ns").seconds[1], 1e-8, rtol=1e-4)
+    with pytest.warns(KalmanacWarning, match="too large for seconds.*--time-unit"):
+        read("time,x\n51234000000000,1\n51234010000000,2\n")
 
 
 def test_large_whole_numbers_stay_whole():
@@ -403,6 +437,14 @@ def test_a_workbook_names_its_sheets_and_rows(tmp_path):
         ka.read_log(path, sheet="two")
 
 
+def test_a_workbook_tells_text_from_numbers(tmp_path):
+    rows = [["t", "a", "b", "c"], ["1750000000123456789", "1.120,5", "12.000", 1.234]]
+    path = write_workbook(tmp_path / "a.xlsx", data=rows)
+    assert ka.read_log(path, columns=["a"])["t"].tolist() == [1750000000123456789]
+    assert ka.read_log(path, columns=["a", "b"])["b"] == 12000
+    assert ka.read_log(path, columns=["a", "c"])["c"] == 1.234
+
+
 def test_errors_in_a_workbook_are_missing_values_with_a_warning(tmp_path):
     with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
         sheet = book.add_worksheet()
@@ -463,6 +505,7 @@ def test_a_log_is_immutable_readable_and_picklable():
     "options",
     [
         {"rate": 0},
+        {"rate": 1e-320},
         {"rate": 1, "time": "t"},
         {"time": 3},
         {"time_unit": "furlong"},

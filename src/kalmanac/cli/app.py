@@ -1,5 +1,6 @@
 """The ``kalmanac`` program: finds the commands, and turns faults into messages and exit codes."""
 
+import ctypes
 import functools
 import importlib
 import os
@@ -24,11 +25,15 @@ BAD_INPUT = 2
 TERMINATED, CLOSED_PIPE = 143, 141
 # The order of a first session. Any other command follows these.
 _FIRST = ("init", "run", "diagnose", "tune", "analyze", "simulate", "export")
+_M_ARENA_MAX = -8
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line and exit: 0 on success, 1 if a check found a fault, 2 on bad input."""
     arguments = sys.argv[1:] if arguments is None else [str(item) for item in arguments]
+    if sys.stdout is None:  # A service may be started with none.
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115
+    _spare_address_space()
     chosen = [name for name in command_names() if name in arguments[:1]]
     with _plain_warnings(), _tidy_termination():
         build(chosen or None)(arguments, prog_name="kalmanac")
@@ -54,6 +59,15 @@ def build(names: Sequence[str] | None = None) -> typer.Typer:
         module = importlib.import_module(f"{commands.__name__}.{name}")
         app.command(name)(_guarded(module.command))
     return app
+
+
+def _spare_address_space() -> None:
+    """Under ``ulimit -v``, stop glibc from reserving 64 MB for each of Polars' threads."""
+    with suppress(ImportError, AttributeError, OSError):
+        import resource
+
+        if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def _print_version(asked: bool) -> None:

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
@@ -23,6 +24,8 @@ from kalmanac.files.tables import check_table_output, write_chunks
 
 NAME = "{name}"
 _CONNECT_SECONDS = 10
+# Warnings are caught for a whole process, so the threads of a worker would lose each other's.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class Outcome(NamedTuple):
@@ -94,7 +97,7 @@ def _planned(model_file: ModelFile, run: Run) -> list[Run]:
         replace(run, logs=[log], output=_named(output, name), report=_named(report, name))
         for log, name in zip(run.logs, _names(run) if output or report else run.logs, strict=True)
     ]
-    inputs = [model_file.path, *run.logs]
+    inputs = [str(model_file.path), *run.logs]
     for one in runs:
         check_table_output(one.output or run.output, inputs)
         check_output(one.report, inputs)
@@ -142,9 +145,9 @@ def _attempt_elsewhere(model: str, run: Run, folder: str) -> Outcome:
     output, report = (path and Path(folder, path) for path in (run.output, run.report))
     logs = [os.path.join(folder, log) for log in run.logs]
     try:
-        return _attempt(
-            read_model_file(model), replace(run, logs=logs, output=output, report=report)
-        )
+        with _ONE_AT_A_TIME:
+            run = replace(run, logs=logs, output=output, report=report)
+            return _attempt(read_model_file(model), run)
     except _Stopped:
         os._exit(1)  # Its unfinished file is gone by now; the pool would hand it another log.
 

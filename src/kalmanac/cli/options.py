@@ -49,6 +49,20 @@ _READING: dict[str, tuple[Any, str | None, str]] = {
 }
 
 
+def flags(reading: Reading) -> list[str]:
+    """The words of a command line that give these options again."""
+    words = []
+    for name, given in reading.items():
+        for value in given if isinstance(given, list) else [given]:
+            if value is not False:
+                words.append(_flag(name) + ("" if value is True else f"={value}"))
+    return words
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the options for reading logs, gathered in its keyword argument `reading`."""
 
@@ -60,8 +74,9 @@ def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
     own = inspect.signature(command, eval_str=True).parameters
     parameters = [own[name] for name in own if name != "reading"]
     for name, (kind, metavar, text) in _READING.items():
-        flag = "--" + name.replace("_", "-")
-        option = typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Reading logs")
+        option = typer.Option(
+            _flag(name), metavar=metavar, help=text, rich_help_panel="Reading logs"
+        )
         parameters.append(
             inspect.Parameter(
                 name,

@@ -19,14 +19,16 @@ from kalmanac.estimation.stream import Stream
 from kalmanac.files.arguments import Arguments, argument_pieces
 from kalmanac.files.feeds import log_paths
 from kalmanac.files.model_file import ModelFile
-from kalmanac.files.output import STANDARD
+from kalmanac.files.output import is_drafted
 from kalmanac.files.parsing.log_file import OutOfOrderError
 from kalmanac.files.parsing.options import Options
 from kalmanac.files.tables import write_chunks
 from kalmanac.model.model import Model
 
 STREAM_FROM_CELLS = 2_000_000
-"""A log with more cells than this, in the columns that are read, is filtered piece by piece."""
+"""A log with more cells than this, in the columns that are read, is read piece by piece."""
+CELLS_A_PIECE = 1_000_000
+"""An estimate with more cells than this is made and written piece by piece."""
 
 _ROWS_A_TICK = 200_000
 
@@ -46,12 +48,20 @@ class Run:
 
 def write_estimate(model_file: ModelFile, run: Run, advance: Progress) -> None:
     """Write the run's table. A long log that proves out of order is sorted, if that is possible."""
-    paths = log_paths(run.logs)
+    paths, is_begun = log_paths(run.logs), False
+
+    def parts() -> Iterator[pl.DataFrame]:
+        nonlocal is_begun
+        for table in tables(model_file, run, advance):
+            is_begun = True
+            yield table
+
     try:
-        write_chunks(run.output, tables(model_file, run, advance), inputs=[model_file.path, *paths])
+        write_chunks(run.output, parts(), inputs=[model_file.path, *paths])
     except OutOfOrderError as error:
-        is_printed = run.output is None or str(run.output) == STANDARD
-        if is_printed or not all(Path(path).is_file() for path in paths):
+        if (is_begun and not is_drafted(run.output)) or not all(
+            Path(path).is_file() for path in paths
+        ):
             raise InputError(f"{error} Sort it first, or pass --in-memory.") from None
         try:
             write_estimate(model_file, replace(run, in_memory=True), advance)
@@ -62,11 +72,12 @@ def write_estimate(model_file: ModelFile, run: Run, advance: Progress) -> None:
 def tables(model_file: ModelFile, run: Run, advance: Progress) -> Iterator[pl.DataFrame]:
     """The estimate, in parts."""
     model = model_file.model
-    whole = run.smooth or run.in_memory or run.report or not _can_stream(model)
-    first_cells = np.inf if whole else STREAM_FROM_CELLS
+    whole = run.smooth or run.report or not _can_stream(model)
+    first_cells = np.inf if whole or run.in_memory else STREAM_FROM_CELLS
+    most_rows = None if whole else CELLS_A_PIECE // (2 * len(model.states))
     # Whole, reading, filtering and writing each take a third of the bar. In pieces, reading leads.
     reading = _third(advance, 0) if whole else advance
-    source = argument_pieces(model_file, run.logs, run.reading, first_cells, reading)
+    source = argument_pieces(model_file, run.logs, run.reading, first_cells, most_rows, reading)
     screened = [name for name, sensor in model.sensors.items() if _is_screened(sensor, run)]
     keep = ["x", "std", *["rejected"] * bool(screened)]
     rejected: Counter[str] = Counter()
@@ -78,10 +89,8 @@ def tables(model_file: ModelFile, run: Run, advance: Progress) -> Iterator[pl.Da
             yield from _slices(_table(est, first), _third(advance, 2))
         else:
             stream = Stream(first.model, keep=keep, **run.filtering)
-            pieces = itertools.chain(iter([first]), source)
-            del first  # It is the largest piece, and must not outlive its turn.
-            for piece in pieces:
-                est = stream.feed(piece.z, t=piece.t, u=piece.u, **_times(piece))
+            for piece in itertools.chain([first], source):
+                est = stream.feed(piece.z, t=piece.t, u=piece.u, times=piece.times)
                 rejected.update(_rejections(est, screened))
                 yield _table(est, piece)
     for name, count in (+rejected).items():
@@ -107,12 +116,8 @@ def _is_screened(sensor: Any, run: Run) -> bool:
     return any(limit is not None for limit in limits)
 
 
-def _times(piece: Arguments) -> dict[str, Any]:
-    return {} if (times := piece.times) is None else {"times": times}
-
-
 def _estimate(a: Arguments, run: Run, keep: list[str], advance: Progress) -> Estimate:
-    options = {"t": a.t, "u": a.u, "progress": advance, **_times(a), **run.filtering}
+    options = {"t": a.t, "u": a.u, "progress": advance, "times": a.times, **run.filtering}
     if run.smooth:
         return batch.smooth(a.model, a.z, **options)
     return batch.filter(a.model, a.z, keep=keep, **options)

@@ -1,7 +1,7 @@
 """From a model file and its logs to the arguments of `filter`, whole or in pieces."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
@@ -76,9 +76,13 @@ def argument_pieces(
     logs: Sequence[PathLike],
     options: Options,
     first_cells: float = np.inf,
+    most_rows: int | None = None,
     progress: Callable[[float, float | None], None] | None = None,
-) -> Iterator[Arguments]:
-    """One piece if each log has under `first_cells` cells; else several, in time order."""
+) -> Generator[Arguments, None, None]:
+    """The run in time order, with about `most_rows` rows of each log in a piece.
+
+    A log of under `first_cells` cells is read whole, and so may be sorted.
+    """
     with ExitStack() as stack:
         feeds = open_feeds(model_file, logs, options, stack)
         feeds[0].file.progress = progress
@@ -86,11 +90,9 @@ def argument_pieces(
         joiner = _Joiner(model_file.model, queues)
         while unread := [queue for queue in queues if not queue.feed.file.finished]:
             slowest = min(unread, key=lambda queue: queue.horizon)
-            if piece := joiner.piece(slowest.horizon):
-                yield piece
+            yield from joiner.pieces(slowest.horizon, most_rows)
             slowest.refill()
-        if piece := joiner.piece(None):
-            yield piece
+        yield from joiner.pieces(None, most_rows)
 
 
 class _Queue:
@@ -191,9 +193,18 @@ class _Joiner:
             and (isinstance(model.dynamics, Linear) or not first.is_timed)
         )
         self._held: Array | None = None
+        self._is_begun = False
 
-    def piece(self, horizon: Any) -> Arguments | None:
-        """The arguments for the rows before `horizon`, or for all; None if there are none."""
+    def pieces(self, horizon: Any, most_rows: int | None) -> Iterator[Arguments]:
+        """The arguments for the rows before `horizon`, or for all."""
+        cuts: Any = ()
+        if most_rows:
+            stamps = (queue.frames[None]["t"].to_numpy() for queue in self._queues)
+            cuts = np.unique(np.concatenate([t[most_rows::most_rows] for t in stamps]))
+            cuts = cuts if horizon is None else cuts[cuts < horizon]
+        return filter(None, map(self._piece, [*cuts, horizon]))
+
+    def _piece(self, horizon: Any) -> Arguments | None:
         taken = [queue.take(horizon) for queue in self._queues]
         if not any(len(frame) for frames in taken for frame in frames.values()):
             return None
@@ -207,7 +218,24 @@ class _Joiner:
         if self._as_arrays:
             t = stamps["t"].to_numpy() if self._queues[0].is_timed else None
         z, u = self._arrays(frames) if self._as_arrays else _readings(frames)
+        if not self._is_begun and isinstance(z, dict):
+            stamps = self._from_first_reading(stamps, z, u)
+        self._is_begun = True
         return Arguments(model, z, t, u, self._numbered, stamps, time, horizon is None)
+
+    def _from_first_reading(
+        self, stamps: pl.DataFrame, z: dict[str, Readings], u: Readings | None
+    ) -> pl.DataFrame:
+        """A negative delay puts the first reading, where the prior holds, after the first stamp."""
+        starts = [clock.later(z[name].t[:1], -self._model.sensors[name].delay) for name in z]
+        start = np.concatenate(starts if u is None else [*starts, u.t[:1]])
+        early = stamps["t"].to_numpy() < start.min() if len(start) else np.array(False)
+        if not early.any():
+            return stamps
+        warn(
+            f"With its delay, the first reading is at {start.min()}: earlier rows get no estimate."
+        )
+        return stamps.filter(~early)
 
     def _stamps(self, frames: list[pl.DataFrame]) -> tuple[str, pl.DataFrame]:
         first = self._queues[0]
@@ -234,9 +262,7 @@ class _Joiner:
             if any(not column.count() for column in held):
                 raise InputError(f"{name}: an input's column has no value at all.")
             if any(column.has_nulls() for column in held):
-                warn(
-                    f"{name}: an input begins late. Its first value is taken to hold from the start."
-                )
+                warn(f"{name}: an input begins late. Its first value is held from the start.")
             u = held.fill_null(strategy="backward").to_numpy()[len(before) :]
         self._held = u[-1:].copy()
         return u

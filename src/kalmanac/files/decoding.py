@@ -62,7 +62,7 @@ class _Guesser(codecs.IncrementalDecoder):
 
     def __init__(self, name: str) -> None:
         self._name, self._warned = name, False
-        self._decoder = codecs.getincrementaldecoder("utf-8")()
+        self._decoder: codecs.IncrementalDecoder = codecs.getincrementaldecoder("utf-8")()
         self._is_utf8 = True
 
     def decode(self, data: bytes, final: bool = False) -> str:  # type: ignore[override]

@@ -192,7 +192,7 @@ def _holds(file: LogFile, part: Part, model_file: ModelFile) -> bool:
 
 
 def _usual_columns(part: Part, file: LogFile, model_file: ModelFile) -> tuple[str, ...]:
-    """Where the model names no columns: those called after the sensor, or after what it measures."""
+    """Where the model names no columns: those called after the sensor or what it measures."""
     base, count = "u" if part.is_input else part.name, range(part.size or 1)
     choices = [(base,)] * (len(count) == 1) + [tuple(f"{base}_{i}" for i in count)]
     choices.append(tuple(f"{base}_{i + 1}" for i in count))
@@ -218,6 +218,7 @@ def _with_columns(
         )
     if len(rest) > 1:
         warn(
-            f'The model names no columns for "{part.name}", so it reads {names.listed(rest)}, in that order.'
+            f'The model names no columns for "{part.name}", '
+            f"so it reads {names.listed(rest)}, in that order."
         )
     return replace(part, columns=rest)

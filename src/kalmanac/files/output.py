@@ -3,11 +3,13 @@
 import os
 import secrets
 import shutil
+import signal
+import stat
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TextIO
 
 from kalmanac.errors import InputError
 
@@ -21,6 +23,9 @@ STANDARD = "-"
 def check_output(path: PathLike | None, inputs: Inputs = ()) -> None:
     """Refuse a path that is an input or cannot be written. Call it before any long work."""
     if path is None or str(path) == STANDARD:
+        for source in inputs:
+            if source is not None and _same_file(sys.stdout, source):
+                raise InputError(f"Standard output goes to {source}, an input. Name another file.")
         return
     target = Path(os.path.realpath(path))
     if target.is_dir():
@@ -36,11 +41,25 @@ def check_output(path: PathLike | None, inputs: Inputs = ()) -> None:
         raise InputError(f"{path} is read-only. Name another file.")
 
 
-def _same_file(target: Path, source: PathLike) -> bool:
-    with suppress(OSError, ValueError):
-        status = os.fstat(sys.stdin.fileno()) if str(source) == STANDARD else os.stat(source)
-        return os.path.samestat(target.stat(), status)
+def _same_file(target: Path | TextIO, source: PathLike) -> bool:
+    with suppress(OSError, ValueError, AttributeError):
+        read = os.stat(sys.stdin.fileno() if str(source) == STANDARD else source)
+        written = os.stat(target if isinstance(target, Path) else target.fileno())
+        return stat.S_ISREG(read.st_mode) and os.path.samestat(written, read)
     return False
+
+
+def allow_interruption() -> None:
+    """Let Ctrl-C end a wait on a pipe. Polars' signal handler asks the system to go on waiting."""
+    if hasattr(signal, "siginterrupt"):
+        signal.siginterrupt(signal.SIGINT, True)
+
+
+def is_drafted(path: PathLike | None) -> bool:
+    """Whether what is written to a path can be taken back: it is a file, not a pipe or a device."""
+    if path is None or str(path) == STANDARD:
+        return False
+    return os.path.isfile(path) or not os.path.exists(path)
 
 
 @contextmanager
@@ -50,12 +69,14 @@ def open_output(path: PathLike | None, *, inputs: Inputs = ()) -> Iterator[Binar
     None and ``"-"`` mean standard output.
     """
     check_output(path, inputs)
+    if not is_drafted(path):
+        allow_interruption()
     try:
         if path is None or str(path) == STANDARD:
             sys.stdout.flush()
             yield sys.stdout.buffer
             sys.stdout.buffer.flush()
-        elif os.path.exists(path) and not os.path.isfile(path):
+        elif not is_drafted(path):
             with open(path, "wb") as device:  # Renaming over a pipe or a device would destroy it.
                 yield device
         else:

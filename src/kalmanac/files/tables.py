@@ -78,7 +78,7 @@ def _inert(column: pl.Series) -> pl.Series:
 def _write_parquet(file: Any, frames: Iterable[pl.DataFrame], folder: Path) -> None:
     """Polars cannot append to a Parquet file, so the parts wait on disk and are then streamed."""
     with tempfile.TemporaryDirectory(prefix=".kalmanac-", dir=folder) as scratch:
-        parts = []
+        parts: list[Path] = []
         try:
             for frame in frames:
                 parts.append(Path(scratch, f"{len(parts)}.arrow"))

@@ -117,6 +117,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
         r"(.+?)[_ ]([^_ ]+_s2?)",
         r"(.+?)(?: in | ?/ |[_ ])([^_ ]+)",
         r"(.*(?:[a-z]))(US|MS|NS|Us|Ms|Ns|Millis|Micros|Nanos)",
+        r"(?i)(.*time(?:stamp)?)(us|ms|ns)",
     ):
         if found := re.fullmatch(pattern, name):
             unit = found[2].replace("_", "/")

@@ -98,7 +98,7 @@ def command(
     filtering = {
         "form": form,
         "method": method,
-        "gate": gate and checks.probability("--gate", gate),
+        "gate": None if gate is None else checks.probability("--gate", gate),
     }
     filtering |= {} if lag is None else {"lag": lag}
     options = Options.checked(**reading)

@@ -17,7 +17,8 @@ _GAP = "[ '’\xa0\u2009\u202f]"
 def _grammar(decimal: str, group: str) -> str:
     """A number with this decimal mark, whose thousands may be set apart, in threes."""
     grouped = "|".join(f"[1-9][0-9]{{0,2}}(?:{mark}[0-9]{{3}})+" for mark in (f"[{group}]", _GAP))
-    digits = f"(?:{grouped}|[0-9]+)(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    fraction = r"\.[0-9]*" if decimal == "." else ",[0-9]+"  # In "1, 2" the comma is a delimiter.
+    digits = f"(?:{grouped}|[0-9]+)(?:{fraction})?|[{decimal}][0-9]+"
     return f"^[-+−]?(?:(?:{digits})(?:[eEdD][-+−]?[0-9]+)?|(?i:inf|infinity))$"
 
 
@@ -45,7 +46,7 @@ def is_value(cell: str) -> bool:
 
 def without_missing(cells: pl.Series, also: Iterable[str]) -> pl.Series:
     """The cells, with null for each spelling of a missing value."""
-    return cells.set(cells.str.to_lowercase().is_in([*MISSING, *also]).fill_null(False), None)  # type: ignore[arg-type]
+    return cells.set(cells.str.to_lowercase().is_in([*MISSING, *also]).fill_null(False), None)
 
 
 def fits(cells: pl.Series, decimal: str) -> pl.Series:
@@ -58,4 +59,4 @@ def plain(cells: pl.Series, decimal: str) -> pl.Series:
     swaps = {"−": "-", "d": "e", "D": "e", ",": "", ".": "", decimal: "."}
     swaps |= dict.fromkeys(_GAP[1:-1], "")
     respelled = cells.str.replace_many(list(swaps), list(swaps.values()))
-    return respelled.set(~fits(cells, decimal), None)  # type: ignore[arg-type]
+    return respelled.set(~fits(cells, decimal), None)

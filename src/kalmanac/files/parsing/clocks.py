@@ -20,7 +20,11 @@ _DAY = 86400 * SECOND
 _RECENT = (1e9, 4.1e9)
 _SPREADSHEET_DAYS = (32874, 73051)  # 1990 to 2100
 _TIME_LIKE = re.compile(
-    r".*time(stamp)?|time.*|t|ts|utc|epoch|elapsed|year|days?|hours?|sec(ond)?s?|[mun]s"
+    r".*time(stamp)?|time.*|t|ts|utc|epoch|elapsed|zeit|tiempo|year|days?|hours?|sec(ond)?s?|[mun]s"
+)
+_COMPACT_DATE = (
+    r"^(19|20)[0-9]{2}(0[1-9]|1[0-2])(0[1-9]|[12][0-9]|3[01])"
+    r"(([01][0-9]|2[0-3])[0-5][0-9]([0-5][0-9](\.[0-9]+)?)?)?$"
 )
 _COUNTERS = ("counter", "packetcounter", "samplecounter")
 
@@ -42,7 +46,8 @@ def may_be_time(name: str, sample: Sequence[str]) -> bool:
     own = units.split_unit(name)[1]
     if not _TIME_LIKE.fullmatch(names.bare_key(name)) or (own and not units.seconds_in(own)):
         return False
-    values = pl.Series(sample).str.replace(",", ".").cast(pl.Float64, strict=False)
+    texts = pl.Series(sample)
+    values = cells.plain(texts, "." if cells.fits(texts, ".").all() else ",").cast(pl.Float64)
     return not values.has_nulls() and len(values) > 1 and bool((values.diff() > 0).all())
 
 
@@ -61,6 +66,8 @@ class Metronome:
     """Times from a rate. A sample counter, where there is one, shows which rows were lost."""
 
     def __init__(self, rate: float) -> None:
+        if rate < 1e-100:
+            raise InputError(f"A rate of {rate:g} rows a second is too small to compute with.")
         self._rate = rate
         self._tick = -1.0
         self._count: float | None = None
@@ -91,6 +98,7 @@ class Clock:
         self._since_1970: bool | None = None
         self._dates = dates.Dates(options.date_order)
         self._of_day: bool | None = None
+        self._compact: bool | None = None
         self._last = 0
 
     def read(
@@ -117,8 +125,15 @@ class Clock:
         return t, shown
 
     def _holds_compact_dates(self, column: pl.Series) -> bool:
-        pattern = "^(19|20)[0-9]{6}$"
-        return self._says_date and column.cast(pl.String).str.contains(pattern).all()
+        if self._compact is None:
+            first = column.drop_nulls().head(1000).cast(pl.String)
+            self._compact = self._unit is None and first.str.contains(_COMPACT_DATE).all()
+            if self._compact and not self._says_date:
+                warn(
+                    f"{self._place}: numbers such as {first[0]} were taken for dates, the year "
+                    "first. If they are counts, give their unit with --time-unit."
+                )
+        return self._compact
 
     def _counts(self, column: pl.Series) -> tuple[pl.Series, pl.Series]:
         whole = column.cast(pl.Int64, strict=False)
@@ -159,6 +174,11 @@ class Clock:
                             f"{self._place} was taken for {word} since 1970, by the size of its "
                             f"numbers. Pass --time-unit {word} if that is right, or the true unit."
                         )
+        if self._unit is None and typical > _RECENT[1]:
+            warn(
+                f"{self._place}: numbers such as {values[0]:.0f} were taken as they stand, but "
+                "are too large for seconds. Say what they count with --time-unit."
+            )
         unit = self._unit or 1
         # From 1e7 s up, a float no longer holds every nanosecond.
         self._since_1970 = unit <= 1 and (_RECENT[0] if unit == 1 else 1e7) <= typical * unit < 9e9

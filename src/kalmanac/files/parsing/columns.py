@@ -116,7 +116,7 @@ class Columns:
             bad = values.is_infinite().fill_null(False)
             self._faults.add_cells(lines.filter(bad), column.filter(bad), name, "is not finite.")
         if position in self._exact:
-            return column.set(values.is_null(), None) if values.has_nulls() else column  # type: ignore[arg-type]
+            return column.set(values.is_null(), None) if values.has_nulls() else column
         if not column.dtype.is_float() and (values.abs() >= _EXACT).any():
             whole = column.cast(pl.Int64, strict=False)
             return whole if whole.null_count() == values.null_count() else values

@@ -20,7 +20,16 @@ _DATE = (
     rf"(?:(?:,? +|[t_:]){_CLOCK} ?(?P<zone>{'|'.join(_ZONES)})?"
     r" ?(?:(?P<sign>[-+])(?P<east>[0-9]{1,2}?):?(?P<east_minutes>[0-9]{2})?)?)?$"
 )
-_COMPACT = r"^([0-9]{4})([0-9]{2})([0-9]{2})[t_ ]([0-9]{2}):?([0-9]{2}):?([0-9]{2})"
+# Other spellings, each with its way of becoming one that `_DATE` knows.
+_RESPELLINGS = {
+    r"^([0-9]{4})([0-9]{2})([0-9]{2})([0-9]{4,6}\b|[t_ ]|$)": "$1-$2-$3$4",
+    r"^([0-9]{4}-[0-9]{2}-[0-9]{2})[t_ ]?([0-9]{2})([0-9]{2})([0-9]{2})": "$1 $2:$3:$4",
+    r"^([0-9]{4}-[0-9]{2}-[0-9]{2})[t_ ]?([0-9]{2})([0-9]{2})(z?)$": "$1 $2:$3$4",
+    r"^([0-9]{4}) ?[年년] ?([0-9]+) ?[月월] ?([0-9]+) ?[日일] ?": "$1-$2-$3 ",
+    r"^([a-z]{3} [a-z]{3} +[0-9]+) ([0-9:.]+(?: [a-z]+)?) ([0-9]{4})$": "$1 $3 $2",
+    r"( [0-9]{2}:[0-9]{2}:[0-9]{2}):([0-9]{3})$": "$1.$2",
+    r"([-+][0-9:]{5}|z)\[[a-z_/]+\]$": "$1",
+}
 _ISO = r"^(?:1[7-9]|2[01])[0-9]{2}-[0-9]{2}-[0-9]{2}[T ][0-9:]{6}[0-5][0-9](?:\.[0-9]{1,9})?Z?$"
 TIME_OF_DAY = r"^[0-9]+:[0-9]{2}"
 SECOND = 10**9
@@ -65,11 +74,12 @@ class Dates:
             return plain.str.to_datetime(
                 form, time_unit="ns", strict=False, cache=False
             ).to_physical()
-        text = cells.str.to_lowercase().str.replace(_COMPACT, "$1-$2-$3 $4:$5:$6")
-        text = text.str.replace(r"^([0-9]{4})([0-9]{2})([0-9]{2})\b", "$1-$2-$3")
-        parts = text.str.extract_groups(_DATE).struct.unnest()
+        text = cells.str.to_lowercase()
+        for pattern, usual in _RESPELLINGS.items():
+            text = text.str.replace(pattern, usual)
+        parts = text.str.strip_chars_end().str.extract_groups(_DATE).struct.unnest()
         zoned = parts["zone"].is_not_null() | parts["sign"].is_not_null()
-        self._check_zones(zoned.set(parts["hour"].is_null(), None), cells, place)  # type: ignore[arg-type]
+        self._check_zones(zoned.set(parts["hour"].is_null(), None), cells, place)
         days = self._days(parts, cells, place)
         east = (_whole("east") * 60 + _whole("east_minutes").fill_null(0)) * 60
         offset = pl.coalesce(
@@ -98,7 +108,7 @@ class Dates:
         )
         a, b, c = pl.coalesce(_whole("a"), a_month), pl.coalesce(_whole("b"), b_month), _whole("c")
         year_first = _whole("a").is_not_null() & (pl.col("a").str.len_chars() == 4)
-        unclear = ~year_first & a_month.is_null() & b_month.is_null() & c.is_not_null()
+        unclear = ~year_first & (_whole("a") + _whole("b") + c).is_not_null()
         self._settle_order(parts.with_columns(cell=cells).filter(unclear), place)
         year_first |= a_month.is_null() & (self._order == "ymd")
         month_first = a_month.is_not_null() | (unclear & (self._order == "mdy"))

@@ -59,7 +59,7 @@ def find_layout(lines: Sequence[Line], name: str, options: Options) -> Layout:
     declared = re.fullmatch(r'"?sep=([\t -/:-@|])"?[,;\t ]*', lines[0][1], re.IGNORECASE)
     sample = _sample([line for line in lines[bool(declared) :] if line[0] > (options.header or 0)])
     stated = options.delimiter or (declared[1] if declared else None)
-    delimiter = stated or max(_DELIMITERS, key=lambda mark: _fit(sample, mark))
+    delimiter = stated or _likeliest_delimiter(sample)
     if not stated and _is_one_column_with_commas(sample, name, options):
         delimiter = ";"
     rows = [_Row(number, split(text, delimiter)) for number, text in sample]
@@ -102,6 +102,25 @@ def _sample(lines: Sequence[Line]) -> list[Line]:
 def _usual(widths: Sequence[int]) -> int:
     counts = Counter(widths)
     return max(counts, key=lambda width: (counts[width] * width, width))
+
+
+def _likeliest_delimiter(sample: Sequence[Line]) -> str:
+    """The best fit. But spaces also part the words of a date or a title, so they need proof."""
+    fits = {mark: _fit(sample, mark) for mark in _DELIMITERS}
+    best, second = sorted(fits, key=fits.__getitem__, reverse=True)[:2]
+    if best != SPACES:
+        return best
+    if fits["\t"] >= (True, 0.8 * fits[best][1]):
+        return "\t"
+    return second if _is_headed(sample, second) and not _is_headed(sample, best) else best
+
+
+def _is_headed(sample: Sequence[Line], delimiter: str) -> bool:
+    """Whether a line of words has as many fields as every row of values below it."""
+    rows = [split(text, delimiter) for _, text in sample]
+    worded = [i for i, row in enumerate(rows) if not any(map(cells.is_value, row))]
+    widths = {len(row) for row in rows[worded[-1] :]} if worded else set()
+    return len(widths) == 1 and widths != {1} and worded[-1] < len(rows) - 1
 
 
 def _fit(sample: Sequence[Line], delimiter: str) -> tuple[bool, int]:
@@ -155,9 +174,10 @@ def _as_header(line: Line, delimiter: str, width: int) -> _Row:
     number, text = line
     in_comment = bool(COMMENT.match(text)) and split(text, delimiter)[:1] not in (["#"], ["%"])
     in_comment |= bool(COMMENT.match(text)) and len(split(text, delimiter)) != width
+    if len(typed := re.findall(r"%\w+\((\w+)\)", text)) > 1:  # As in "%float(GyroX)".
+        return _Row(number, typed, in_comment)
     if in_comment:
         text = re.sub(r"(?i)^[\s#/%]*(?:(?:data )?(?:format|columns?|fields?) *[:=] *)?", "", text)
-        text = ",".join(re.findall(r"%\w+\((\w+)\)", text)).replace(",", delimiter) or text
     ways = [split(text, delimiter)]
     if delimiter == SPACES or in_comment:
         ways.append(re.findall(r"[^\s,]+(?: ?[(\[][^()\[\]]{1,30}[)\]])?", text))

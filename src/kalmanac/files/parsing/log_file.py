@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,9 +54,7 @@ class LogFile:
             self._table = TextTable(texts, self._faults, options)
         else:
             text = workbook.sheet_text(self._source.whole(), self.name, options)
-            self._table = TextTable(
-                [text], self._faults, Options(**vars(options) | {"delimiter": "\t"})
-            )
+            self._table = TextTable([text], self._faults, replace(options, delimiter="\t"))
         self.columns = names.distinct(self._table.names)
         self.finished = False
         self.progress: Callable[[float, float | None], None] | None = None
@@ -117,10 +116,10 @@ class LogFile:
             raise InputError(f"{self.name} has no rows that can be read.")
 
     def _check_room(self, cells_held: int) -> None:
-        """Judge the whole log by its start: room for the rest, and for one copy of it all."""
+        """Judge the whole log by its start: room for the rest, and for the copies that follow."""
         expected = cells_held / (self._fraction_read or 1)
-        mend = "Read fewer columns, or split it; kalmanac run filters a log of any length."
-        check_fits(f"{self.name}, read whole,", 8 * (2 * expected - cells_held), mend)
+        mend = "Split it. Only kalmanac run, without --smooth or --report, takes any length."
+        check_fits(f"{self.name}, read whole,", 8 * (4 * expected - cells_held), mend)
 
     def _position(self, name: str) -> int:
         return self.columns.index(names.require(name, self.columns, self.name))

@@ -14,7 +14,7 @@ from contextlib import ExitStack
 from typing import IO, Any
 
 from kalmanac.errors import InputError
-from kalmanac.files.output import STANDARD
+from kalmanac.files.output import STANDARD, allow_interruption
 from kalmanac.files.parsing import limits
 
 BLOCK = 4 * 2**20
@@ -37,6 +37,8 @@ class Source:
     def __init__(self, source: Any, stack: ExitStack) -> None:
         self.name, self._file = _opened(source, stack)
         self.size, self.consumed = _size(self._file), 0
+        if self.size is None:
+            allow_interruption()
         self._head = b""
         self._head = self.read(8)
         unpack = next((f for magic, f in _UNPACKERS.items() if self._head.startswith(magic)), None)

@@ -86,21 +86,26 @@ def _inspect(archive: zipfile.ZipFile, packed: int, name: str) -> None:
 
 
 def _text(book: Any, sheet: str) -> str:
-    """Empty if the sheet has no digits. Read as text a number is rounded, so it is read twice."""
-    words, numbers = (
+    """Empty if the sheet has no digits.
+
+    Read as text, a number is rounded; read as a float, the text "12.000" passes for 12. Only a
+    true number can be read as a truth value, and that tells which of the two to believe.
+    """
+    readings = (
         book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind).to_polars()
-        for kind in ("string", "float")
+        for kind in ("string", "float", "boolean")
     )
-    columns = [_cells(*pair) for pair in zip(words, numbers, strict=True)]
+    columns = [_cells(*three) for three in zip(*readings, strict=True)]
     if not any(column.str.contains("^-?[0-9]").any() for column in columns):
         return ""
     return pl.DataFrame(columns).write_csv(include_header=False, separator="\t")
 
 
-def _cells(words: pl.Series, numbers: pl.Series) -> pl.Series:
+def _cells(words: pl.Series, numbers: pl.Series, truths: pl.Series) -> pl.Series:
     exact = numbers.cast(pl.String).str.strip_suffix(".0")
-    # A count too long for a float can only have been stored as text, and is kept so.
-    keep = numbers.is_null() | words.str.contains("^-?[0-9.]{16,}$") & (numbers.abs() > 1e9)
-    cells = words.zip_with(keep.fill_null(False), exact).str.replace_all(r"[\t\r\n]", " ")
+    exact = exact.str.replace(r"\.[0-9]{3}$", "${0}0")  # So that 1.234 cannot mean 1234.
+    cells = words.zip_with(numbers.is_null() | truths.is_null(), exact).str.replace_all(
+        r"[\t\r\n]", " "
+    )
     # A time of day is stored as a moment of the workbook's day zero.
     return cells.str.replace(r"^1899-12-3[01] ", "")
