@@ -62,7 +62,7 @@ SPELLINGS = {
     "thousands spaces": "t;x;y\n0;1,5;-2\n0,5;1\u202f234,25;\n1;0,001;4\n",
     "thousands apostrophes": CLEAN.replace("1234", "1'234"),
     "exponents and signs": "t,x,y\n0,+15E-1,−2\n.5,1.23425D3,\n1.,1e-3,4\n",
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode(), 1),
     "xz of utf-16": lzma.compress(CLEAN.encode("utf-16")),
     "title": "Drive test, day two\n\n" + CLEAN,
@@ -136,7 +136,7 @@ def test_a_file_as_saved_reads_like_a_clean_one(spelling):
         ("date,x\n45352,1\n45353,2\n", "spreadsheet.*--time-unit d"),
         ("time,x\n45352.41667,1\n45352.41668,2\n", "spreadsheet.*--time-unit d"),
         ("t,x\n10:30,1\n10:31,2\n", "--time-unit min or --time-unit s"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         (CLEAN.encode("utf-16")[:-1], "--encoding"),
         (bytes(range(256)), "not text"),
         (b"PAR1 and no more", "not whole Parquet"),
@@ -475,7 +475,7 @@ def test_parquet_of_every_type(tmp_path):
 
 
 def test_standard_input_and_open_text(monkeypatch):
-    piped = io.TextIOWrapper(io.BytesIO(gzip.compress(CLEAN.encode())))
+    piped = io.TextIOWrapper(io.BytesIO(gzip.compress(CLEAN.encode(), mtime=0)))
     monkeypatch.setattr(sys, "stdin", piped)
     assert_is_clean(ka.read_log("-"))
     assert_is_clean(ka.read_log(io.StringIO(CLEAN)))
