@@ -27,7 +27,7 @@ def by_simdkalman(model: ka.Model, z: np.ndarray) -> Any:
     import simdkalman
 
     peer = simdkalman.KalmanFilter(model.F, model.Q, model.H, model.R)
-    wanted = dict(smoothed=False, filtered=True, observations=False, log_likelihood=True)
+    wanted = {"smoothed": False, "filtered": True, "observations": False, "log_likelihood": True}
     return lambda: peer.compute(z, 0, model.x0, model.P0, **wanted).filtered.states
 
 

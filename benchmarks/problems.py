@@ -72,9 +72,9 @@ def fast_kalman_for(model: ka.Model) -> Any:
     import kalman
 
     peer = kalman.LinearKalmanFilter(*model.H.shape[::-1])
-    for name, value in dict(x=model.x0, P=model.P0, F=model.F, Q=model.Q, H=model.H).items():
+    values = (model.x0, model.P0, model.F, model.Q, model.H, model.R)
+    for name, value in zip("xPFQHR", values, strict=True):
         setattr(peer, name, value.ravel().tolist())
-    peer.R = model.R.ravel().tolist()
     return peer
 
 

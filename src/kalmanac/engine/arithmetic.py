@@ -92,7 +92,7 @@ def _joined(name: str, graph: Graph, parts: Any, *args: Any, **options: Any) -> 
 
 def _reduced(combine: np.ufunc, graph: Graph, a: Value, axis: int | None = None) -> Value:
     entries = np.ravel(a) if axis is None else np.moveaxis(a, axis, 0)
-    start = {np.logical_or: [0.0], np.logical_and: [1.0]}.get(combine, [])
+    start = [float(combine.identity)] if combine in (np.logical_or, np.logical_and) else []
     return reduce(combine, [*entries, *start] if len(entries) < 2 else entries)
 
 

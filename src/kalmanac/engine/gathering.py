@@ -30,7 +30,7 @@ def _pattern(shuffle: Shuffle, width: int) -> Offsets:
         "transposed": j * shuffle.from_down + i,
         "mirrored": np.minimum(i, j) * shuffle.from_down + np.maximum(i, j),
     }
-    return patterns[shuffle.kind]
+    return np.asarray(patterns[shuffle.kind])
 
 
 def _tiled(A: Offsets, rows: int, width: int) -> Offsets:

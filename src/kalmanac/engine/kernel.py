@@ -134,7 +134,7 @@ class Kernel:
         self.backend = "numpy" if self.native is None else "native"
         self._jobs: list[tuple[int, Any, Any]] = []
 
-    def _describe(self, leaf: Any) -> Hashable:
+    def _describe(self, leaf: Any) -> Any:
         if (table := _as_table(leaf)) is None:
             return type(leaf), leaf
         self._tables.append(table)
@@ -144,7 +144,7 @@ class Kernel:
         structure = outline(self._describe, self.args)
         key = (self.function, structure, lanes, single, os.environ.get("KALMANAC_CPU"))
         with _lock:
-            entry = _cache[key] = _cache.pop(key, None) or _Entry()
+            entry = _cache[key] = _cache.pop(key, _Entry())
             if len(_cache) > _CACHE_SIZE:
                 _cache.popitem(last=False)
             entry.rows_in_numpy += rows

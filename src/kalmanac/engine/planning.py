@@ -31,7 +31,8 @@ def fused(graph: Graph) -> Nodes:
     for index, (op, args, detail) in list(nodes.items()):
         if op != "map":
             continue
-        shape, views, leaves = detail[0], [], []
+        views: list[Any] = []
+        shape, leaves = detail[0], []
         for first, steps in zip(args, detail[1], strict=True):
             source = first >> CELL
             own, formula = [(first, steps)], 0

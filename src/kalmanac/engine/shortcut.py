@@ -52,4 +52,4 @@ def shortcut(kernel: int, slots: int, owner: Any) -> Callable[[], Any]:
     if sys.implementation.name == "cpython":
         return _maker()((kernel, slots, owner), None)
     call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(kernel)
-    return lambda _=owner: call(slots)
+    return partial(lambda _: call(slots), owner)

@@ -74,7 +74,8 @@ class Diffuse(ud.UD):
     """Runs until the readings have determined every state."""
 
     def encode(self, P: Value) -> Columns:
-        return Columns(*super().encode(P), np.zeros(len(P)))
+        V, d = super().encode(P)
+        return Columns(V, d, np.zeros(len(P)))
 
     def project(self, cov: Columns, H: Value) -> Value:
         """What an infinite variance reaches has an infinite variance, and no covariances."""

@@ -39,7 +39,7 @@ def decorrelated(model: Model, line: Timeline) -> Model:
         lead = np.broadcast_shapes(*(M.shape[:-2] for M in (noise, C, R)))
         noise = np.array(np.broadcast_to(noise, lead + noise.shape[-2:]))
         noise[..., :r, v], noise[..., v, :r], noise[..., v, v] = C, C.mT, R
-        H = sensors[name].H + _grown(np.zeros((0, n)), C.shape[-1], extra)
+        H = np.array(sensors[name].H)
         H[..., n:][..., own] = np.eye(C.shape[-1])
         sensors[name] = sensor.replace(H=H, R=np.zeros(R.shape[-2:]), C=None)
     G = _grown(np.eye(n) if G is None else G, extra, extra)

@@ -309,7 +309,9 @@ def columns(est: Estimate, time: str = "t") -> dict[str, NDArray[Any]]:
     """An estimate as named columns. N series lie one after another, under a column "series"."""
     model, t, x, std = est.model, est.t, est.x, est.std
     count = len(x) if x.ndim == 3 else 1
-    pairs = [("series", np.repeat(np.arange(count), len(t)))] if x.ndim == 3 else []
+    pairs: list[tuple[str, NDArray[Any]]] = []
+    if x.ndim == 3:
+        pairs.append(("series", np.repeat(np.arange(count), len(t))))
     pairs.append((time, np.tile(t, count)))
     spreads = {name: std[..., i].ravel() for i, name in enumerate(model.error_states)}
     for i, name in enumerate(model.states):

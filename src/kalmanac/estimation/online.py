@@ -100,7 +100,7 @@ class Filter:
         self._quick_predict: Any = None
         self._flags = self._stepper.machine.flags.data
         plain = self._stepper.settled and self._stepper.model.space == self.model.space
-        self._x = self._stepper.machine.memory.state.x if plain else None
+        self._x: Array | None = self._stepper.machine.memory.state.x if plain else None
 
     def _happen(self, *events: Event) -> tuple[Any, Any]:
         first, machine = events[0], self._stepper.machine
@@ -269,7 +269,7 @@ class Filter:
     @property
     def std(self) -> Array:
         """(n,) the square root of the diagonal of P."""
-        return np.sqrt(np.maximum(np.diagonal(self.P), 0))  # type: ignore[no-any-return]
+        return np.sqrt(np.maximum(np.diagonal(self.P), 0))
 
     @property
     def x_lagged(self) -> Array:

@@ -88,7 +88,8 @@ class Parts:
             return self._system(systems.build_motion(self.model, _line(self.model, dt, u)), {})
         n = self.model.space.dimension
         driven = getattr(self.model.dynamics, "B", None) is not None and u is not None
-        F, Q, B = (Table(np.zeros((n, c)), constant=True) for c in (n, n, np.size(u)))
+        inputs = 0 if u is None else len(u)
+        F, Q, B = (Table(np.zeros((n, c)), constant=True) for c in (n, n, inputs))
         return self._system(motions.Matrices(F, Q, B if driven else None), {})
 
     def sensing(self, name: str, m: int, R: Array | None, params: Array | None) -> System:

@@ -188,7 +188,7 @@ def filtered(
             lead = (job.series, stop - k)
             history = tree_map(lambda a, s=lead: allocate({"": s + a.shape[1:]})[""], example)
         done.segments.append(Segment(running, k, stop, history, tree_map(np.copy, cov)))
-        out, span = _rows(Outputs(done.rows, done.readings, history)), np.array([0.0, 0.0, k])
+        out, span = Outputs(*_rows((done.rows, done.readings, history))), np.array([0.0, 0.0, k])
         args = (running, job.system, job.log, out, each_series(done.saved), span)
         kernel = job.kernel(forward, *args, rows=stop - k, brief=starting and 8 * k < T + 64 * n)
         job.run(kernel, span, k, stop, halt)
@@ -223,8 +223,8 @@ def _converted(job: Job, form: Form, saved: Saved) -> Saved:
 
 def _past(job: Job, done: Pass, segment: Segment) -> Past:
     form = segment.form if segment.history else Joseph()
-    tables = _rows((done.rows, segment.history))
-    return Past(form, job.system, job.log, *tables, float(segment.start))
+    rows, history = _rows((done.rows, segment.history))
+    return Past(form, job.system, job.log, rows, history, float(segment.start))
 
 
 def _begin(past: Past, last: Value, saved: Smoothed) -> None:
@@ -260,7 +260,8 @@ def smoothed(job: Job, form: Form, lag: int | None = None, point: int | None = N
 
 
 def _interval(job: Job, done: Pass) -> Array:
-    out, after, saved = _rows({name: done.rows[name] for name in "xP"}), None, None
+    out, after = _rows({name: done.rows[name] for name in "xP"}), None
+    saved: Any = None
     for segment in reversed(done.segments):
         past, last = _past(job, done, segment), float(segment.stop - 1)
         if after is None or after.form != segment.form:
@@ -275,7 +276,6 @@ def _interval(job: Job, done: Pass) -> Array:
         kernel = job.kernel(smoothing.interval, *args, rows=rows, brief=brief)
         job.run(kernel, span, 1 - segment.stop, 1 - segment.start)
         after = segment
-    assert saved
     lost: Array = saved.lost
     return lost
 

@@ -120,7 +120,8 @@ def move(system: System, x: Value, covariance: Covariance, tick: Tick) -> Move:
         return system.motion(at, tick)
 
     def further(_: Value, so_far: Move) -> Move:
-        total = Transition(*(np.where(system.links, M, 0.0) for M in so_far[1:]), None)
+        F, Q = (np.where(system.links, M, 0.0) for M in so_far[1:])
+        total = Transition(F, Q, None)
         here = at._replace(x=so_far.x, covariance=lambda: sandwich(total.F, covariance()) + total.Q)
         step = system.motion(here, tick)
         return Move(step.x, *compose(total, Transition(step.F, step.Q, None))[:2])

@@ -56,7 +56,7 @@ class Stream:
                 parts = [(end, held)] + ([] if u is None else [(u.t, u.z)])
                 u = Readings(*map(np.concatenate, zip(*parts, strict=True)))
             line = merged(self.model, z, u, times, start=end)
-            if line.t[0] != end[0] or any((r.rows == 0).any() for r in line.sensors.values()):
+            if line.t[0] != end[0] or any(np.any(r.rows == 0) for r in line.sensors.values()):
                 raise InputError(f"This piece does not come wholly after the time {end[0]}.")
             return replace(line, wanted=slice(1, None)) if times is None else line
         z = checks.floats("z", z, missing=True)

@@ -152,7 +152,7 @@ def _continuous(dynamics: Continuous, line: Timeline, n: int) -> motions.Motion:
     rates = discretization.rates_of(dynamics)
     F, Q, B, reach = discretization.series(rates, float(line.dt.max()))
     pattern = discretization.reachable(rates.F).tobytes()
-    F, Q, B = (None if M is None else Table(M, constant=True, known=(0.0,)) for M in (F, Q, B))
+    F, Q, B = tree_map(lambda M: Table(M, constant=True, known=(0.0,)), (F, Q, B))
     ends = discretization.is_polynomial(rates.F)
     return motions.Exponential(F, Q, B, reach, None if ends else pattern)
 
@@ -280,6 +280,11 @@ def _gain(model: Model, name: str, m: int, options: Options) -> Gain | None:
         checks.choice("gain, if not a matrix,", given, ["projection"])
         return gain._replace(projection=True)
     K = checks.matrix("gain", getattr(given, "K", given), len(names), m)
+    if model.diffuse:
+        raise InputError(
+            "A given gain never forgets an infinite prior, so the model needs x0 and P0. "
+            "To start in the steady state, use model.replace(x0=..., P0=steady.P_pred)."
+        )
     if not len(K):
         raise InputError("gain is an empty table. Give at least one matrix.")
     return gain._replace(table=_table(K, ones=False), last=float(len(K) - 1))

@@ -99,6 +99,7 @@ def sizes(model: Model, params: Mapping[str, Any]) -> list[int]:
     """How many values each sensor reads. Where no matrix tells, its function is asked."""
 
     def asked(name: str, sensor: Sensor) -> int:
+        assert sensor.h
         extra = checks.floats("params", params[name])[:1] if name in params else ()
         return int(try_out(f"h(x) of sensor {name!r}", sensor.h, None, model.x0, *extra).size)
 
@@ -236,6 +237,7 @@ def merged(
         rows = Rows(own, given.z[None], given.R, given.params)
         rows = _sorted(rows, clock.time_order(f"t of {name!r}", own))
         aligned = shared and asked is None and len(own)
+        assert rows.t is not None
         sensors[name] = rows if aligned else replace(rows, rows=np.searchsorted(t, rows.t))
     dt, steps = clock.intervals(model.dynamics, t, merged=True)
     wanted = None if asked is None else np.searchsorted(t, asked)
