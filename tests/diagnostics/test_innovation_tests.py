@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 import kalmanac as ka
-from kalmanac.diagnostics import innovations_scores as scores
-from kalmanac.diagnostics.innovations_spectrum import grid, spectrum
-from kalmanac.diagnostics.innovations_whitened import decorrelated, whiten
+from kalmanac.diagnostics.innovations import scores
+from kalmanac.diagnostics.innovations.spectrum import grid, spectrum
+from kalmanac.diagnostics.innovations.whitened import decorrelated, whiten
 
 E = np.array([1, -0.5, 0.25, 2, -1.5, 0.5, -1, 0.75])
 MOTION = ka.dynamics.Continuous(A=-0.1 * np.eye(2), Qc=0.1 * np.eye(2))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.diagnostics.innovations import innovation_tests
+from kalmanac.diagnostics.innovations.battery import innovation_tests
 from kalmanac.diagnostics.tuning.fit import tune
 from kalmanac.errors import InputError, KalmanacError, KalmanacWarning
 from kalmanac.estimation import batch

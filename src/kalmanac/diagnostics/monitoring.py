@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtr, chdtrc, chdtri
 
-from kalmanac.diagnostics import innovations_scores as scores
-from kalmanac.diagnostics.innovations_scores import Score
-from kalmanac.diagnostics.innovations_whitened import decorrelated, variance_within
+from kalmanac.diagnostics.innovations import scores
+from kalmanac.diagnostics.innovations.scores import Score
+from kalmanac.diagnostics.innovations.whitened import decorrelated, variance_within
 from kalmanac.errors import InputError
 from kalmanac.estimation.online import Filter
 from kalmanac.model import checks

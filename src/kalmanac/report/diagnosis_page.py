@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from kalmanac.diagnostics.findings import Diagnosis, Finding
-from kalmanac.diagnostics.innovations import InnovationTests, innovation_tests
-from kalmanac.diagnostics.innovations_panels import whitened_panel
+from kalmanac.diagnostics.innovations.battery import InnovationTests, innovation_tests
+from kalmanac.diagnostics.innovations.panels import whitened_panel
 from kalmanac.estimation.estimate import Estimate
 from kalmanac.figures import Line, Panel, Rule
 from kalmanac.report import estimate_page as parts

@@ -6,10 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.diagnostics import innovations_panels as pictures
-from kalmanac.diagnostics.innovations import UNGATED, InnovationTests, Test, innovation_tests
-from kalmanac.diagnostics.innovations_scores import components
-from kalmanac.diagnostics.innovations_whitened import whiten
+from kalmanac.diagnostics.innovations import panels as pictures
+from kalmanac.diagnostics.innovations.battery import (
+    UNGATED,
+    InnovationTests,
+    Test,
+    innovation_tests,
+)
+from kalmanac.diagnostics.innovations.scores import components
+from kalmanac.diagnostics.innovations.whitened import whiten
 from kalmanac.estimation.estimate import Estimate
 from kalmanac.estimation.panels import component_names, innovation_panels, state_panels
 from kalmanac.figures import Marks, Panel

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kalmanac.diagnostics.innovations_scores import autocorrelation
-from kalmanac.diagnostics.innovations_spectrum import spectrum
+from kalmanac.diagnostics.innovations.scores import autocorrelation
+from kalmanac.diagnostics.innovations.spectrum import spectrum
 from kalmanac.estimation.clock import elapsed
 from kalmanac.estimation.panels import SIGMAS, band, time_panel
 from kalmanac.figures import Band, Bars, Line, Marks, Panel, Rule

@@ -4,14 +4,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kalmanac.diagnostics.innovations_scores import (
+from kalmanac.diagnostics.innovations.scores import (
     Score,
     components,
     frequency_text,
     line_chance,
 )
-from kalmanac.diagnostics.innovations_spectrum import grid, segment_spectra, shared_power
-from kalmanac.diagnostics.innovations_whitened import Whitened
+from kalmanac.diagnostics.innovations.spectrum import grid, segment_spectra, shared_power
+from kalmanac.diagnostics.innovations.whitened import Whitened
 from kalmanac.model.model import Model
 
 _FEWEST_READINGS = 64  # fewer make too few segments for any coherence to stand out

@@ -7,10 +7,10 @@ from typing import Any, overload
 
 import numpy as np
 
-from kalmanac.diagnostics import innovations_scores as scores
-from kalmanac.diagnostics.innovations_scores import Score
-from kalmanac.diagnostics.innovations_shared import cross_spectra, line_source
-from kalmanac.diagnostics.innovations_whitened import Whitened, unscreened, whiten
+from kalmanac.diagnostics.innovations import scores
+from kalmanac.diagnostics.innovations.scores import Score
+from kalmanac.diagnostics.innovations.shared import cross_spectra, line_source
+from kalmanac.diagnostics.innovations.whitened import Whitened, unscreened, whiten
 from kalmanac.errors import InputError, NumericalError
 from kalmanac.estimation.estimate import Estimate
 from kalmanac.estimation.panels import sensors_of

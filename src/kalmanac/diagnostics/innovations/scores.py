@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import bdtrc, chdtr, chdtrc, stdtr
 
-from kalmanac.diagnostics.innovations_spectrum import spectrum
+from kalmanac.diagnostics.innovations.spectrum import spectrum
 from kalmanac.model.checks import Array
 
 FEWEST = 8

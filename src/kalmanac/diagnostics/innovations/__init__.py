@@ -1,0 +1,1 @@
+"""Tests of a filter's innovations, and pictures of them."""
