@@ -67,7 +67,7 @@ def run_each(
         if len(failed) == len(runs):
             raise InputError(f"All {len(runs)} logs failed.")
 
-    with _executor(min(jobs, len(runs)), scheduler) as executor:
+    with executor_for(min(jobs, len(runs)), scheduler) as executor:
         outcomes = _outcomes(executor, model_file, runs)
         if runs[0].output:
             list(finished())
@@ -179,7 +179,8 @@ def _start_worker() -> None:
 
 
 @contextmanager
-def _executor(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
+def executor_for(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
+    """A Dask cluster, a pool of processes, or None for work in this process."""
     if scheduler:
         with _cluster(scheduler) as executor:
             yield executor

@@ -83,7 +83,7 @@ def command(
         kalmanac analyze model.toml --dt 0.1 --every gps=10 --report design.html
         kalmanac analyze model.toml --truth truth.toml --require east=2 --sigmas 3 --after 60
     """
-    from kalmanac.cli.fleet import _executor as executor_for
+    from kalmanac.cli.fleet import executor_for
     from kalmanac.design.review import Review, verdict
     from kalmanac.files.model_file import read_model_file
     from kalmanac.files.output import check_output
