@@ -62,18 +62,16 @@ def short_step(series: Series, dt: Value) -> tuple[Transition, Value]:
     return Transition(np.eye(len(change)) + change, Q, B), np.diagonal(change)
 
 
-def any_step(series: Series, dt: Value, reachable: Value) -> Transition:
+def any_step(series: Series, dt: Value, pattern: Value) -> Transition:
     """Halve the step until the series converges fast, then double it back.
 
-    `reachable` marks the entries of F that can be other than 0.
+    `pattern`, (2, n, n), marks the entries of F and of Q that can be other than 0.
     """
     short = loop(lambda h: h > series.reach, lambda h: h / 2, dt)
 
     def restated(step: Transition) -> Transition:
-        noisy = reachable @ reachable.T
-        return step._replace(
-            F=np.where(reachable, step.F, 0.0), Q=np.where(noisy, symmetric(step.Q), 0.0)
-        )
+        F, Q = np.where(pattern[0], step.F, 0.0), np.where(pattern[1], symmetric(step.Q), 0.0)
+        return step._replace(F=F, Q=Q)
 
     _, step, _ = loop(
         lambda c: c[0] < dt,

@@ -56,15 +56,15 @@ class Exponential(NamedTuple):
     Q: Table
     B: Table | None
     reach: Value
-    reachable: bytes | None
-    """The pattern of F; None if the series ends, and so needs no halving and doubling."""
+    pattern: bytes | None
+    """That of F and Q; None if the series ends, and so needs no halving and doubling."""
 
     def __call__(self, at: Point, tick: Tick) -> Move:
         F, Q, B = (None if table is None else table[0] for table in (self.F, self.Q, self.B))
         series = Series(F, Q, B, self.reach)
-        if self.reachable is None:
+        if self.pattern is None:
             return _linear(transition.short_step(series, tick.dt)[0], at, tick.u)
-        pattern = np.frombuffer(self.reachable, bool).reshape(len(at.x), -1)
+        pattern = np.frombuffer(self.pattern, bool).reshape(2, len(at.x), -1)
         return _linear(transition.any_step(series, tick.dt, pattern), at, tick.u)
 
 

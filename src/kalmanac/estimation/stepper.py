@@ -19,6 +19,7 @@ from kalmanac.estimation.steps import State
 from kalmanac.estimation.system import TOLERANCE, Options, singular
 from kalmanac.model import checks, discretization
 from kalmanac.model.checks import Array
+from kalmanac.model.dynamics import Continuous
 from kalmanac.model.model import Model
 
 # Online there is no second run to compare with, so a form that holds P is stopped at six digits.
@@ -126,7 +127,9 @@ class Stepper:
         """Take `count` steps of length `dt`, from the time `now`."""
         row, machine, gaps = self._row_within(self.steps_length), self.machine, count != 1
         key = (gaps, None if u is None else u.shape)
-        step = self._step(key, lambda: self.parts.moving(dt, u), machine.predictor, u, gaps)
+        # A series scaled for the first step would round differently if that were another one.
+        usual = 1.0 if isinstance(self.model.dynamics, Continuous) else dt
+        step = self._step(key, lambda: self.parts.moving(usual, u), machine.predictor, u, gaps)
         if self.parts.discretized_outside:
             dynamics: Any = self.model.dynamics
             stacks = {name: M[row] for name, M in dynamics._given.items() if np.ndim(M) == 3}

@@ -151,7 +151,7 @@ def _continuous(dynamics: Continuous, line: Timeline, n: int) -> motions.Motion:
         return _matrices(*discretization.one_step(dynamics, 0.0, float(line.dt)))
     rates = discretization.rates_of(dynamics)
     F, Q, B, reach = discretization.series(rates, float(line.dt.max()))
-    pattern = discretization.reachable(rates.F).tobytes()
+    pattern = discretization.pattern(rates).tobytes()
     F, Q, B = tree_map(lambda M: Table(M, constant=True, known=(0.0,)), (F, Q, B))
     ends = discretization.is_polynomial(rates.F)
     return motions.Exponential(F, Q, B, reach, None if ends else pattern)

@@ -78,7 +78,7 @@ def one_step(dynamics: Continuous, t: float, dt: float, method: str = "series") 
         elif dynamics.functions_of_time:
             step = _integrated(dynamics, t, dt)
         elif method == "series":
-            step = transition.any_step(series(rates, dt), np.float64(dt), reachable(A))
+            step = transition.any_step(series(rates, dt), np.float64(dt), pattern(rates))
         else:
             step = _van_loan(rates, dt)
         if method == "trapezoid":
@@ -103,6 +103,12 @@ def reachable(A: Array) -> NDArray[np.bool_]:
     for _ in range(len(A).bit_length()):
         linked = np.minimum(linked @ linked, 1)
     return np.asarray(linked > 0)
+
+
+def pattern(rates: Transition) -> NDArray[np.bool_]:
+    """Which entries of a step's F and Q can be other than 0: (2, n, n)."""
+    moves = reachable(rates.F)
+    return np.stack([moves, moves @ (rates.Q != 0) @ moves.T])
 
 
 def _depth(A: Array) -> tuple[int, bool]:
