@@ -1,0 +1,88 @@
+"""Compiled kernels against NumPy: on any vector width, whole or unrolled, and interrupted."""
+
+import _thread
+import threading
+
+import numpy as np
+import pytest
+from oracles import assert_close, random_problem
+
+import kalmanac as ka
+from kalmanac.engine import Kernel, Table, jit, kernel
+
+
+@pytest.fixture(params=[2, 4, 8])
+def width(request, monkeypatch):
+    """LLVM splits vectors that are too wide, so every width runs on any processor."""
+    target = jit.processor()._replace(width=request.param)
+    monkeypatch.setattr(jit, "processor", lambda: target)
+    monkeypatch.setattr(kernel, "_cache", type(kernel._cache)())
+
+
+def assert_backends_agree(model, z, estimator=ka.filter, **options):
+    native, plain = (estimator(model, z, backend=b, **options) for b in ("native", "numpy"))
+    assert (native.backend, plain.backend) == ("native", "numpy")
+    for field in ("x", "P", "loglik"):
+        assert_close(getattr(native, field), getattr(plain, field))
+
+
+@pytest.mark.parametrize(("n", "m"), [(13, 5), (26, 9)])
+def test_whole_matrices_of_awkward_sizes(width, n, m):
+    problem = random_problem(n, n, m, T=6)
+    assert_backends_agree(problem.model, problem.z, ka.smooth, u=problem.u)
+
+
+def test_series_that_do_not_fill_their_last_vector(width):
+    problem = random_problem(1)
+    z = np.array([random_problem(seed).z for seed in range(13)])
+    assert_backends_agree(problem.model, z, ka.smooth, u=problem.u)
+
+
+@pytest.mark.parametrize(("n", "series"), [(3, ()), (3, (9,)), (20, ())])
+def test_a_build_for_the_plainest_processor(monkeypatch, n, series):
+    monkeypatch.setenv("KALMANAC_CPU", "baseline")
+    problem = random_problem(2, n)
+    z = np.broadcast_to(problem.z, series + problem.z.shape)
+    assert_backends_agree(problem.model, z, u=problem.u)
+
+
+def logarithm(x, y):
+    y[0] = np.log(x[0])
+
+
+def test_the_vector_logarithm_is_right_to_two_bits():
+    rng = np.random.default_rng(0)
+    odd = [0, -1, np.inf, np.nan, 5e-324, 1e-310, 1.797e308, 1, 1 + 2**-52, 1 - 2**-53]
+    x = np.concatenate([odd, 10 ** rng.uniform(-307, 308, 5000), rng.uniform(0.5, 2, 5000)])
+    y = np.empty_like(x)
+    tables = (Table(a, constant=True, series=True) for a in (x, y))
+    bound = Kernel(logarithm, *tables, backend="native", series=len(x), lanes=True)
+    bound()
+    assert bound.native.lanes > 1
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(y, np.log(x), rtol=2**-50)
+
+
+def test_other_values_do_not_compile_again(monkeypatch):
+    def run(seed):
+        problem = random_problem(seed, n=2, m=1)
+        return ka.filter(problem.model, problem.z, u=problem.u, backend="native")
+
+    first = run(3)
+    monkeypatch.setattr(jit, "machine_code", None)
+    assert run(4).loglik != first.loglik
+
+
+def test_ctrl_c_stops_a_native_loop_long_before_its_end():
+    problem, rows = random_problem(0, 30, 10, T=2), 3_000_000
+    model = problem.model.replace(F=np.eye(30) / 2 + 0.01, B=None, D=None)
+    z, reached = np.zeros((rows, 10)), []
+
+    def progress(done, total):
+        if not reached:
+            threading.Timer(0.05, _thread.interrupt_main).start()
+        reached.append(done)
+
+    with pytest.raises(KeyboardInterrupt):
+        ka.filter(model, z, keep="loglik", progress=progress)
+    assert reached[-1] < rows / 2
