@@ -21,6 +21,7 @@ from kalmanac.files.parsing import source
 CLEAN = "t,x,y\n0,1.5,-2\n0.5,1234.25,\n1,0.001,4\n"
 T, XY = [0, 0.5, 1], [[1.5, -2], [1234.25, np.nan], [0.001, 4]]
 ROWS = CLEAN.partition("\n")[2]
+ALIGNED = "t x y\n0 1.5 -2\n0.5 1234.25 nan\n1 0.001 4\n"
 
 
 def read(content, **options):
@@ -71,6 +72,9 @@ SPELLINGS = {
     "comments": '# a, b, c\n// 5" wheel\n' + CLEAN.replace("1,0.001", "# 7,8,9\n1,0.001") + "% end",
     "header in a comment": "# made today\n# " + CLEAN,
     "header in a spaced comment": "# t x y\n" + ROWS,
+    "header below a comment one word shorter": "# ground truth\n# " + ALIGNED,
+    "column called #": "# t x y\n1 0 1.5 -2\n2 0.5 1234.25 nan\n3 1 0.001 4\n",
+    "header underlined": ALIGNED.replace("y\n", "y\n----- ----- -----\n"),
     "header after a label": "// columns: t, x, y\n" + ROWS,
     "header repeated": "Log\n" + CLEAN.replace("1,0.001", "Log\nT, X, Y\n1,0.001"),
     "row of units": "t,x,y\ns,m,°C\n" + ROWS,
@@ -108,11 +112,13 @@ def test_a_file_as_saved_reads_like_a_clean_one(spelling):
         ("t,x\n0,oops\n1,2\n2,3\n", 'line 2, column "x": "oops" is not a number.*--skip-bad-rows'),
         ("t,x\n0,1\n\n# note\n1,12 km\n2,3\n", 'line 5, column "x": "12 km"'),
         ("t,x\n0,1\n1,2\nfoo,bar\n2,3\n", 'line 4, column "t": "foo"'),
-        ("t,x\n0,1\n1,2\nx,t\n2,3\n", 'line 4, column "t": "x"'),
+        ("t,x\n0,1\n1,2\nx,t\n2,3\n", "line 4 is a header whose columns differ"),
+        ("# t;x;y\n0;1;2\n1;1;2\n# t;y;x\n2;2;1\n", "line 4 is a header whose columns differ"),
+        ("t;x (m)\n0;1\n1;1\nt;x (ft)\n2;3\n", "line 4 is a header whose columns differ"),
         ("x,t\n1,0\n#DIV/0!,1\n3,2\n", 'line 3, column "x": "#DIV/0!"'),
         ("x,t\n1,0\n#####,1\n3,2\n", 'line 3, column "x"'),
         ("t,x\n0,1\n1,2\n2,3\nTotal,6\n", 'line 5, column "t": "Total"'),
-        ("t,x\n0,1\n,2\n2,3\n", 'line 3, column "t": an empty cell is not a time'),
+        ("t,x\n0,1\n,2\n2,3\n", 'line 3, column "t": a missing value is not a time'),
         ("t,x\n0,1\n1,1_000\n2,3\n", 'line 3, column "x"'),
         ("t,x\n0,1\n1,12\x0034\n2,3\n", 'line 3, column "x"'),
         ("t,x,y\n0,1,2\n1,2\n2,3,4\n", "line 3: it has 2 fields, but the table has 3"),
@@ -135,6 +141,7 @@ def test_a_file_as_saved_reads_like_a_clean_one(spelling):
         ("date,x\n2024-03-01,1\n202.date-03,2\n", "line 3.*not a time"),
         ("date,x\n45352,1\n45353,2\n", "spreadsheet.*--time-unit d"),
         ("time,x\n45352.41667,1\n45352.41668,2\n", "spreadsheet.*--time-unit d"),
+        ("time,x\n45365.4166666667,1\n45366.4166782407,2\n", "spreadsheet.*--time-unit d"),
         ("t,x\n10:30,1\n10:31,2\n", "--time-unit min or --time-unit s"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         (CLEAN.encode("utf-16")[:-1], "--encoding"),
@@ -208,6 +215,25 @@ def test_without_a_time_column_a_bad_or_empty_row_keeps_its_step():
         assert_array_equal(read("x\n1\n\n5\n\n")["x"], [1, 5])
 
 
+def test_without_a_time_column_the_first_row_is_the_first_step():
+    assert_array_equal(read("NaN,NaN\n2,3\n3,4\n")["column_1"], [np.nan, 2, 3])
+    assert_array_equal(read("x y\n--- ---\n2 3\n3 4\n")["x"], [2, 3])
+
+
+@pytest.mark.parametrize("block", [16, 2**20])
+@pytest.mark.parametrize("top", [2**8, 2**16, 2**32])
+def test_a_counter_may_wrap_and_shows_lost_rows_with_a_warning(monkeypatch, block, top):
+    monkeypatch.setattr(source, "BLOCK", block)
+    with pytest.warns(KalmanacWarning, match='line 6, column "Counter" goes from 1 to 4'):
+        log = read(f"Counter,x\n{top - 2},1\n{top - 1},2\n0,3\n,4\n4,5\n", rate=2)
+    assert_array_equal(log.t, [0, 0.5, 1, 1.5, 3])
+
+
+def test_stamps_that_a_spreadsheet_has_rounded_draw_a_warning():
+    with pytest.warns(KalmanacWarning, match="lost their last digits"):
+        read("time,x\n1.74665E+18,1\n1.74665E+18,2\n")
+
+
 def test_a_doubtful_header_draws_a_warning():
     with pytest.warns(KalmanacWarning, match="line 2 was taken for the header"):
         read("x\noops\n1\n2\n")
@@ -252,6 +278,7 @@ def test_twin_names_are_never_confused():
         "March 13, 2024 3:04:05.25 pm",
         "Wed Mar 13 15:04:05.25 2024",
         "Wed Mar 13 16:04:05.25 CET 2024",
+        "Wed Mar 13 2024 16:04:05.25 GMT+0100 (Central European Standard Time)",
         "2024年3月13日 15:04:05.25",
         "2024-03-13 15:04:05:250",
         "2024-03-13T16:04:05.25+01:00[Europe/Paris]",
@@ -375,9 +402,9 @@ def test_logs_of_the_kinds_that_devices_write():
     log = read("Fs,200\nMode,1\nax,ay,az\n7,2,15\n8,3,14\n")
     assert (log.columns, log.t.tolist()) == (("ax", "ay", "az"), [0, 0.005])
     log = read(
-        "// Sample rate: 50.0Hz\n// Baud rate: 9600\nCounter\tA\n65535\t1\t\n 0\t2\t\n 2\t3\t\n"
+        "// Sample rate: 50.0Hz\n// Baud rate: 9600\nCounter\tA\n65535\t1\t\n 0\t2\t\n 1\t3\t\n"
     )
-    assert (log.columns, log.t.tolist()) == (("Counter", "A"), [0, 0.02, 0.06])
+    assert (log.columns, log.t.tolist()) == (("Counter", "A"), [0, 0.02, 0.04])
     log = read(' # Data format: "%int(ChipTimeUS),%float(GyroX)"\n1000,-0.0\n3000,0.5\n')
     assert (log.columns, log.t.tolist()) == (("ChipTimeUS", "GyroX"), [0.001, 0.003])
     log = read("#timestamp [ns],w_x [rad s^-1]\n1400000000000000001,1\n1400000000000000002,2\n")

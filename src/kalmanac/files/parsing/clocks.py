@@ -26,6 +26,7 @@ _COMPACT_DATE = (
     r"^(19|20)[0-9]{2}(0[1-9]|1[0-2])(0[1-9]|[12][0-9]|3[01])"
     r"(([01][0-9]|2[0-3])[0-5][0-9]([0-5][0-9](\.[0-9]+)?)?)?$"
 )
+_ROUNDED = r"^[0-9](\.[0-9]{1,5})?[eE]\+1[0-9]$"
 _COUNTERS = ("counter", "packetcounter", "samplecounter")
 
 
@@ -62,26 +63,45 @@ def unit_in_name(name: str) -> str:
     return units.split_unit(name)[1] or (name if is_unit else "")
 
 
+def _are_whole(values: NDArray[Any]) -> bool:
+    return bool((np.abs(values - np.rint(values)) < 1e-3).all())
+
+
 class Metronome:
     """Times from a rate. A sample counter, where there is one, shows which rows were lost."""
 
-    def __init__(self, rate: float) -> None:
+    def __init__(self, rate: float, counter: str | None, faults: Faults) -> None:
         if rate < 1e-100:
             raise InputError(f"A rate of {rate:g} rows a second is too small to compute with.")
-        self._rate = rate
-        self._tick = -1.0
-        self._count: float | None = None
+        self._rate, self._counter, self._faults = rate, counter, faults
+        self._tick, self._count = -1.0, np.nan
+        self._warned = False
 
-    def read(self, rows: int, counts: NDArray[Any] | None) -> NDArray[Any]:
+    def read(self, lines: pl.Series, counts: pl.Series | None) -> NDArray[Any]:
         """The times of the next rows."""
-        steps = np.ones(rows)
-        if counts is not None and len(counts) and np.isfinite(counts).all():
-            before = counts[0] - 1 if self._count is None else self._count
-            steps, self._count = np.diff(counts, prepend=before), counts[-1]
-            steps = np.where(steps < -(2**15), steps + 2**16, steps)  # Counters have 16 bits.
-        ticks = self._tick + np.cumsum(steps, dtype=np.float64)
+        steps = np.ones(len(lines))
+        if counts is not None and len(counts) and counts.dtype.is_numeric():
+            steps = self._steps(lines, counts.cast(pl.Float64).to_numpy())
+        ticks = self._tick + np.cumsum(steps)
         self._tick = ticks[-1] if len(ticks) else self._tick
         return ticks / self._rate
+
+    def _steps(self, lines: pl.Series, counts: NDArray[Any]) -> NDArray[Any]:
+        counts = np.append(self._count, np.where(np.abs(counts) < 2**53, counts, np.nan))
+        # A row without a count takes one step, so counts are compared less their row's number.
+        rows = np.arange(len(counts))
+        counts = pl.Series(counts - rows, nan_to_null=True).forward_fill().to_numpy() + rows
+        steps, self._count = np.nan_to_num(np.diff(counts), nan=1.0), counts[-1]
+        turn = np.select([counts[:-1] < 2**8, counts[:-1] < 2**16], [2**8, 2**16], 2**32)
+        steps = np.where(steps < -turn / 2, steps + turn, steps)
+        if not self._warned and len(odd := np.flatnonzero(steps != 1)):
+            self._warned, row = True, int(odd[0])
+            warn(
+                f"{self._faults.place(lines[row], self._counter)} goes from {counts[row]:.0f} to "
+                f"{counts[row + 1]:.0f}, and the times follow it by {steps[row]:g} steps. "
+                "If it does not number the samples, rename it."
+            )
+        return steps
 
 
 class Clock:
@@ -141,6 +161,12 @@ class Clock:
         values = whole if is_whole else column.cast(pl.Float64)
         if self._since_1970 is None:
             self._settle(values.drop_nulls().head(1000).cast(pl.Float64))
+            first = column.drop_nulls().head(1000).cast(pl.String)
+            if first.str.contains(_ROUNDED).all() and first.n_unique() < len(first):
+                warn(
+                    f"{self._place}: times such as {first[0]} have lost their last digits, as "
+                    "when a spreadsheet saves them. Use the original log, or give --rate."
+                )
         unit = self._unit or 1
         if not self._since_1970:
             if is_whole and unit == 1 and (whole.cast(pl.Float64).abs() >= 2**53).any():
@@ -158,8 +184,11 @@ class Clock:
         typical = float(np.median(values.to_numpy()))
         if self._unit is None and _SPREADSHEET_DAYS[0] < typical < _SPREADSHEET_DAYS[1]:
             # A minute is 0.0007 days, and few logs in seconds are as fast as that.
-            steps = np.diff(np.unique(values.to_numpy()))
-            if self._says_date or (len(steps) and np.median(steps) < 8e-4):
+            days = values.to_numpy()
+            steps = np.diff(np.unique(days))
+            # Whole seconds, counted in days, have decimals that never end.
+            in_seconds = _are_whole(days * 86400) and not _are_whole(days * 1e6)
+            if self._says_date or in_seconds or (len(steps) and np.median(steps) < 8e-4):
                 raise InputError(
                     f"{self._place}: numbers such as {values[0]} could be a spreadsheet's dates, "
                     "which count days. Pass --time-unit d if they are, or else --time-unit s."

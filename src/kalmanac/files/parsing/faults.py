@@ -34,7 +34,7 @@ class Faults:
         """Note bad cells of one column."""
         if len(lines):
             self._lines.update(lines.to_list())
-            shown = "an empty cell" if cells[0] is None else quoted(str(cells[0]))
+            shown = "a missing value" if cells[0] is None else quoted(str(cells[0]))
             self.add_row(lines[0], f"{shown} {problem}", column)
 
     def settle(self, rows: pl.DataFrame, *, timed: bool = True) -> pl.DataFrame:

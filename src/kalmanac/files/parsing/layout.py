@@ -166,14 +166,19 @@ def _is_word(field: str) -> bool:
 
 def _begins_row(text: str, delimiter: str) -> bool:
     """Whether a line with no header above it is data, though perhaps bad data, and no title."""
-    return any(map(cells.is_number, split(text, delimiter)[:1]))
+    return any(
+        cells.is_number(field) or (field[:1].isalpha() and field.lower() in cells.MISSING)
+        for field in split(text, delimiter)[:1]
+    )
 
 
 def _as_header(line: Line, delimiter: str, width: int) -> _Row:
     """A line split as names, which may sit in a comment or be spaced unlike the rows."""
     number, text = line
-    in_comment = bool(COMMENT.match(text)) and split(text, delimiter)[:1] not in (["#"], ["%"])
-    in_comment |= bool(COMMENT.match(text)) and len(split(text, delimiter)) != width
+    whole = split(text, delimiter)
+    # A column may be called "#". Among spaces, that is only the last reading to be tried.
+    names_a_column = whole[:1] in (["#"], ["%"]) and len(whole) == width and delimiter != SPACES
+    in_comment = bool(COMMENT.match(text)) and not names_a_column
     if len(typed := re.findall(r"%\w+\((\w+)\)", text)) > 1:  # As in "%float(GyroX)".
         return _Row(number, typed, in_comment)
     if in_comment:
@@ -183,7 +188,13 @@ def _as_header(line: Line, delimiter: str, width: int) -> _Row:
         ways.append(re.findall(r"[^\s,]+(?: ?[(\[][^()\[\]]{1,30}[)\]])?", text))
         ways += [re.split(r"\s{2,}|\t", text.strip()), split(text, ",")]
         ways.append(re.sub(r"(?i)\bdate\s+(?=time\b)", "", text).split())  # They are one field.
+        ways += [whole] * (whole[:1] == ["#"])
     return _Row(number, next((way for way in ways if len(way) == width), ways[0]), in_comment)
+
+
+def names_in(text: str, delimiter: str, width: int) -> list[str]:
+    """The names that a line would give as the header."""
+    return _as_header((0, text), delimiter, width).fields
 
 
 def _stated_header(
@@ -264,6 +275,8 @@ def _with_units(
     labels = _trimmed(header.fields)
     labels += [""] * (min(width, len(header.fields)) - len(labels))
     below = next((line for line in above if line[0] == header.line + 1), None)
+    if below and re.fullmatch(r"[-=+|: \t]*", below[1]) and re.search("---|===", below[1]):
+        return labels, header.line + 2  # The names are underlined.
     if not below or not _has_units(header, row := _as_header(below, delimiter, width)):
         return labels, header.line + 1
     for i, unit in enumerate(field.strip("()[]- ") for field in row.fields[: len(labels)]):

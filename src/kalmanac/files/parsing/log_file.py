@@ -128,7 +128,7 @@ class LogFile:
         """Set the time column or the rate, and the positions that the times come from."""
         self._time = self.time_column(time)
         rate = self.options.rate or self._table.rate
-        self._metronome = clocks.Metronome(rate) if rate and not self._time else None
+        self._metronome: clocks.Metronome | None = None
         self._timing: list[int] = []
         if self._time:
             self._clock = clocks.Clock(self._time, self._faults, self.options)
@@ -140,8 +140,10 @@ class LogFile:
                     dates.TIME_OF_DAY
                 )
                 self._timing = pair if of_day.any() else self._timing
-        elif self._metronome and (counter := clocks.counter_column(self.columns)):
-            self._timing = [self.columns.index(counter)]
+        elif rate:
+            counter = clocks.counter_column(self.columns)
+            self._metronome = clocks.Metronome(rate, counter, self._faults)
+            self._timing = [self.columns.index(counter)] if counter else []
 
     def time_column(self, stated: str | None) -> str | None:
         """The column that was stated, or else the one that is found; None if a rate was given."""
@@ -198,9 +200,8 @@ class LogFile:
     def _counted(self, frame: pl.DataFrame) -> pl.DataFrame:
         if self._metronome is None:
             return frame
-        counter = frame[str(self._timing[0])] if self._timing else None
-        counts = counter.to_numpy() if counter is not None and counter.dtype.is_numeric() else None
-        return frame.with_columns(pl.Series(_T, self._metronome.read(len(frame), counts)))
+        counts = frame[str(self._timing[0])] if self._timing else None
+        return frame.with_columns(pl.Series(_T, self._metronome.read(frame[LINE], counts)))
 
     def _in_order(self, frame: pl.DataFrame) -> pl.DataFrame:
         before = [] if self._last is None else [self._last.select(_T, LINE)]

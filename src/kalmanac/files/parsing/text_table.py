@@ -1,21 +1,23 @@
 """The rows of a delimited text, block by block."""
 
 import itertools
+import re
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import polars as pl
 
-from kalmanac.errors import warn
+from kalmanac.errors import InputError, warn
 from kalmanac.files import names
 from kalmanac.files.parsing import limits, lines
 from kalmanac.files.parsing.faults import LINE, Faults
-from kalmanac.files.parsing.layout import find_layout
+from kalmanac.files.parsing.layout import find_layout, names_in
 from kalmanac.files.parsing.lines import BLANK, COMMENT
 from kalmanac.files.parsing.options import SPACES, Options
 
 # ASCII's unit separator stands between fields once quotes are gone.
 _SEPARATOR = "\x1f"
+_HOLDS_A_NUMBER = re.compile(r'[,;\t| ]"?-?[0-9]')
 
 
 class TextTable:
@@ -42,6 +44,7 @@ class TextTable:
         self.names, self.rate = self._layout.names, self._layout.rate
         self.delimiter = self._layout.delimiter
         self._keys = [names.key(name) for name in self.names]
+        self._bare_keys = sorted(names.bare_key(name) for name in self.names if name)
         self._short: tuple[int, str] | None = None
         self._empty: list[int] = []
         self._blank = 0
@@ -86,7 +89,7 @@ class TextTable:
             return None
         for start in starts[~np.isin(data[starts], list(b"0123456789-+."))].tolist():
             line = block[start : block.index("\n", start)]
-            if not line.strip(BLANK + mark) or self._is_furniture(line):
+            if not line.strip(BLANK + mark) or self._is_furniture(line) or self._renames(line):
                 return None
         try:
             frame = self._parse(block, mark, as_floats)
@@ -116,6 +119,20 @@ class TextTable:
             return False
         return [names.key(field) for field in lines.split(line, self.delimiter)] == self._keys
 
+    def _renames(self, line: str) -> bool:
+        """Whether a line has the header's names in another order, or with other units."""
+        if line in self._layout.above or _HOLDS_A_NUMBER.search(line) or not self._bare_keys:
+            return False
+        found = list(filter(None, names_in(line, self.delimiter, len(self.names))))
+        return (
+            len(found) == len(self._bare_keys)
+            and sorted(map(names.bare_key, found)) == self._bare_keys
+            and any(
+                names.key(name) not in (names.key(own), names.bare_key(own))
+                for name, own in zip(found, filter(None, self.names), strict=True)
+            )
+        )
+
     def _tidied(self, first: int, block: str, positions: list[int]) -> pl.DataFrame:
         mark, width = self.delimiter, len(self.names)
         numbers: list[int] = []
@@ -126,6 +143,11 @@ class TextTable:
                 if not line.strip(BLANK + mark + '"'):
                     self._note_empty(number, line)
                     continue
+                if self._renames(line):
+                    raise InputError(
+                        f"{self._faults.place(number)} is a header whose columns differ in order "
+                        "or in unit from the first. Split the log there."
+                    )
                 if self._is_furniture(line):
                     continue
             if self._short:
