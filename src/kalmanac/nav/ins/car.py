@@ -13,9 +13,9 @@ from kalmanac.model.sensor import Sensor
 from kalmanac.nav import earth
 from kalmanac.nav.ins import trailing
 from kalmanac.nav.ins.columns import Columns
-from kalmanac.nav.ins.imu_log import ACCEL, GYRO, ImuLog
-from kalmanac.nav.ins.parts import ATTITUDE, Aid, State, wandering
-from kalmanac.nav.ins.strapdown import Body
+from kalmanac.nav.ins.imu_log import ACCEL, GYRO
+from kalmanac.nav.ins.parts import Aid, State, wandering
+from kalmanac.nav.ins.strapdown import ROW, Body, Rig
 
 _PERIOD = 0.2  # s between constraints: their errors last about this long
 _SLIP = np.array([0.1, 0.1])  # m/s, sideways and vertically
@@ -50,30 +50,17 @@ class Odometry(NamedTuple):
         return cls(columns.t[known], speed[known], yaw_rate[known])
 
 
-def no_sideslip(body: Body, imu: ImuLog, since: float) -> Aid:
+def no_sideslip(rig: Rig, since: float) -> Aid:
     """The sensor "sideslip": the rear axle moves neither sideways nor vertically in the car.
 
     The IMU's angle in the car, its distance from that axle, and the give of the tyres and the
     springs are not known, so they are states. While the speed is mostly error, the constraint
     would seem to tell the heading; so it waits for the time `since`, and for the car to roll.
     """
-
-    def sideslip(s: State, recent: Value) -> Value:
-        ahead, below = s["axle_to_imu"]
-        arm = np.stack([ahead, 0.0, below])
-        to_body = rotation.to_matrix(s[ATTITUDE]).T
-        at_axle = to_body @ s["velocity"] - np.cross(body.rate(s, recent), arm)
-        to_car = rotation.to_matrix(rotation.exp(np.hstack([0.0, s["mounting"]])))
-        velocity, force = to_car @ at_axle, to_car @ recent[6:][ACCEL]
-        return velocity[1:] - velocity[0] * s["compliance"] * np.stack([force[1], force[0]])
-
-    def noise(s: State, recent: Value) -> Value:
-        rolling = s["velocity"] @ s["velocity"] > _ROLLING**2
-        return np.where(np.eye(2) == 1, np.where(rolling, _SLIP**2, np.inf), 0.0)
-
+    imu = rig.imu
     t = imu.t[trailing.every(imu.t, _PERIOD)]
     t = t[t >= since]
-    recent = np.hstack([imu.recent(t, 0.05), imu.recent(t, 0.4)])
+    recent = np.hstack([rig.recent(t, 0.05), imu.recent(t, 0.4)[:, ACCEL]])
     return Aid(
         [
             wandering("mounting", ["pitch", "yaw"], 0.15, 1e-4),
@@ -82,54 +69,69 @@ def no_sideslip(body: Body, imu: ImuLog, since: float) -> Aid:
         ],
         {
             "sideslip": (
-                Sensor(h=sideslip, R=noise, robust=0.99),
+                Sensor(h=_sideslip, R=_sideslip_noise, robust=0.99),
                 Readings(t, np.zeros((len(t), 2)), params=recent),
             )
         },
     )
 
 
-def stops(body: Body, imu: ImuLog, odometry: Odometry | None, since: float) -> Aid:
+def _sideslip(s: State, p: Value) -> Value:
+    body, (ahead, below) = Body(s, p), s["axle_to_imu"]
+    at_axle = s["velocity"] @ body.axes() - np.cross(body.rate(), np.stack([ahead, 0.0, below]))
+    to_car = rotation.to_matrix(rotation.exp(np.hstack([0.0, s["mounting"]])))
+    velocity, force = to_car @ at_axle, to_car @ p[ROW:]
+    return velocity[1:] - velocity[0] * s["compliance"] * np.stack([force[1], force[0]])
+
+
+def _sideslip_noise(s: State, p: Value) -> Value:
+    rolling = s["velocity"] @ s["velocity"] > _ROLLING**2
+    return np.where(np.eye(2) == 1, np.where(rolling, _SLIP**2, np.inf), 0.0)
+
+
+def stops(rig: Rig, odometry: Odometry | None, since: float) -> Aid:
     """The sensor "stop": at rest the velocity is zero, and the gyros read their bias.
 
     A smooth road is as quiet as a stop, so the filter's own speed and acceleration must agree.
     Stops count from the time `since`, by which the filter knows its speed.
     """
-
-    def stop(s: State, p: Value) -> Value:
-        spin = earth.RATE * body.pole @ rotation.to_matrix(s[ATTITUDE])
-        return np.hstack([s["velocity"], s["gyro_bias"] + spin])
-
-    def noise(s: State, p: Value) -> Value:
-        up, force = body.up(s), body.force(s, p)
-        push = force @ force - (force @ up) ** 2
-        still = (s["velocity"] @ s["velocity"] < _CREEP**2) & (push < _PUSH**2)
-        variances = np.where(still, np.hstack([np.full(3, _STILL**2), p[6:] ** 2]), np.inf)
-        return np.where(np.eye(6) == 1, variances, 0.0)
-
+    imu = rig.imu
     t = imu.t[trailing.every(imu.t, _PERIOD)]
     t = t[imu.quiet(t) & (t >= since)]
     if odometry is not None:
         last = trailing.latest(odometry.t, t)
         age = t - odometry.t[last]
         t = t[(np.abs(odometry.speed[last]) < 0.1) | (age < 0) | (age > STALE)]
-    recent, sd_rate = imu.recent(t, _PERIOD), np.hypot(2 * imu.scatter(t)[:, GYRO], 5e-4)
+    recent, sd_rate = rig.recent(t, _PERIOD), np.hypot(2 * imu.scatter(t)[:, GYRO], 5e-4)
     z = np.hstack([np.zeros((len(t), 3)), recent[:, GYRO]])
     # Rejections in a row mean that the car is creeping, so this sensor never gets its way.
-    sensor = Sensor(h=stop, R=noise, gate=0.999, patience=2**31)
+    sensor = Sensor(h=_stop, R=_stop_noise, gate=0.999, patience=2**31)
     return Aid([], {"stop": (sensor, Readings(t, z, params=np.hstack([recent, sd_rate])))})
+
+
+def _stop(s: State, p: Value) -> Value:
+    body = Body(s, p)
+    return np.hstack([s["velocity"], s["gyro_bias"] + earth.RATE * body.pole() @ body.axes()])
+
+
+def _stop_noise(s: State, p: Value) -> Value:
+    up, force = Body(s, p).up(), Body(s, p).force()
+    push = force @ force - (force @ up) ** 2
+    still = (s["velocity"] @ s["velocity"] < _CREEP**2) & (push < _PUSH**2)
+    variances = np.where(still, np.hstack([np.full(3, _STILL**2), p[ROW:] ** 2]), np.inf)
+    return np.where(np.eye(6) == 1, variances, 0.0)
 
 
 def odometer(odometry: Odometry) -> Aid:
     """The sensor "speed". It is unsigned, since few odometers tell reverse from forward."""
-
-    def speed(s: State) -> Value:
-        return (1 + s["odometer_scale"]) * np.sqrt(s["velocity"] @ s["velocity"] + 1e-4)
-
     rows = trailing.every(odometry.t, _PERIOD)
     rows = rows[np.abs(odometry.speed[rows]) > _SLOWEST_WHEEL]
     readings = Readings(odometry.t[rows], np.abs(odometry.speed[rows]))
     return Aid(
         [wandering("odometer_scale", [""], 0.03, 1e-4)],
-        {"speed": (Sensor(h=speed, sigma=_SD_SPEED, robust=0.99), readings)},
+        {"speed": (Sensor(h=_speed, sigma=_SD_SPEED, robust=0.99), readings)},
     )
+
+
+def _speed(s: State) -> Value:
+    return (1 + s["odometer_scale"]) * np.sqrt(s["velocity"] @ s["velocity"] + 1e-4)

@@ -11,12 +11,14 @@ from kalmanac.nav.ins.parts import State
 
 
 class Carrier(NamedTuple):
-    """The antenna's position and velocity, as functions of the state and a row of `context`."""
+    """The antenna's position and velocity, as functions of the state and a row of context."""
 
     position: Callable[[State, Value], Value]
     velocity: Callable[[State, Value], Value]
-    context: Callable[[Array], Array]
-    """What those functions need to know at each of some times: an IMU's rates, say."""
+
+
+Context = Callable[[Array], Array]
+"""What a `Carrier` needs to know at each of some times: an IMU's rates, say."""
 
 
 class Start(NamedTuple):

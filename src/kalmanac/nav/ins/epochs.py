@@ -25,10 +25,9 @@ class Epochs:
     def median(self, values: Array) -> Array:
         """The median over each epoch's rows, skipping NaN; NaN if all are."""
         ranked = values[np.lexsort((values, self.of_row))]
-        count = self.total((~np.isnan(values)).astype(np.int64))
-        return (
-            ranked[self.first + np.maximum(count - 1, 0) // 2] + ranked[self.first + count // 2]
-        ) / 2
+        count = self.total(~np.isnan(values) * 1.0).astype(np.intp)
+        low, high = self.first + np.maximum(count - 1, 0) // 2, self.first + count // 2
+        return np.asarray((ranked[low] + ranked[high]) / 2)
 
     def solve(self, H: Array, y: Array, sigma: Array) -> tuple[Array, Array]:
         """Each epoch's weighted fit to ``y = H x``, and each row's residual. NaN rows are skipped.
@@ -40,7 +39,7 @@ class Epochs:
         damping = 1e-12 * np.einsum("kii->k", normal) + 1e-30
         normal += damping[:, None, None] * np.eye(H.shape[1])
         x = np.linalg.solve(normal, self.total(weighted * np.nan_to_num(y)[:, None])[..., None])
-        return x[..., 0], y - np.sum(H * x[self.of_row, :, 0], axis=1)
+        return np.asarray(x[..., 0], np.float64), y - np.sum(H * x[self.of_row, :, 0], axis=1)
 
 
 def point_fixes(

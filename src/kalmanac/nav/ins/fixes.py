@@ -11,9 +11,9 @@ from kalmanac.model.readings import Readings
 from kalmanac.model.sensor import Sensor
 from kalmanac.nav import earth
 from kalmanac.nav.ins import trailing
-from kalmanac.nav.ins.carrier import Carrier, Start, Track
+from kalmanac.nav.ins.carrier import Carrier, Context, Start, Track
 from kalmanac.nav.ins.columns import Columns
-from kalmanac.nav.ins.parts import Aid, State, fading
+from kalmanac.nav.ins.parts import Aid, State, bound, fading
 
 _USUAL_SD = np.array([1.5, 1.5, 3.0])  # m: a receiver without corrections, under open sky
 _USUAL_SD_VELOCITY = 0.2  # m/s
@@ -52,7 +52,7 @@ class Fixes:
         self._to_ned = self.frame.to_ned(*place.T)
         self._no_height = np.isnan(height)
         self._sd = _position_sigma(columns.deviations("sd_n", "sd_e", "sd_d", unit="m")[good])
-        self._velocity = _velocity(columns)[good]
+        self._velocity = _ned_velocity(columns)[good]
         sd_velocity = columns.deviations("sd_vel", unit="m/s")[good]
         self._sd_velocity = np.nan_to_num(sd_velocity, nan=_USUAL_SD_VELOCITY)
         self.track = Track(self.t, self._position, float(self._sd[0].max()))
@@ -61,27 +61,19 @@ class Fixes:
         """Position and velocity at `t`."""
         return self.track.start(t)
 
-    def aid(self, carrier: Carrier) -> Aid:
+    def aid(self, carrier: Carrier, context_at: Context) -> Aid:
         """The sensors "position" and "velocity".
 
         A fix's error is part scatter, which averages away, and part slow wander, which does not.
         A filter that took it all for scatter would soon claim centimetres from a phone.
         """
-
-        def position(s: State, p: Value) -> Value:
-            to_ned = p[:9].reshape(3, 3)
-            return to_ned @ carrier.position(s, p[12:]) + p[9:12] * s["fix_wander"]
-
-        def velocity(s: State, p: Value) -> Value:
-            return p[:9].reshape(3, 3) @ carrier.velocity(s, p[9:])
-
         scatter = np.minimum(np.maximum(self._scatter(), _LEAST_SCATTER), self._sd)
         wander = np.sqrt(np.maximum(self._sd**2 - scatter**2, (_LEAST_WANDER * self._sd) ** 2))
         if self._level:
             scatter[:, 2] = _HILLS
         z = np.einsum("kij,kj->ki", self._to_ned, self._position)
         z[self._no_height, 2] = np.nan
-        axes, context = self._to_ned.reshape(-1, 9), carrier.context(self.t)
+        axes, context = self._to_ned.reshape(-1, 9), context_at(self.t)
         positions = Readings(self.t, z, sigma=scatter, params=np.hstack([axes, wander, context]))
         known = ~np.isnan(self._velocity).all(axis=1)
         velocities = Readings(
@@ -93,8 +85,8 @@ class Fixes:
         return Aid(
             [fading("fix_wander", "ned", 1.0, _WANDER_TIME)],
             {
-                "position": (Sensor(h=position, robust=_ROBUST), positions),
-                "velocity": (Sensor(h=velocity, robust=_ROBUST), velocities),
+                "position": (Sensor(h=bound(_position, carrier), robust=_ROBUST), positions),
+                "velocity": (Sensor(h=bound(_velocity, carrier), robust=_ROBUST), velocities),
             },
         )
 
@@ -114,6 +106,14 @@ class Fixes:
         return np.asarray(1.3 * np.nan_to_num(share, nan=1.0) * self._sd)
 
 
+def _position(carrier: Carrier, s: State, p: Value) -> Value:
+    return p[:9].reshape(3, 3) @ carrier.position(s, p[12:]) + p[9:12] * s["fix_wander"]
+
+
+def _velocity(carrier: Carrier, s: State, p: Value) -> Value:
+    return p[:9].reshape(3, 3) @ carrier.velocity(s, p[9:])
+
+
 def _position_sigma(sd: Array) -> Array:
     """Fill in each missing sigma from the others in its row, or else with the usual one."""
     relative = sd / _USUAL_SD
@@ -121,7 +121,7 @@ def _position_sigma(sd: Array) -> Array:
     return np.where(np.isnan(sd), scale * _USUAL_SD, sd)
 
 
-def _velocity(columns: Columns) -> Any:
+def _ned_velocity(columns: Columns) -> Any:
     """North, east and down, or else speed and course over the ground."""
     velocity = columns.optional("vel_n", "vel_e", "vel_d", unit="m/s")
     speed, course = columns.optional("speed", unit="m/s"), columns.optional("course", unit="rad")

@@ -28,7 +28,7 @@ class ImuLog:
         gyro = columns.required("gyro_x", "gyro_y", "gyro_z", unit="rad/s")
         accel = columns.required("accel_x", "accel_y", "accel_z", unit="m/s^2")
         rows = np.hstack([gyro, accel])
-        whole = ~np.isnan(rows).any(axis=1)
+        whole = np.asarray(~np.isnan(rows).any(axis=1))
         if len(np.unique(columns.t[whole])) < 2:
             raise InputError("imu needs at least two rows with all six values, at different times.")
         self.stamps, self.all_t = columns.stamps, columns.t
@@ -75,7 +75,7 @@ class ImuLog:
     def scatter(self, times: Array) -> Array:
         """How much the slow part of each column varied in the second up to each of `times`."""
         blocks = [self.recent(times - ago, 0.2) for ago in np.arange(0, 0.85, 0.1)]
-        return np.std(blocks, axis=0)
+        return np.asarray(np.std(blocks, axis=0))
 
     def quiet(self, times: Array) -> Any:
         """Whether the second up to each of `times` could have been spent at rest."""
@@ -102,7 +102,7 @@ class ImuLog:
                 np.minimum(density[first:], known, out=density[first:])
                 np.maximum(fullest[first:], known, out=fullest[first:])
         density[np.isinf(density)] = 0.0
-        return density * np.clip(3 * density / fullest, 0.5, 1.0)
+        return np.asarray(density * np.clip(3 * density / fullest, 0.5, 1.0))
 
     @cached_property
     def _totals(self) -> Array:

@@ -12,7 +12,7 @@ from kalmanac.model.readings import Readings
 from kalmanac.nav.imu_noise import ImuNoise
 from kalmanac.nav.ins import car, trailing
 from kalmanac.nav.ins.alignment import WINDOW, align
-from kalmanac.nav.ins.carrier import Carrier, Start, Track
+from kalmanac.nav.ins.carrier import Start, Track
 from kalmanac.nav.ins.columns import Columns, check_overlap
 from kalmanac.nav.ins.disagreement import warn_of_disagreement
 from kalmanac.nav.ins.fixes import Fixes
@@ -21,12 +21,11 @@ from kalmanac.nav.ins.parts import ATTITUDE, Aid, assemble
 from kalmanac.nav.ins.problem import Problem
 from kalmanac.nav.ins.ranges import Ranges
 from kalmanac.nav.ins.solution import Navigation, Setting
-from kalmanac.nav.ins.strapdown import Body, inertial_inputs, inertial_parts
+from kalmanac.nav.ins.strapdown import ANTENNA, Rig, inertial_inputs, inertial_parts
 from kalmanac.nav.rotations import level_wxyz
 
 _HEAD_START = 15.0  # s: the longest that the IMU is followed before the first fix
 _SETTLING = 3.0  # s after the first fix, by which the speed is roughly known
-_RECENT = 0.15  # s over which rates are averaged, lest vibration swing the lever arm
 _SD_TILT = 0.2  # rad: the first second may be spent accelerating
 _SD_GYRO_BIAS, _SD_SEEN_BIAS = 0.05, 0.003  # rad/s: an uncalibrated phone's; once seen at rest
 
@@ -91,19 +90,17 @@ def ins_gnss(
     faults = log.faults or warn_of_disagreement(log, receiver.track)
     begin = float(log.t[np.searchsorted(log.t, receiver.track.t[0] - _HEAD_START)])
     rest = _first_rest(log, begin, receiver.track)
-    body = Body(receiver.frame.centre, receiver.frame.pole, lever_arm, on_gnss_clock)
-    aid = receiver.aid(
-        Carrier(body.antenna_position, body.antenna_velocity, lambda t: log.recent(t, _RECENT))
-    )
+    rig = Rig(log, receiver.frame, lever_arm, on_gnss_clock)
+    aid = receiver.aid(ANTENNA, rig.recent)
     if vehicle:
         settled = receiver.track.t[0] + _SETTLING
-        aid += car.no_sideslip(body, log, max([settled, *rest]))
-        aid += car.stops(body, log, wheels, settled)
+        aid += car.no_sideslip(rig, max([settled, *rest]))
+        aid += car.stops(rig, wheels, settled)
     if wheels is not None:
         check_overlap("imu", log.t, "odometry", wheels.t)
         aid += car.odometer(wheels)
 
-    problem = _unaligned(log, body, aid, noise, receiver.start(begin), begin, rest)
+    problem = _unaligned(rig, aid, noise, receiver.start(begin), begin, rest)
     try:
         problem, aligned = align(problem, on_wheels=vehicle is not None, smooth=smooth)
         arm = float(np.linalg.norm(lever_arm))
@@ -122,8 +119,7 @@ def ins_gnss(
 
 
 def _unaligned(
-    log: ImuLog,
-    body: Body,
+    rig: Rig,
     aid: Aid,
     noise: ImuNoise | None,
     start: Start,
@@ -131,17 +127,18 @@ def _unaligned(
     rest: Array,
 ) -> Problem:
     """The problem from `begin` on, levelled by gravity but with any heading."""
+    log = rig.imu
     bias = _bias_at_rest(log, rest)
     errors = noise or ImuNoise(gyro_bias=_SD_GYRO_BIAS if bias is None else _SD_SEEN_BIAS)
     sigma = np.repeat([start.sd_position, start.sd_velocity, _SD_TILT], 3)
-    aid = Aid(inertial_parts(body, errors, sigma)) + aid
+    aid = Aid(inertial_parts(errors, sigma)) + aid
     attitude = level_wxyz(log.recent(np.array([begin + 1]), 1.0)[0, ACCEL])
     values = {
         **start.values,
         ATTITUDE: attitude,
         "gyro_bias": np.zeros(3) if bias is None else bias,
     }
-    inputs = Readings(log.t, inertial_inputs(log, errors, from_data=noise is None))
+    inputs = Readings(log.t, inertial_inputs(rig, errors, from_data=noise is None))
     return Problem(assemble(aid, values), aid.readings, inputs).between(begin, log.t[-1])
 
 

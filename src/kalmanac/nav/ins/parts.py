@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache, partial, update_wrapper
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,24 +54,39 @@ class Aid:
         return {name: rows for name, (_, rows) in self.sensors.items() if len(rows)}
 
 
+@lru_cache(maxsize=256)
+def bound(function: Callable[..., Value], *leading: Any) -> Callable[..., Value]:
+    """A function with its first arguments given: for equal arguments, the very same object.
+
+    So one log's model is made of the same functions as the last one's, and is not traced again.
+    """
+    return update_wrapper(partial(function, *leading), function)
+
+
 def wandering(name: str, labels: Sequence[str], sigma: ArrayLike, walk: float = 0.0) -> Part:
     """Constants, or random walks that spread by `walk` in a second."""
-    return Part(
-        {name: labels},
-        sigma,
-        lambda s, u, dt: s[name],
-        lambda s, u, dt: walk**2 * dt * np.eye(len(labels)),
-    )
+    return Part({name: labels}, sigma, bound(_hold, name), bound(_walk, name, walk))
 
 
 def fading(name: str, labels: Sequence[str], sigma: float, tau: float) -> Part:
     """First-order Gauss-Markov processes."""
-    return Part(
-        {name: labels},
-        sigma,
-        lambda s, u, dt: np.exp(-dt / tau) * s[name],
-        lambda s, u, dt: -(sigma**2) * np.expm1(-2 * dt / tau) * np.eye(len(labels)),
-    )
+    return Part({name: labels}, sigma, bound(_fade, name, tau), bound(_renew, name, sigma, tau))
+
+
+def _hold(name: str, s: State, u: Value, dt: Value) -> Value:
+    return s[name]
+
+
+def _walk(name: str, walk: float, s: State, u: Value, dt: Value) -> Value:
+    return walk**2 * dt * np.eye(len(s[name]))
+
+
+def _fade(name: str, tau: float, s: State, u: Value, dt: Value) -> Value:
+    return np.exp(-dt / tau) * s[name]
+
+
+def _renew(name: str, sigma: float, tau: float, s: State, u: Value, dt: Value) -> Value:
+    return -(sigma**2) * np.expm1(-2 * dt / tau) * np.eye(len(s[name]))
 
 
 def integrated_noise(densities: Sequence[Value], dt: Value) -> Value:
@@ -99,33 +115,13 @@ def block_diagonal(blocks: Sequence[Value]) -> Value:
     )
 
 
-def layout(parts: Sequence[Part]) -> dict[str, slice]:
-    """Where each group lies in x."""
-    places, start = {}, 0
-    for part in parts:
-        for name, labels in part.groups.items():
-            places[name] = slice(start, start := start + len(labels))
-    return places
-
-
 def assemble(aid: Aid, start: Mapping[str, ArrayLike]) -> Model:
     """The model of all the parts and sensors. Groups that `start` leaves out start at zero."""
-    parts, places = aid.parts, layout(aid.parts)
-
-    def by_name(function: Any) -> Any:
-        def of_x(x: Value, *rest: Value) -> Value:
-            return function({name: x[at] for name, at in places.items()}, *rest)
-
-        of_x.__name__ = function.__name__
-        return pure(of_x)
-
-    # The model holds on to these functions, so they must not hold on to the readings.
-    def step(s: State, u: Value, dt: Value) -> Value:
-        return np.hstack([part.step(s, u, dt) for part in parts])
-
-    def process_noise(s: State, u: Value, dt: Value) -> Value:
-        return block_diagonal([part.noise(s, u, dt) for part in parts])
-
+    parts = aid.parts
+    sizes = tuple((name, len(labels)) for part in parts for name, labels in part.groups.items())
+    by_name = partial(_of_x, sizes)
+    step = bound(_steps, tuple(part.step for part in parts))
+    process_noise = bound(_noises, tuple(part.noise for part in parts))
     names = {
         name: [f"{name}_{label}" if label else name for label in labels]
         for part in parts
@@ -146,6 +142,27 @@ def assemble(aid: Aid, start: Mapping[str, ArrayLike]) -> Model:
         states=[state for group in names.values() for state in group],
         rotations={ATTITUDE: names[ATTITUDE]} if ATTITUDE in names else None,
     )
+
+
+@lru_cache(maxsize=64)
+def _of_x(sizes: tuple[tuple[str, int], ...], function: Any) -> Any:
+    """A function of the `State` as a function of x."""
+    ends = np.cumsum([size for _, size in sizes]).tolist()
+    places = {name: slice(end - size, end) for (name, size), end in zip(sizes, ends, strict=True)}
+
+    def of_x(x: Value, *rest: Value) -> Value:
+        return function({name: x[at] for name, at in places.items()}, *rest)
+
+    of_x.__name__ = function.__name__
+    return pure(of_x)
+
+
+def _steps(steps: Sequence[Step], s: State, u: Value, dt: Value) -> Value:
+    return np.hstack([step(s, u, dt) for step in steps])
+
+
+def _noises(noises: Sequence[Step], s: State, u: Value, dt: Value) -> Value:
+    return block_diagonal([noise(s, u, dt) for noise in noises])
 
 
 def _sigmas(part: Part) -> Array:

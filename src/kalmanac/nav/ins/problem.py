@@ -41,7 +41,7 @@ class Problem(NamedTuple):
 def cut(rows: Readings, start: float, end: float) -> Readings:
     """The readings from `start` to `end`, both included."""
     kept = slice(np.searchsorted(rows.t, start), np.searchsorted(rows.t, end, side="right"))
-    if kept == slice(0, len(rows)):
+    if kept.stop - kept.start == len(rows):
         return rows
     return Readings(
         rows.t[kept],

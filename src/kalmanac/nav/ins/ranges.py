@@ -9,10 +9,10 @@ from kalmanac.model.readings import Readings
 from kalmanac.model.sensor import Sensor
 from kalmanac.nav import earth
 from kalmanac.nav.ins import range_noise, trailing
-from kalmanac.nav.ins.carrier import Carrier, Start, Track
+from kalmanac.nav.ins.carrier import Carrier, Context, Start, Track
 from kalmanac.nav.ins.columns import Columns
 from kalmanac.nav.ins.epochs import Epochs, point_fixes
-from kalmanac.nav.ins.parts import Aid, Part, State, fading, integrated_noise, wandering
+from kalmanac.nav.ins.parts import Aid, Part, State, bound, fading, integrated_noise, wandering
 from kalmanac.nav.ins.trailing import Rows
 
 # A warming crystal: white noise on its phase, its frequency and that frequency's rate.
@@ -107,30 +107,13 @@ class Ranges:
                 )
         return float(np.median(rate - expected))
 
-    def aid(self, carrier: Carrier) -> Aid:
+    def aid(self, carrier: Carrier, context_at: Context) -> Aid:
         """The sensors "pseudorange" and "range_rate", with one reading for each satellite."""
-        context = carrier.context(self._t)
+        context = context_at(self._t)
         return self._pseudoranges(carrier, context) + self._range_rates(carrier, context)
 
     def _pseudoranges(self, carrier: Carrier, context: Array) -> Aid:
         channel = _channels(self._t, self._satellite)
-        channels, others = np.arange(channel.max() + 1), np.arange(1, len(self._systems))
-
-        def pseudorange(s: State, p: Value) -> Value:
-            sight, (system, channel, slant) = p[:3] - carrier.position(s, p[9:]), p[3:6]
-            clock = s["clock"][0]
-            if len(others):
-                clock = clock + np.sum(np.where(others == system, s["system_offset"], 0.0))
-            bias = np.sum(np.where(channels == channel, s["range_bias"], 0.0))
-            return np.sqrt(sight @ sight) + clock + slant * bias
-
-        def noise(s: State, p: Value) -> Value:
-            # A reflection always comes late, so a range that reads long loses weight, as under a
-            # one-sided Cauchy law. The cap lets a filter that is itself far off find its way back.
-            least, width, variance = p[6:9]
-            late = np.maximum((least - pseudorange(s, p)) / width, 0.0)
-            return variance * np.minimum(1 + late * late, 1e3).reshape(1, 1)
-
         white, multipath, span = range_noise.measured_noise(
             self._epochs, self._satellite, self._sight, self._residual, self._weakness
         )
@@ -144,19 +127,17 @@ class Ranges:
         params = np.column_stack([*source, *weighting, context])
         parts = [
             Part({"clock": ["offset", "drift", "ramp"]}, [300.0, 30.0, 0.3], _tick, _tick_noise),
-            fading("range_bias", [str(k) for k in channels], _BIAS_SIGMA, _BIAS_TIME),
+            fading(
+                "range_bias", [str(k) for k in range(channel.max() + 1)], _BIAS_SIGMA, _BIAS_TIME
+            ),
         ]
-        if len(others):
+        if len(self._systems) > 1:
             parts.append(wandering("system_offset", self._systems[1:], self._sd_offsets[1:], 1e-3))
         readings = Readings(self._t, self._pseudorange, params=params)
-        return Aid(parts, {"pseudorange": (Sensor(h=pseudorange, R=noise, robust=0.999), readings)})
+        sensor = Sensor(h=bound(_range, carrier), R=bound(_range_noise, carrier), robust=0.999)
+        return Aid(parts, {"pseudorange": (sensor, readings)})
 
     def _range_rates(self, carrier: Carrier, context: Array) -> Aid:
-        def range_rate(s: State, p: Value) -> Value:
-            sight = p[:3] - carrier.position(s, p[6:])
-            closing = (p[3:6] - carrier.velocity(s, p[6:])) @ sight / np.sqrt(sight @ sight)
-            return closing + s["clock"][1] + s["doppler_offset"]
-
         known = ~np.isnan(self._rate + self._velocity.sum(axis=1))
         sd = np.where(np.isnan(self._sd_rate), _USUAL_SD_RATE * self._weakness, self._sd_rate)
         readings = Readings(
@@ -167,7 +148,37 @@ class Ranges:
         )
         # Some receivers steer the clock of their pseudoranges, but not that of their Doppler.
         offset = wandering("doppler_offset", [""], 10.0)
-        return Aid([offset], {"range_rate": (Sensor(h=range_rate, robust=0.99), readings)})
+        sensor = Sensor(h=bound(_range_rate, carrier), robust=0.99)
+        return Aid([offset], {"range_rate": (sensor, readings)})
+
+
+def _range(carrier: Carrier, s: State, p: Value) -> Value:
+    sight, (system, channel, slant) = p[:3] - carrier.position(s, p[9:]), p[3:6]
+    clock = s["clock"][0]
+    if "system_offset" in s:
+        clock = clock + _entry(s["system_offset"], system - 1)
+    return np.sqrt(sight @ sight) + clock + slant * _entry(s["range_bias"], channel)
+
+
+def _range_noise(carrier: Carrier, s: State, p: Value) -> Value:
+    """A reflection always comes late, so a range that reads long loses weight.
+
+    This is a one-sided Cauchy law. The cap lets a filter that is itself far off find its way back.
+    """
+    least, width, variance = p[6:9]
+    late = np.maximum((least - _range(carrier, s, p)) / width, 0.0)
+    return variance * np.minimum(1 + late * late, 1e3).reshape(1, 1)
+
+
+def _range_rate(carrier: Carrier, s: State, p: Value) -> Value:
+    sight = p[:3] - carrier.position(s, p[6:])
+    closing = (p[3:6] - carrier.velocity(s, p[6:])) @ sight / np.sqrt(sight @ sight)
+    return closing + s["clock"][1] + s["doppler_offset"]
+
+
+def _entry(values: Value, index: Value) -> Value:
+    """``values[index]`` for an index that is not known until the filter runs; 0 if outside."""
+    return np.sum(np.where(np.arange(len(values)) == index, values, 0.0))
 
 
 def _system_offsets(clocks: Array) -> tuple[Array, Array]:

@@ -60,26 +60,22 @@ def gnss(ranges: Any, *, odometry: Any = None, smooth: bool = False) -> Navigati
     begin = float(receiver.track.t[0])
     start = receiver.start(begin)
     if odometry is None:
-        motion, carrier, inputs = _free(start)
+        motion, inputs = _free(start), None
     else:
         wheels = Odometry.read(odometry)
         check_overlap("ranges", times, "odometry", wheels.t)
-        motion, carrier, inputs = _wheeled(start, wheels, times, receiver.frame.centre)
-    aid = motion + receiver.aid(carrier)
+        motion, inputs = _wheeled(start, wheels, times, receiver.frame.centre)
+    aid = motion + receiver.aid(_CARRIER, lambda t: np.empty((len(t), 0)))
     problem = Problem(assemble(aid, start.values), aid.readings, inputs).between(begin, times[-1])
     return Navigation.solve(
         problem, Setting(receiver.frame, receiver.track, begin), columns.stamps[rows], smooth=smooth
     )
 
 
-_CARRIER = Carrier(
-    lambda s, context: s["position"],
-    lambda s, context: s["velocity"],
-    lambda t: np.empty((len(t), 0)),
-)
+_CARRIER = Carrier(lambda s, context: s["position"], lambda s, context: s["velocity"])
 
 
-def _free(start: Start) -> tuple[Aid, Carrier, None]:
+def _free(start: Start) -> Aid:
     """Nearly constant velocity."""
 
     def step(s: State, u: Value, dt: Value) -> Value:
@@ -89,16 +85,14 @@ def _free(start: Start) -> tuple[Aid, Carrier, None]:
         return _spread(integrated_noise([0.0, 1.0], dt), np.diag(_AGILITY))
 
     sigma = np.repeat([start.sd_position, start.sd_velocity], 3)
-    return Aid([Part({"position": "ned", "velocity": "ned"}, sigma, step, noise)]), _CARRIER, None
+    return Aid([Part({"position": "ned", "velocity": "ned"}, sigma, step, noise)])
 
 
 def _spread(chain: Value, axes: Value) -> Value:
     return np.vstack([np.hstack([entry * axes for entry in row]) for row in chain])
 
 
-def _wheeled(
-    start: Start, wheels: Odometry, times: Array, centre: Array
-) -> tuple[Aid, Carrier, Readings]:
+def _wheeled(start: Start, wheels: Odometry, times: Array, centre: Array) -> tuple[Aid, Readings]:
     """Dead reckoning along a direction vector, whose length takes up the odometer's scale.
 
     The motion is linear in that vector. So it can start at zero, and needs no first heading.
@@ -150,4 +144,4 @@ def _wheeled(
         [Part(groups, sigma, step, noise), wandering("yaw_rate_bias", [""], 0.005, 3e-5)],
         {"odometer_scale": (Sensor(h=length, sigma=0.2), Readings(held, np.ones(len(held))))},
     )
-    return aid, _CARRIER, Readings(t, u)
+    return aid, Readings(t, u)

@@ -9,98 +9,143 @@ from kalmanac.equations import rotation
 from kalmanac.model.checks import Array
 from kalmanac.nav import earth
 from kalmanac.nav.imu_noise import ImuNoise
+from kalmanac.nav.ins.carrier import Carrier
 from kalmanac.nav.ins.imu_log import ACCEL, GYRO, ImuLog
 from kalmanac.nav.ins.parts import ATTITUDE, Part, State, block_diagonal, wandering
 from kalmanac.nav.rotations import turn_wxyz
 
-# The input: the IMU's row, the densities of its noise, and three entries that alignment sets.
-GYRO_NOISE, ACCEL_NOISE = slice(6, 9), slice(9, 12)
-LOST, TURN, TURN_NOISE = 12, 13, 14
+# A body's row: the IMU's reading, where the Earth is in the model's frame, and the installation.
+# These are data rather than constants, so that one compiled filter serves every log.
+_CENTRE, _POLE, _LEVER_ARM, _ON_GNSS_CLOCK = slice(6, 8), slice(8, 10), slice(10, 13), 13
+ROW = 14
+# The input goes on with the densities of the IMU's noise, and three entries that alignment sets.
+GYRO_NOISE, ACCEL_NOISE = slice(14, 17), slice(17, 20)
+LOST, TURN, TURN_NOISE = 20, 21, 22
 
 _UNSEEN_CHANGE = np.repeat([0.1, 1.0], 3)  # rad/s and m/s²: what a gap in the log may hide
 _LOST_MEMORY = 4.0  # s: for how long a push in an unknown direction tends to last
 _CLOCK_SIGMA = 0.1  # s: loggers stamp rows when they arrive, not when they were sampled
 _CLOCK_WALK = 3e-4
+_RECENT = 0.15  # s over which rates are averaged, lest vibration swing the lever arm
 
 
-class Body(NamedTuple):
-    """Where the Earth is in the model's frame, and where the antenna is on the body."""
+class Rig(NamedTuple):
+    """An IMU's log, with the frame of the model and the place of the antenna."""
 
-    centre: Array
-    pole: Array
+    imu: ImuLog
+    frame: earth.Frame
     lever_arm: Array
     on_gnss_clock: bool
     """Whether the position is that at the receiver's time t, or when the IMU's row t was taken."""
 
-    def lead(self, s: State) -> Value:
-        """How far the position's clock is ahead of the clock of the velocity and the attitude."""
-        return s["imu_delay"] if self.on_gnss_clock else np.zeros(1)
+    def rows(self, readings: Array) -> Array:
+        """A `Body`'s row for each of some IMU readings, (T, 6)."""
+        centre, pole = self.frame.centre[::2], self.frame.pole[::2]  # Neither lies east or west.
+        site = np.r_[centre, pole, self.lever_arm, self.on_gnss_clock]
+        return np.hstack([readings, np.broadcast_to(site, (len(readings), len(site)))])
 
-    def rate(self, s: State, imu: Value) -> Value:
-        """The angular rate about the body's axes, freed of the gyros' errors."""
-        return (imu[GYRO] - s["gyro_bias"]) * (1 - s["gyro_scale"])
+    def recent(self, times: Array, seconds: float = _RECENT) -> Array:
+        """A `Body`'s row at each of some times, with the mean reading up to there."""
+        return self.rows(self.imu.recent(times, seconds))
 
-    def force(self, s: State, imu: Value) -> Value:
-        """The specific force in the frame's axes, freed of the accelerometers' errors."""
-        return rotation.to_matrix(s[ATTITUDE]) @ (imu[ACCEL] - s["accel_bias"])
 
-    def acceleration(self, s: State, imu: Value) -> Value:
-        """The acceleration relative to the Earth."""
-        gravity = earth.gravity(s["position"] - self.centre, self.pole)
-        return self.force(s, imu) + gravity - 2 * earth.RATE * np.cross(self.pole, s["velocity"])
+class Body(NamedTuple):
+    """What follows from the state and one row. Vectors are in the frame's axes, unless said."""
 
-    def up(self, s: State) -> Value:
+    s: State
+    row: Value
+
+    def pole(self) -> Value:
+        """The Earth's spin axis."""
+        return _in_meridian(self.row[_POLE])
+
+    def gravity(self) -> Value:
+        """Plumb-line gravity."""
+        return earth.gravity(self.s["position"] - _in_meridian(self.row[_CENTRE]), self.pole())
+
+    def up(self) -> Value:
         """The unit vector against gravity."""
-        return -rotation.normalize(earth.gravity(s["position"] - self.centre, self.pole))
+        return -rotation.normalize(self.gravity())
 
-    def antenna_position(self, s: State, imu: Value) -> Value:
-        """Where the antenna is."""
-        arm = self.lever_arm + np.cross(self.rate(s, imu), self.lever_arm) * s["imu_delay"]
-        onward = s["velocity"] * (s["imu_delay"] - self.lead(s))
-        return s["position"] + onward + rotation.to_matrix(s[ATTITUDE]) @ arm
+    def axes(self) -> Value:
+        """The matrix from the body's axes to the frame's."""
+        return rotation.to_matrix(self.s[ATTITUDE])
 
-    def antenna_velocity(self, s: State, imu: Value) -> Value:
-        """The antenna's velocity as the receiver reports it, which is a little late."""
-        swing = rotation.to_matrix(s[ATTITUDE]) @ np.cross(self.rate(s, imu), self.lever_arm)
-        early = s["imu_delay"] - s["velocity_delay"]
-        return s["velocity"] + swing + self.acceleration(s, imu) * early
+    def lead(self) -> Value:
+        """How far the position's clock is ahead of the clock of the velocity and the attitude."""
+        return self.s["imu_delay"] * self.row[_ON_GNSS_CLOCK]
+
+    def rate(self) -> Value:
+        """The angular rate about the body's axes, freed of the gyros' errors."""
+        return (self.row[GYRO] - self.s["gyro_bias"]) * (1 - self.s["gyro_scale"])
+
+    def force(self) -> Value:
+        """The specific force, freed of the accelerometers' errors."""
+        return self.axes() @ (self.row[ACCEL] - self.s["accel_bias"])
+
+    def acceleration(self) -> Value:
+        """The acceleration relative to the Earth."""
+        coriolis = 2 * earth.RATE * np.cross(self.pole(), self.s["velocity"])
+        return self.force() + self.gravity() - coriolis
 
 
-def inertial_parts(body: Body, noise: ImuNoise, sigma: Array) -> list[Part]:
+def _in_meridian(north_and_down: Value) -> Value:
+    return np.stack([north_and_down[0], 0.0, north_and_down[1]])
+
+
+def _antenna_position(s: State, row: Value) -> Value:
+    body, arm = Body(s, row), row[_LEVER_ARM]
+    arm = arm + np.cross(body.rate(), arm) * s["imu_delay"]
+    return s["position"] + s["velocity"] * (s["imu_delay"] - body.lead()) + body.axes() @ arm
+
+
+def _antenna_velocity(s: State, row: Value) -> Value:
+    """As the receiver reports it, which is a little late."""
+    body = Body(s, row)
+    swing = body.axes() @ np.cross(body.rate(), row[_LEVER_ARM])
+    return s["velocity"] + swing + body.acceleration() * (s["imu_delay"] - s["velocity_delay"])
+
+
+ANTENNA = Carrier(_antenna_position, _antenna_velocity)
+
+
+def _step(s: State, u: Value, dt: Value) -> Value:
+    body = Body(s, u)
+    body_turn, earth_turn = body.rate() * dt, earth.RATE * body.pole() * dt
+    # The force acts while the body turns, so it is resolved half way through the step.
+    midway = turn_wxyz(s[ATTITUDE], body_turn / 2, earth_turn / 2)
+    gain = Body({**s, ATTITUDE: midway}, u).acceleration() * dt
+    position = s["position"] + s["velocity"] * dt + gain * (dt / 2 + body.lead())
+    attitude = turn_wxyz(s[ATTITUDE], body_turn, earth_turn + u[TURN] * body.up() * dt)
+    return np.hstack([position, s["velocity"] + gain, attitude])
+
+
+def _process_noise(s: State, u: Value, dt: Value) -> Value:
+    body, arm = Body(s, u), u[_LEVER_ARM]
+    C, up, force = body.axes(), body.up(), body.force()
+    vertical, level_force = np.outer(up, up), force - (force @ up) * up
+    level = np.eye(3) - vertical
+    # Until the heading is known, a level push may be in any direction.
+    lost = u[LOST] * _LOST_MEMORY * (level_force @ level_force)
+    push = ((C * u[ACCEL_NOISE]) @ C.T + lost * level) * dt
+    turn = ((C * u[GYRO_NOISE]) @ C.T + u[TURN_NOISE] * vertical) * dt
+    # The heading that alignment sets also swings the IMU round the antenna.
+    swing = (u[TURN] != 0) * u[TURN_NOISE] * 20 * (arm @ arm) * dt * level
+    lead = dt / 2 + body.lead()
+    moving = np.vstack(
+        [
+            np.hstack([push * (lead * lead + dt * dt / 12) + swing, push * lead]),
+            np.hstack([push * lead, push]),
+        ]
+    )
+    return block_diagonal([moving, turn])
+
+
+def inertial_parts(noise: ImuNoise, sigma: Array) -> list[Part]:
     """Position, velocity and attitude, with prior `sigma` (9,), and the errors of the IMU."""
-
-    def step(s: State, u: Value, dt: Value) -> Value:
-        body_turn = body.rate(s, u) * dt
-        frame_turn = (earth.RATE * body.pole + u[TURN] * body.up(s)) * dt
-        # The force acts while the body turns, so it is resolved half way through the step.
-        midway = turn_wxyz(s[ATTITUDE], body_turn / 2, earth.RATE * body.pole * dt / 2)
-        gain = body.acceleration({**s, ATTITUDE: midway}, u) * dt
-        position = s["position"] + s["velocity"] * dt + gain * (dt / 2 + body.lead(s))
-        attitude = turn_wxyz(s[ATTITUDE], body_turn, frame_turn)
-        return np.hstack([position, s["velocity"] + gain, attitude])
-
-    def process_noise(s: State, u: Value, dt: Value) -> Value:
-        C, up, force = rotation.to_matrix(s[ATTITUDE]), body.up(s), body.force(s, u)
-        vertical, level_force = np.outer(up, up), force - (force @ up) * up
-        level = np.eye(3) - vertical
-        # Until the heading is known, a level push may be in any direction.
-        lost = u[LOST] * _LOST_MEMORY * (level_force @ level_force)
-        push = ((C * u[ACCEL_NOISE]) @ C.T + lost * level) * dt
-        turn = ((C * u[GYRO_NOISE]) @ C.T + u[TURN_NOISE] * vertical) * dt
-        # The heading that alignment sets also swings the IMU round the antenna.
-        swing = (u[TURN] != 0) * u[TURN_NOISE] * 20 * (body.lever_arm @ body.lever_arm) * dt * level
-        lead = dt / 2 + body.lead(s)
-        moving = np.vstack(
-            [
-                np.hstack([push * (lead * lead + dt * dt / 12) + swing, push * lead]),
-                np.hstack([push * lead, push]),
-            ]
-        )
-        return block_diagonal([moving, turn])
-
     groups = {"position": "ned", "velocity": "ned", ATTITUDE: ("qw", "qx", "qy", "qz")}
     return [
-        Part(groups, sigma, step, process_noise),
+        Part(groups, sigma, _step, _process_noise),
         wandering("gyro_bias", "xyz", noise.gyro_bias, noise.gyro_drift),
         wandering("accel_bias", "xyz", noise.accel_bias, noise.accel_drift),
         wandering("gyro_scale", "xyz", noise.gyro_scale),
@@ -109,13 +154,12 @@ def inertial_parts(body: Body, noise: ImuNoise, sigma: Array) -> list[Part]:
     ]
 
 
-def inertial_inputs(imu: ImuLog, noise: ImuNoise, *, from_data: bool) -> Array:
-    """The input for the step that starts at each row, (T, 15)."""
-    u = np.zeros((len(imu.t), 15))
-    u[:, :6] = imu.rows
-    u[:-1, :6] = (imu.rows[:-1] + imu.rows[1:]) / 2
+def inertial_inputs(rig: Rig, noise: ImuNoise, *, from_data: bool) -> Array:
+    """The input for the step that starts at each row."""
+    imu = rig.imu
+    midway = (imu.rows + np.vstack([imu.rows[1:], imu.rows[-1]])) / 2
     density = np.repeat([noise.gyro, noise.accel], 3) ** 2
     if from_data:
         density = np.maximum(density, imu.white_noise())
-    u[:, 6:12] = density + _UNSEEN_CHANGE**2 * np.minimum(imu.blind, 2.0)[:, None] ** 2
-    return u
+    density = density + _UNSEEN_CHANGE**2 * np.minimum(imu.blind, 2.0)[:, None] ** 2
+    return np.hstack([rig.rows(midway), density, np.zeros((len(midway), 3))])

@@ -15,7 +15,8 @@ def mean(values: Array, count: int) -> Array:
     counts = np.cumsum(present, axis=0, dtype=np.float64)
     for running in (totals, counts):
         running[count:] -= running[:-count].copy()
-    return np.divide(totals, counts, out=np.full(totals.shape, np.nan), where=counts > 0)
+    means: Array = totals / np.where(counts > 0, counts, np.nan)
+    return means
 
 
 def median(values: Array, count: int) -> Array:
