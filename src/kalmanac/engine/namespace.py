@@ -69,11 +69,23 @@ def rebound(function: Callable[..., Any], graph: Graph) -> Callable[..., Any]:
 
 def snapshot(function: Callable[..., Any]) -> Callable[..., Any]:
     """A copy of `function` that keeps the globals, and the arrays in them, as they are now."""
-    return _copied(function, {}, lambda v: v.copy() if type(v) in (np.ndarray, list, dict) else v)
+
+    def kept(value: Any) -> Any:
+        return value.copy() if type(value) in (np.ndarray, list, dict) else value
+
+    return _copied(function, {}, kept, _is_ours)
+
+
+def _is_ours(function: FunctionType) -> bool:
+    """This package's globals never change, but its closures may hold a user's function."""
+    return (function.__module__ or "").startswith("kalmanac.") and not function.__closure__
 
 
 def _copied(
-    function: Callable[..., Any], copies: dict[int, Any], other: Callable[[Any], Any]
+    function: Callable[..., Any],
+    copies: dict[int, Any],
+    other: Callable[[Any], Any],
+    fixed: Callable[[FunctionType], bool] = lambda _: False,
 ) -> Callable[..., Any]:
     """Copy a function, swapping what it names: by `copies`, by id, or else through `other`."""
 
@@ -86,7 +98,7 @@ def _copied(
             return functools.partial(swap(value.func), *map(swap, value.args), **value.keywords)
         if not isinstance(value, FunctionType):
             return other(value)
-        if (value.__module__ or "").partition(".")[0] in _LIBRARIES:
+        if (value.__module__ or "").partition(".")[0] in _LIBRARIES or fixed(value):
             return value
         cells = tuple(CellType() for _ in value.__closure__ or ())
         scope = dict(value.__globals__)
