@@ -5,7 +5,7 @@ import sys
 
 from benchmarks.harness import race, show
 
-_TRACKER = """
+TRACKER = """
 import numpy as np
 import kalmanac as ka
 model = ka.Model.linear(F=np.eye(4) + 0.1 * np.eye(4, k=2), Q=0.01 * np.eye(4), H=np.eye(2, 4),
@@ -22,7 +22,7 @@ grown = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
 print(grown / (est.x.nbytes + est.P.nbytes))
 """
 # The peak so far must not hide the growth, so start the count again (Linux only).
-_RESET = "open('/proc/self/clear_refs', 'w').write('5')"
+RESET = "open('/proc/self/clear_refs', 'w').write('5')"
 
 
 def python(code: str) -> str:
@@ -34,12 +34,12 @@ def python(code: str) -> str:
 def main() -> None:
     seconds, _ = race(
         {
-            "ours": lambda: python(_TRACKER.format(rows=100_000)),
+            "ours": lambda: python(TRACKER.format(rows=100_000)),
             "statsmodels": lambda: python("import statsmodels.api"),
         }
     )
     ratio, note = seconds["ours"] / seconds["statsmodels"], f"{seconds['ours']:.2f} s"
     show("import, compile and filter, over importing statsmodels", ratio, at_most=0.5, note=note)
     if sys.platform == "linux":
-        grown = float(python(_TRACKER.format(rows=1_000_000) + _RESET + _PEAK))
+        grown = float(python(TRACKER.format(rows=1_000_000) + RESET + _PEAK))
         show("peak memory for a million rows, over x and P", grown, at_most=1.5)
