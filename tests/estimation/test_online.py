@@ -183,6 +183,12 @@ def test_a_copy_shares_nothing_and_carries_on(duplicate):
     assert (kf.x == harmed).all()
 
 
+def test_a_form_that_cannot_hold_a_step_names_one_that_can():
+    kf = ka.Filter(ka.Model.linear(F=0, Q=0, H=1, R=1, x0=0, P0=1), form="information")
+    with pytest.raises(ka.NumericalError, match='form="ud"'):
+        kf.predict()
+
+
 def test_a_reading_with_its_own_noise():
     R = np.array([np.diag([k + 1.0, 0.5]) for k in range(4)])
     z, kf = np.arange(8.0).reshape(4, 2), ka.Filter(CART)

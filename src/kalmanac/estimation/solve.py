@@ -78,12 +78,10 @@ def _agree(trial: Pass, reference: Pass, exact: bool) -> bool:
     variances = np.einsum("...ii->...i", theirs["P"])
     if exact:  # What is known exactly cannot be judged by its own variance.
         before = np.einsum("...ii->...i", theirs.get("P_pred", theirs["P"]))
-        floor = np.where(np.isfinite(before), before, np.nan)
-        variances = variances + np.nan_to_num(np.nanmedian(floor, axis=1, keepdims=True))
-    sigma, likelihoods = (
-        np.sqrt(variances),
-        (trial.saved.state.loglik, reference.saved.state.loglik),
-    )
+        usual = np.ma.median(np.ma.masked_invalid(before), axis=1, keepdims=True)
+        variances = variances + usual.filled(0)
+    sigma = np.sqrt(variances)
+    likelihoods = trial.saved.state.loglik, reference.saved.state.loglik
     with np.errstate(invalid="ignore"):
         wrong = [
             np.abs(ours["P"] - theirs["P"]) > _CLOSE * sigma[..., None] * sigma[..., None, :],

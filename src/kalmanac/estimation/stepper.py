@@ -15,7 +15,7 @@ from kalmanac.estimation import faults, passes, screening, smoothing, solve
 from kalmanac.estimation.jobs import backend_for
 from kalmanac.estimation.machine import Machine, Memory, Step, packed
 from kalmanac.estimation.parts import Parts, as_built, stack_length
-from kalmanac.estimation.steps import State
+from kalmanac.estimation.steps import Fault, State
 from kalmanac.estimation.system import TOLERANCE, Options, singular
 from kalmanac.model import checks, discretization
 from kalmanac.model.checks import Array
@@ -190,7 +190,9 @@ class Stepper:
         for name in ("u", "params"):
             if getattr(step.given, name, None) is not None:
                 checks.floats(name, getattr(step.given, name))
-        if report.lost and machine.strict:
+        # The information form overflows where P merely becomes singular.
+        inverted = self.form.name == "information" and report.fault == Fault.DIVERGED
+        if machine.strict and (report.lost or inverted):
             raise faults.cannot_hold(self.form.name, f"at {place}")
         if report.fault:
             raise faults.error_for(system, report.fault, place)
