@@ -113,6 +113,34 @@ def test_block_parameters_on_uneven_times():
     assert fit.model.blocks["drift"].tau == fit.parameters["drift.tau"]
 
 
+def lag(sigma, tau, R=0.1):
+    drift = ka.dynamics.GaussMarkov("drift", sigma=sigma, tau=tau)
+    return ka.Model(drift, {"gauge": ka.Sensor(measures="drift", R=R)})
+
+
+def test_a_lag_that_starts_as_white_noise_is_still_found():
+    z, free = ka.simulate(lag(1, 30), 600, rng=0).z, ["Q", "R", "drift.tau"]
+    best = ka.tune(lag(1, 30), z, free=free).loglik
+    assert ka.tune(lag(1e-9, 1e-9), z, free=free).loglik == pytest.approx(best, abs=1e-4)
+    function = ka.tune(lag, z, start={"sigma": 1e-5, "tau": 1e-4, "R": 1})
+    assert function.loglik == pytest.approx(best, abs=1e-4)
+
+
+def test_a_time_constant_beyond_the_log_is_not_identified():
+    z = np.random.default_rng(0).normal(2, 0.3, 2000)
+    with pytest.warns(ka.KalmanacWarning, match="cannot identify drift.tau"):
+        fit = ka.tune(lag(1, 30), z, free=["Q", "R", "drift.tau"])
+    assert fit.unidentifiable == ("drift.tau",)
+    assert fit.loglik == pytest.approx(ka.filter(fit.model, z).loglik)
+
+
+def test_readings_without_noise_have_no_best_fit():
+    with pytest.warns(ka.KalmanacWarning, match="no noise at all"):
+        fit = ka.tune(level(), np.ones(50))
+    assert not fit.converged
+    assert np.isnan(list(fit.stderr.values())).all()
+
+
 def test_any_function_compiles_once(monkeypatch):
     def build(a, q):
         f = lambda x, u, dt: a * np.sin(x)  # noqa: E731

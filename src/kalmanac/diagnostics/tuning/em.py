@@ -25,19 +25,24 @@ def check(parts: Sequence[Free]) -> None:
     for part in parts:
         if not part.linear or part.shape == "block" or part.key == "Qc":
             raise InputError(
-                f'algorithm="em" is for matrices Q (of one step) and R, so not for {part.names[0]}. '
-                "Leave algorithm out."
+                f"EM is for matrices Q (of one step) and R, so not for {part.names[0]}. "
+                "Tune without it: the default search frees full matrices too."
             )
 
 
 def run(
     totals: Callable[[Array], Array], parts: Sequence[Free], line: Timeline, start: Array, most: int
 ) -> tuple[Array, int]:
-    """The coordinates after at most `most` steps, and how many were taken. `totals` takes values."""
+    """The coordinates after up to `most` steps, and their count. `totals` takes values."""
     point, before = start, -np.inf
     for taken in range(most):
-        values = [part.values(own) for part, own in zip(parts, freedom.split(parts, point))]
-        sizes = np.concatenate([_sizes(part, own) for part, own in zip(parts, values)]) * _STEP
+        values = [
+            part.values(own) for part, own in zip(parts, freedom.split(parts, point), strict=True)
+        ]
+        sizes = (
+            np.concatenate([_sizes(part, own) for part, own in zip(parts, values, strict=True)])
+            * _STEP
+        )
         moves = np.vstack([np.zeros(len(sizes)), np.diag(sizes), -np.diag(sizes)])
         found = totals(np.concatenate(values) + moves)
         if not np.isfinite(found).all() or found[0] < before + _SLOW:

@@ -1,20 +1,22 @@
-"""`tune`, and its result."""
+"""`tune`: search, and search again where a gate or a plateau calls for it."""
 
+import itertools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
-from kalmanac.design.result import Result, listed, table
-from kalmanac.diagnostics.scoring import Axes, Flags
+from kalmanac.diagnostics.scoring import Flags
 from kalmanac.diagnostics.tuning import em, freedom, summit
-from kalmanac.diagnostics.tuning.freedom import Free
 from kalmanac.diagnostics.tuning.likelihood import Likelihood, SideBySide
+from kalmanac.diagnostics.tuning.problem import Problem, of_function, of_model
+from kalmanac.diagnostics.tuning.result import Fit, result
 from kalmanac.diagnostics.tuning.summit import Summit
-from kalmanac.errors import InputError, KalmanacWarning, warn
+from kalmanac.errors import InputError, KalmanacError, KalmanacWarning, warn
 from kalmanac.estimation import batch, jobs
 from kalmanac.estimation.batch import Observations
 from kalmanac.estimation.screening import is_screened
@@ -26,58 +28,8 @@ from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
 
 _SCREENINGS = 8
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result):
-    """A model with its free parameters at their most likely values.
-
-    Attributes
-    ----------
-    model : Model
-    loglik : float
-        Of the readings that were used, over all series.
-    parameters, stderr : dict of str to float
-        Each value, and its standard error: infinite if the log cannot identify the parameter,
-        and NaN if its best value is zero, where a standard error has no meaning.
-    converged : bool
-    unidentifiable : tuple of str
-    notes : tuple of str
-        What was left fixed, set aside, or not found.
-    """
-
-    model: Model
-    loglik: float
-    parameters: Mapping[str, float]
-    stderr: Mapping[str, float]
-    converged: bool
-    unidentifiable: tuple[str, ...]
-    notes: tuple[str, ...]
-
-    def __repr__(self) -> str:
-        rows = [
-            [name, f"{v:.6g}", f"{self.stderr[name]:.2g}"] for name, v in self.parameters.items()
-        ]
-        verdict = "Converged" if self.converged else "Not converged"
-        body = table([["parameter", "value", "standard error"], *rows])
-        return "\n".join([f"{verdict}: log-likelihood {self.loglik:.8g}.", body, *self.notes])
-
-
-@dataclass(frozen=True)
-class _Problem:
-    """What is searched: coordinates, the values that they stand for, and the model of those."""
-
-    names: tuple[str, ...]
-    start: Array
-    axes: Axes
-    build: Callable[[Array], tuple[Model, Timeline]]
-    parts: Sequence[Free] = ()
-
-    def values(self, points: Array) -> Array:
-        if all(part.shape != "full" for part in self.parts):
-            return points
-        shares = (zip(self.parts, freedom.split(self.parts, point)) for point in points)
-        return np.array([np.concatenate([part.values(own) for part, own in s]) for s in shares])
+# Other starts: the factors on a doubtful parameter, and the steps that each start is allowed.
+_ELSEWHERE, _GLANCE = (1e3, 1e-3, 1e6, 1e-6), 25
 
 
 def tune(
@@ -124,91 +76,45 @@ def tune(
     """
     checks.choice("algorithm", algorithm, ["scoring", "em"])
     most, options = checks.count("iterations", iterations, least=1), Options(method, gate)
+    notes: list[str]
     if callable(model):
-        problem, notes = _of_function(model, start, signed, (z, u, t, None, params)), []
+        problem, notes = of_function(model, start, signed, (z, u, t, None, params)), []
         if algorithm == "em":
             raise InputError('algorithm="em" is for Q and R, not for a function. Leave it out.')
     else:
         jobs.check_model(model)
         if start is not None or signed is not None:
             raise InputError("start and signed are for a function. A model starts from its values.")
-        problem, notes = _of_model(model, timeline(model, z, u, t, None, params), free)
+        problem, notes = of_model(model, timeline(model, z, u, t, None, params), free)
         if algorithm == "em":
             em.check(problem.parts)
-    first, line = problem.build(problem.values(problem.start[None])[0])
+    first, line = problem.given
     if not any(np.isfinite(rows.z).any() for rows in line.sensors.values()):
         raise InputError("Every reading in z is missing, so there is nothing to tune to.")
     jobs.bind(first, line, options, None, backend)  # Whatever is wrong with it is said once.
-    with warnings.catch_warnings(action="ignore", category=KalmanacWarning):
+    quiet = warnings.catch_warnings(action="ignore", category=KalmanacWarning)
+    with quiet, np.errstate(all="ignore"):
         top = _search(problem, problem.start, options, backend, most, algorithm)
+        if not problem.linear:
+            top = _from_elsewhere(problem, top, options, backend, most)
         if gate is not None or any(map(is_screened, first.sensors.values())):
             top = _screened(problem, top, options, backend, most, notes)
-        fit, troubles = _result(problem, top, notes)
+        fit, troubles = result(problem, top, notes)
     for trouble in troubles:
         warn(trouble)
     return fit
 
 
-def _of_model(model: Model, line: Timeline, free: freedom.Names) -> tuple[_Problem, list[str]]:
-    parts, notes = freedom.parse(model, line, free)
-    positive = np.concatenate([part.positive for part in parts])
-    return _Problem(
-        tuple(name for part in parts for name in part.names),
-        np.concatenate([part.start for part in parts]),
-        Axes.unbounded(positive, np.ones(len(positive))),
-        lambda values: freedom.applied(model, line, parts, values),
-        parts,
-    ), notes
-
-
-def _of_function(function: Any, start: Any, signed: Names | None, log: tuple[Any, ...]) -> _Problem:
-    if start is None:
-        raise InputError('To tune a function, give its parameters: start={"q": 1.0, "r": 0.1}.')
-    named = isinstance(start, Mapping)
-    point = checks.vector("start", list(start.values()) if named else start)
-    names = checks.names("start", list(start) if named else map(str, range(len(point))))
-    positive = point > 0
-    positive[list(checks.positions("signed", signed, names))] = False
-    lines: dict[Any, Timeline] = {}
-
-    def build(values: Array) -> tuple[Model, Timeline]:
-        try:
-            model = (
-                function(**dict(zip(names, values.tolist()))) if named else function(values.copy())
-            )
-        except (ArithmeticError, ValueError) as error:
-            raise InputError(
-                f"At {values.tolist()}, the function gave no model: {error}"
-            ) from error
-        if not isinstance(model, Model):
-            raise InputError(f"The function must return a ka.Model, not {type(model).__name__}.")
-        clock = (
-            getattr(model.dynamics, "period", None),
-            *(s.delay for s in model.sensors.values()),
-        )
-        if clock not in lines:
-            lines.clear()
-            lines[clock] = timeline(model, *log)
-        return model, lines[clock]
-
-    axes = Axes.unbounded(positive, np.where(point == 0, 1.0, np.abs(point)))
-    # Ones, zeros and equal numbers would be compiled in, and need a kernel of their own.
-    return _Problem(names, axes.moved(point, -1e-9 * np.arange(1, len(point) + 1)), axes, build)
-
-
 def _search(
-    problem: _Problem,
+    problem: Problem,
     start: Array,
     options: Options,
     backend: str | None,
     most: int,
     algorithm: str,
 ) -> Summit:
-    from scipy.linalg import block_diag
-
-    parts, values = problem.parts, problem.values
-    model, line = problem.build(values(start[None])[0])
-    if parts and all(part.linear for part in parts) and line.series is None:
+    parts, values, (_, line) = problem.parts, problem.values, problem.given
+    if problem.linear and line.series is None:
         probes = block_diag(*(part.probes for part in parts))
         likelihood: Likelihood = SideBySide(problem.build, options, backend, probes)
     else:
@@ -224,13 +130,41 @@ def _search(
         most,
     )
     if not np.isfinite(top.loglik):
+        model, line = problem.build(values(start[None])[0])
         batch.run_filter(model, jobs.bind(model, line, options, None, backend), "auto", "loglik")
         raise InputError("There is no valid model right beside this start. Start further inside.")
     return top
 
 
+def _from_elsewhere(
+    problem: Problem, top: Summit, options: Options, backend: str | None, most: int
+) -> Summit:
+    """Search again where the start may have misled, and keep what is clearly better.
+
+    Parameters can hide each other: a lag far shorter than a row is only more white noise, so its
+    size goes to zero, and then no time constant is better than another.
+    """
+
+    def better(start: Array) -> Summit:
+        with suppress(KalmanacError):
+            other = _search(problem, start, options, backend, min(most, _GLANCE), "scoring")
+            if other.loglik > top.loglik + 1 and not other.converged:
+                other = _search(problem, other.point, options, backend, most, "scoring")
+            return other if other.loglik > top.loglik + 1 else top
+        return top
+
+    if ((visible := problem.visible_start()) != problem.start).any():
+        top = better(visible)
+    for factor, i in itertools.product(_ELSEWHERE, np.flatnonzero(problem.axes.positive)):
+        if top.idle[i] or top.tangled[i]:
+            start = np.where(top.at_zero, problem.start, top.point)
+            start[i] *= factor
+            top = better(start)
+    return top
+
+
 def _screened(
-    problem: _Problem,
+    problem: Problem,
     top: Summit,
     options: Options,
     backend: str | None,
@@ -267,47 +201,3 @@ def _screened(
         if flags.any():
             notes.append(f'{flags.sum():,} readings of "{name}" were rejected, and left out.')
     return top
-
-
-def _result(problem: _Problem, top: Summit, notes: list[str]) -> tuple[Fit, list[str]]:
-    """The fit, and those of its notes that deserve a warning."""
-    names, p = np.array(problem.names), len(top.point)
-    steps = 1e-6 * problem.axes.sizes(top.point)
-    values, *moved = problem.values(top.point + np.eye(p + 1, p, -1) * steps)
-    slopes = (np.array(moved) - values).T / steps
-    stderr = np.sqrt(np.einsum("ij,jk,ik->i", slopes, top.covariance, slopes).clip(0))
-    stderr = np.select([top.idle | top.tangled, top.at_zero], [np.inf, np.nan], stderr)
-    troubles = []
-    if not top.converged:
-        troubles.append(
-            f"The search did not converge in {top.steps} steps, so these values are only the best "
-            "so far. Tune the result again, or free fewer parameters."
-        )
-    if top.idle.any():
-        troubles.append(
-            f"This log cannot identify {listed(names[top.idle])}: no value makes it more likely "
-            "than another, so the start was kept."
-        )
-    if top.tangled.any():
-        troubles.append(
-            f"This log cannot identify {listed(names[top.tangled])} apart: other values fit as "
-            "well, as only a combination matters. Fix one of them."
-        )
-    troubles += [
-        f'The readings of "{part.readings}" carry their own R, which a model cannot hold: multiply '
-        f"it by {own[0]:.4g} (their sigma by {own[0] ** 0.5:.4g}) yourself."
-        for part, own in zip(problem.parts, freedom.split(problem.parts, values))
-        if part.readings is not None
-    ]
-    if top.at_zero.any():
-        notes = [*notes, f"The best value of {listed(names[top.at_zero])} is as good as zero."]
-    fit = Fit(
-        problem.build(values)[0],
-        top.loglik,
-        dict(zip(problem.names, values.tolist(), strict=True)),
-        dict(zip(problem.names, stderr.tolist(), strict=True)),
-        bool(top.converged),
-        tuple(names[top.idle | top.tangled].tolist()),
-        (*troubles, *notes),
-    )
-    return fit, troubles

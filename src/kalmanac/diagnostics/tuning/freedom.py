@@ -101,7 +101,7 @@ def applied(
 
 def split(parts: Sequence[Free], vector: Array) -> list[Array]:
     """Each part's share of a vector of all the parameters."""
-    return np.split(vector, np.cumsum([len(part.start) for part in parts])[:-1])
+    return np.split(vector, np.cumsum([len(part.start) for part in parts], dtype=int))[:-1]
 
 
 def parse(model: Model, line: Timeline, free: Names) -> tuple[list[Free], list[str]]:
@@ -176,6 +176,7 @@ def _part(
             return Free(key, "block", (key,), _seeded(np.array([value])), _first, linear)
         each = np.array(np.broadcast_to(value, len(block.axes)))
         return replace(_some(key, key, each, block.axes, picks, notes), linear=linear)
+    labels: Sequence[str]
     if owner:
         carried = line.sensors[owner].R
         noise = model._given["sensors"][owner].R if carried is None else carried

@@ -88,7 +88,7 @@ class SideBySide(Likelihood):
         rows = [np.zeros(len(probes)), *probes]
         self._terms: dict[int, tuple[Array, Array]] = {}
         for leaf, *others in zip(
-            leaves(job.system), *(leaves(self.job(row).system) for row in rows)
+            leaves(job.system), *(leaves(self.job(row).system) for row in rows), strict=True
         ):
             if isinstance(leaf, Table):
                 fixed, *moved = (other.array.ravel() for other in others)

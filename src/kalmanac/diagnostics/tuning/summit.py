@@ -17,6 +17,8 @@ Totals = Callable[[Array], Array]
 _NEAR, _TOP, _NOTHING = 2e-2, 1e-4, 1e-7
 _RESTARTS = 8
 _STEP = 1e-3
+# A parameter is at zero if the two lowest of these are as good as each other, and as any.
+_DECADES = (-16.0, -8.0, -1.0, 1.0, 3.0)
 # Beyond this many parameters, Fisher's information stands in for the measured curvature.
 _CURVATURE_MOST = 12
 # Parameters whose effects are parallel to within this are interchangeable.
@@ -34,7 +36,7 @@ class Summit(NamedTuple):
     """Parameters that change nothing."""
     at_zero: Flags
     tangled: Flags
-    """Parameters of which only a combination matters."""
+    """Parameters of which only a combination matters; or one alone that has no upper bound."""
     converged: bool
     steps: int
 
@@ -49,7 +51,7 @@ def find(evaluate: Evaluate, totals: Totals, axes: Axes, start: Array, most: int
         )
         steps += taken
         point, loglik, idle, at_zero = _across_decades(totals, axes, local, steps < most)
-        if loglik > local.loglik + _NEAR or (point > local.point).any():
+        if loglik > local.loglik + _NEAR or ((point != local.point) & ~at_zero).any():
             continue
         free = ~(idle | at_zero)
         top, curvature, left, taken = _newton(
@@ -65,9 +67,11 @@ def find(evaluate: Evaluate, totals: Totals, axes: Axes, start: Array, most: int
     if free.any():
         tangled[free] = _tangled(local.information[among])
         covariance[among] = _pseudo_inverse(curvature[among])
-    point = np.where(idle, start, point)
+    kept = np.where(idle, start, point)
+    if idle.any() and totals(kept[None])[0] < loglik - _TOP:  # The plateau does not reach so far.
+        kept, idle, tangled = point, np.zeros_like(idle), tangled | idle
     covariance *= np.outer(sizes, sizes)
-    return Summit(point, loglik, covariance, idle, at_zero, tangled, left < _TOP, steps)
+    return Summit(kept, loglik, covariance, idle, at_zero, tangled, left < _TOP, steps)
 
 
 def _across_decades(
@@ -80,7 +84,7 @@ def _across_decades(
     point, best, weak = local.point, local.loglik, np.diagonal(local.information) < 1
     idle, at_zero = ~axes.positive & (np.diagonal(local.information) < 1e-12), np.zeros_like(weak)
     for i in np.flatnonzero(weak & axes.positive & moving):
-        decades, found = np.array([-8.0, -1, 1, 3]), np.empty(0)
+        decades, found = np.array(_DECADES), np.empty(0)
         while True:
             trials = np.tile(point, (len(decades), 1))
             trials[:, i] = np.clip(point[i] * 10**decades, axes.low[i], axes.high[i])
@@ -89,12 +93,18 @@ def _across_decades(
                 break
             decades = np.append(decades, decades[-1] + np.array([2, 4, 6, 8]))
         noise = _NOTHING + 1e-12 * abs(best)
-        idle[i] = (np.abs(found[np.isfinite(found)] - best) < 100 * noise).all() and len(found) > 4
-        at_zero[i] = not idle[i] and found[0] > max(best, found.max()) - noise
+        idle[i] = (np.abs(found[np.isfinite(found)] - best) < 100 * noise).all()
+        idle[i] &= len(found) > len(_DECADES)
+        at_zero[i] = not idle[i] and _level(found[:2]) > max(best, found.max()) - noise
         if at_zero[i] or (found.max() > best + noise and not idle[i]):
-            chosen = 0 if at_zero[i] else found.argmax()
+            chosen = 1 if at_zero[i] else found.argmax()
             point, best = trials[chosen], float(found[chosen])
     return point, best, idle, at_zero
+
+
+def _level(pair: Array) -> float:
+    """The lower of two likelihoods. So close to zero, the first may be beyond the filter."""
+    return float(pair.min() if np.isfinite(pair[0]) else pair[1])
 
 
 def _newton(
@@ -111,9 +121,7 @@ def _newton(
     sizes = np.minimum(_STEP, 0.1 / sharpness)[free]
     basis, taken = np.eye(len(point))[free] * sizes[:, None], 0
     while True:
-        gradient, measured = _differences(
-            lambda s, p=point: totals(axes.moved(p, s)), basis, loglik
-        )
+        gradient, measured = _differences(totals, axes, point, basis, loglik)
         if not np.isfinite(gradient).all():
             return (point, loglik), curvature, np.inf, taken
         if measured is not None:
@@ -135,12 +143,14 @@ def _newton(
             return (point, loglik), curvature, left, taken
 
 
-def _differences(at: Totals, basis: Array, centre: float) -> tuple[Array, Array | None]:
+def _differences(
+    totals: Totals, axes: Axes, point: Array, basis: Array, centre: float
+) -> tuple[Array, Array | None]:
     """The slope along each row of `basis`, and the curvature downwards if that is affordable."""
     p = len(basis)
     pairs = list(combinations(range(p), 2)) if p <= _CURVATURE_MOST else []
     moves = np.array([*basis, *(basis[i] + basis[j] for i, j in pairs)])
-    up, down = at(np.concatenate([moves, -moves])).reshape(2, -1)
+    up, down = totals(axes.moved(point, np.concatenate([moves, -moves]))).reshape(2, -1)
     with np.errstate(invalid="ignore"):
         bend, slope = 2 * centre - up - down, (up - down)[:p] / 2
     if p > _CURVATURE_MOST or not np.isfinite(bend).all():
@@ -167,8 +177,7 @@ def _modes(information: Array) -> tuple[Array, Array, Array]:
 
 def _tangled(information: Array) -> Flags:
     sizes, directions, _ = _modes(information)
-    flags: Flags = (np.abs(directions[:, sizes < _PARALLEL]) > 0.01).any(axis=1)
-    return flags
+    return np.asarray((np.abs(directions[:, sizes < _PARALLEL]) > 0.01).any(axis=1))
 
 
 def _pseudo_inverse(information: Array) -> Array:
