@@ -221,3 +221,14 @@ def test_one_wrong_parameter_gives_the_symptoms_of_theory(change, nis, r1):
     assert tests["chi_squared"].passed == tests["whiteness"].passed == (not change)
     e = whiten(est.sensors["z"]).e[:, 0]
     assert scores.autocorrelation(e, 1)[0] == pytest.approx(r1, abs=0.012)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slow_column_of_a_wide_log_gives_no_alias(seed):
+    model = ka.Model.linear(F=0.9, H=[[1], [1]], Q=0.01, R=np.eye(2), x0=0, P0=0.1)
+    t = np.arange(3000) / 10
+    z = ka.simulate(model, 3000, rng=seed).z + np.outer(np.sin(2 * np.pi * 0.3 * t), [0, 1])
+    z[np.arange(3000) % 5 != 2, 1] = np.nan
+    tests = ka.innovation_tests(ka.filter(model, z, t=t))
+    line = next(test for test in tests.failed if test.name == "spectrum")
+    assert (line.component, line.frequency) == (1, pytest.approx(0.3, abs=0.005))

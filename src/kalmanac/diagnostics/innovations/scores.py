@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import bdtrc, chdtr, chdtrc, stdtr
 
-from kalmanac.diagnostics.innovations.spectrum import spectrum
+from kalmanac.diagnostics.innovations.spectrum import sampled, spectrum
 from kalmanac.model.checks import Array
 
 FEWEST = 8
@@ -123,9 +123,10 @@ def line_chance(power: float, n: int) -> float:
 
 def peak(t: Array, e: Array) -> Score:
     """The highest line of the periodogram, as a multiple of the mean level."""
-    frequency, power = spectrum(t, e)
-    scores = []
+    scores, rows = [], None
     for j, values in components(e):
+        if (own := sampled(e[:, j, None])) != rows:
+            rows, (frequency, power) = own, spectrum(t[own], e[own])
         k = int(np.argmax(power[:, j]))
         height = power[k, j] / (values.var() or np.inf)
         p = min(1.0, len(frequency) * line_chance(height, len(values)))

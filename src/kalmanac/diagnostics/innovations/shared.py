@@ -10,7 +10,7 @@ from kalmanac.diagnostics.innovations.scores import (
     frequency_text,
     line_chance,
 )
-from kalmanac.diagnostics.innovations.spectrum import grid, segment_spectra, shared_power
+from kalmanac.diagnostics.innovations.spectrum import grid, sampled, segment_spectra, shared_power
 from kalmanac.diagnostics.innovations.whitened import Whitened
 from kalmanac.model.model import Model
 
@@ -28,6 +28,7 @@ def cross_spectra(sensors: Mapping[str, Whitened]) -> dict[str, Score]:
     """For each sensor, its strongest coherence within itself or with a sensor that is no slower."""
     if sum(w.e.shape[1] for w in sensors.values()) < 2:
         return {}
+    sensors = {name: w._make(a[sampled(w.e)] for a in w) for name, w in sensors.items()}
     grids = {name: grid(w.t) for name, w in sensors.items() if len(w.t) >= _FEWEST_READINGS}
     order, scores = sorted(grids, key=lambda name: -float(f"{grids[name].step:.3g}")), {}
     for k, name in enumerate(order):

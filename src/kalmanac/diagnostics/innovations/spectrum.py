@@ -54,6 +54,18 @@ def grid(t: Array) -> Grid:
     return Grid(float(step), np.cumsum(gaps))
 
 
+def sampled(e: Array) -> slice:
+    """The rows of (N, m) on which readings can fall.
+
+    A slow sensor in a wide log fills only every k-th row. The others would only add aliases.
+    """
+    rows = np.flatnonzero(~np.isnan(e).all(axis=1))
+    if len(rows) < 2:
+        return slice(None)
+    stride = np.gcd.reduce(np.diff(rows))
+    return slice(rows[0] % stride, None, stride)
+
+
 def circular_power(total: Any, energy: Any, squares: Any) -> Array:
     """Half the Mahalanobis square of a sum of complex terms with random signs: exponential, mean 1.
 
