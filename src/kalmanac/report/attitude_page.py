@@ -1,5 +1,7 @@
 """The report of an attitude run."""
 
+from pathlib import Path
+
 import numpy as np
 
 from kalmanac.nav.ahrs.readout import FRAMES
@@ -20,7 +22,7 @@ def attitude_page(result: Attitude, name: str) -> Page:
         verdict = Verdict(
             "good" if tilt < _POOR_TILT and heading < _POOR_HEADING else "warning",
             f"Tilt within about {tilt:.1f}°, heading within about {heading:.1f}°",
-            "These are the medians of the claimed standard deviations.",
+            "These are the filter's own claims: the medians of its 1σ.",
         )
     facts = {
         "rows": f"{len(seconds):,}",
@@ -43,7 +45,7 @@ def attitude_page(result: Attitude, name: str) -> Page:
     ]
     panels = result.panels()
     return Page(
-        f"Attitude of {name}",
+        f"Attitude of {Path(name).name}",
         [
             Section("Findings", notes),
             Section("Orientation", panels[:3]),

@@ -85,6 +85,7 @@ def _figure(panel: Panel, pool: _Pool) -> Json:
 
 
 def _axis(label: str, kind: str) -> Json:
+    label = "degrees" if label == "°" else label  # On its side, the sign is a speck.
     return {"title": {"text": _literal(label)}, "type": kind, "gridcolor": palette.GRID}
 
 

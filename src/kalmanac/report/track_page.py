@@ -34,7 +34,7 @@ def track_page(nav: Navigation, name: str) -> Page:
         verdict = Verdict(
             "warning" if notes else "good",
             f"Position within about {np.nanmedian(level):.2g} m",
-            "This is the median of the claimed horizontal standard deviation.",
+            "This is the filter's own claim: the median of its horizontal 1σ.",
         )
     moved = np.linalg.norm(nav.velocity[1:, :2], axis=1) * np.diff(times)
     facts = {
@@ -50,7 +50,7 @@ def track_page(nav: Navigation, name: str) -> Page:
         f"Track of {name}",
         [
             Section("Findings", notes),
-            Section("Track", panels[:1]),
+            Section("Map", panels[:1]),
             Section("Uncertainty", [panels[1], *_outages(nav, level)]),
             Section("Motion", panels[2:6]),
             Section(

@@ -1,6 +1,7 @@
 """Write the page that suits a result."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,7 @@ def write_report(
 
     Parameters
     ----------
-    result : the result of `filter`, `smooth`, `diagnose`, `allan` or `nav.attitude`
+    result : the result of `filter`, `smooth`, `diagnose`, `allan`, or of a `nav` estimator
     path : str or Path
     title : str, optional
     inputs : list of paths, optional
@@ -35,21 +36,26 @@ def write_report(
         raise InputError(f"path must name a file, but is a {type(path).__name__}. It comes second.")
     inputs = [inputs] if isinstance(inputs, str | PathLike) else list(inputs)
     check_output(path, inputs)
-    return _page(result, title).write(path, inputs)
+    page = _page(result)
+    return replace(page, title=title or page.title).write(path, inputs)
 
 
-def _page(result: Any, title: str | None) -> Page:
+def _page(result: Any) -> Page:
     if isinstance(result, Estimate):
-        return estimate_page(result, title or "Filter report")
+        return estimate_page(result, "Filter report")
     if isinstance(result, Allan):
-        return allan_page(result, title or "Allan deviation")
+        return allan_page(result, "Allan deviation")
     # Navigation is slow to load, and most reports have no need of it.
     from kalmanac.nav.ahrs.result import Attitude
+    from kalmanac.nav.ins.solution import Navigation
     from kalmanac.report.attitude_page import attitude_page
+    from kalmanac.report.track_page import track_page
 
     if isinstance(result, Attitude):
-        return attitude_page(result, title or "an IMU log")
+        return attitude_page(result, "an IMU log")
+    if isinstance(result, Navigation):
+        return track_page(result, "a receiver")
     raise InputError(
         f"There is no report for a {type(result).__name__}. Give the result of filter, smooth, "
-        "diagnose, allan or nav.attitude."
+        "diagnose, allan, nav.attitude, nav.ins_gnss or nav.gnss."
     )

@@ -38,14 +38,14 @@
   function layout({ xaxis, yaxis, shapes }) {
     const axis = (given) => ({
       zeroline: false, showline: true, linecolor: "#b6bec8", exponentformat: "power",
-      minexponent: 5, automargin: true, ...(given.type === "log" && { minorloglabels: "none", tickformat: "~g" }),
+      minexponent: 5, automargin: true, ...(given.type === "log" && { tickformat: "~g", nticks: 6 }),
       ...given, title: { ...given.title, standoff: 6, font: { size: 12 } },
     });
     return {
       xaxis: axis(xaxis), yaxis: axis(yaxis), shapes, showlegend: true,
       margin: { l: 72, r: 12, t: 24, b: 26 },
       font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#59636e" },
-      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
+      legend: { font: { size: 11 }, orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
       hoverlabel: { namelength: -1 },
     };
   }
