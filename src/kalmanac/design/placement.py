@@ -52,7 +52,11 @@ def observer(
             f"No gain moves the poles of {blamed}: the readings do not see that mode, or F "
             "forgets it in one step. Drop it with ka.reduce_model, or use ka.steady_state."
         )
-    K = _placed(F - np.eye(len(F)), H @ F, equation.R, wanted - 1)
+    try:
+        with np.errstate(over="raise", divide="raise", invalid="raise"):
+            K = _placed(F - np.eye(len(F)), H @ F, equation.R, wanted - 1)
+    except (FloatingPointError, np.linalg.LinAlgError):
+        K = None
     if K is None or (X := equation.under(K)) is None:
         raise NumericalError(
             "These poles cannot be placed accurately: the gain would have to be known to more "
@@ -95,13 +99,12 @@ def _placed(E: Array, H: Array, R: Array, wanted: Complex) -> Array | None:
     ]
     scale = 1 / np.linalg.norm(np.vstack([H @ power for power in powers]), axis=0)
     E, H = E / scale[:, None] * scale, H * scale
-    with warnings.catch_warnings(
-        action="ignore"
-    ):  # Its search for the most robust K may stop early.
-        try:
+    try:
+        # Its search for the most robust K may stop early.
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             K = place_poles(E.T, H.T, wanted).gain_matrix.T
-        except ValueError:  # It takes no pole more often than there are readings.
-            K = _one_at_a_time(E, H, wanted)
+    except ValueError:  # It takes no pole more often than there are readings.
+        K = _one_at_a_time(E, H, wanted)
     found, target = np.poly(E - K @ H), np.poly(wanted)
     accurate = (np.abs(found - target) <= 1e-6 * np.poly(-np.abs(wanted))).all()
     return K * speed * scale[:, None] / noise if accurate else None

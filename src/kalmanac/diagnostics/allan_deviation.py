@@ -219,6 +219,8 @@ def _fitted(name: str, tau: Array, variance: Array, freedom: Array) -> Terms:
             f"{name!r} is constant or mostly missing, so it shows no noise. Leave it out."
         )
     tau, variance, freedom = tau[usable], variance[usable], freedom[usable]
+    if not 1e-300 < variance.min() <= variance.max() < 1e300:
+        raise InputError(f"{name!r} is too large or too small to be squared. Choose another unit.")
     # Below a sensor's bandwidth the curve falls more slowly than white noise, or even rises.
     falling = np.diff(np.log(variance)) / np.diff(np.log(tau)) < -0.8
     first = int(np.argmax(falling & (tau[:-1] <= _FILTER_SPAN * tau[0])))

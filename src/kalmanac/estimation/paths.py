@@ -156,6 +156,8 @@ def simulate(
         row = np.argmax(~np.isfinite(x).all(axis=(0, 2)))
         raise NumericalError(f"The simulated state is not finite from row {row} on.")
     for name, sensor in model.sensors.items():
+        if np.isinf(z[name]).any():
+            raise NumericalError(f'The simulated readings of "{name}" overflow. Check its H or h.')
         if (q := sensor.quantization) is not None:
             z[name] = np.where(q > 0, np.rint(z[name] / np.where(q > 0, q, 1)) * q, z[name])
     pick = slice(None) if runs is not None else 0

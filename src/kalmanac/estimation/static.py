@@ -182,7 +182,10 @@ def _solve(parts: Sequence[_Rows], n: int, states: Sequence[str] | None) -> Solu
     root, whitened = _weighted(H @ seen, z - H @ x)
     x, root = x + seen @ root @ whitened, seen @ root / units.T
     chi2, x, P = float(np.sum((z - H @ x) ** 2)), x / units[0], root @ root.T
-    if (unknown := np.abs(unseen).max(axis=1, initial=0) > 1e-10).any():
+    unknown = np.abs(unseen).max(axis=1, initial=0) > 1e-10
+    if not (unknown | (np.isfinite(x) & np.isfinite(np.diag(P)))).all():
+        raise NumericalError("The estimate or its variance overflows. Choose other units.")
+    if unknown.any():
         x[unknown] = P[unknown] = P[:, unknown] = np.nan
         P[unknown, unknown] = np.inf
         listed = ", ".join(np.array(names)[unknown])

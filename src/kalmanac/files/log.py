@@ -98,15 +98,20 @@ class Log:
         column = self._data[name]
         if column.dtype.is_temporal():
             raise InputError(f'{self.name}, column "{name}" holds dates, not numbers.')
-        values = column.cast(pl.Float64, strict=False)
-        bad = column.is_not_null() & ~values.is_finite().fill_null(False)
+        # Numbers go straight to NumPy, so that a forked child, where Polars hangs, can have them.
+        if column.dtype in (pl.Float64, pl.Int64):
+            values = np.asarray(column.to_numpy(), float)
+            bad = np.isinf(values)
+        else:
+            values = column.cast(pl.Float64, strict=False).to_numpy()
+            bad = column.is_not_null().to_numpy() & ~np.isfinite(values)
         if bad.any():
-            row = bad.arg_true()[0]
+            row = int(np.argmax(bad))
             raise InputError(
                 f"{self._place(row, name)}: {names.quoted(str(column[row]))} is not a finite "
                 "number. Mend it, or name it with --missing."
             )
-        return values.to_numpy()
+        return values
 
     def _place(self, row: int, column: str) -> str:
         """The start of a message about a cell."""

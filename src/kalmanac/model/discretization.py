@@ -132,6 +132,8 @@ def is_polynomial(A: Array) -> bool:
 def _reach(A: Array, usual: float) -> float:
     """The longest step for the series. The spectral radius of |A| is its norm in the best units."""
     rate = np.abs(np.linalg.eigvals(np.abs(A))).max()
+    if not float(rate) * usual < 1e300:
+        raise NumericalError(f"A rate of {rate:g} in A over a step of {usual:g} overflows.")
     return float(min(0.25 / rate if rate > 0 else math.inf, usual or 1.0))
 
 

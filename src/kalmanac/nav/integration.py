@@ -49,6 +49,8 @@ def integrate(seconds: Array, gyro: Array) -> Array:
     """Quaternions (w, x, y, z), (T, 4), from the body at each row to the body at the first."""
     turns, wxyz = gyro * np.diff(seconds, prepend=seconds[0])[:, None], np.empty((len(gyro), 4))
     Kernel(_accumulate, Table(turns), Table(wxyz), float(len(gyro)), rows=len(gyro))()
+    if not np.isfinite(wxyz).all():
+        raise InputError("gyro times the step of t is too large to be an angle. Check their units.")
     return wxyz
 
 

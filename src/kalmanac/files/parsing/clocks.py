@@ -101,7 +101,7 @@ class Metronome:
                 f"{counts[row + 1]:.0f}, and the times follow it by {steps[row]:g} steps. "
                 "If it does not number the samples, rename it."
             )
-        return steps
+        return np.asarray(steps)
 
 
 class Clock:

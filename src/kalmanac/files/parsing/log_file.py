@@ -1,5 +1,7 @@
 """An open log: its names first, then its rows, whole or in pieces of bounded size."""
 
+import functools
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -9,7 +11,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from kalmanac.errors import InputError, warn
+from kalmanac.errors import InputError, KalmanacError, warn
 from kalmanac.files import decoding, names
 from kalmanac.files.log import Log
 from kalmanac.files.parsing import cells, clocks, dates, parquet, workbook
@@ -27,6 +29,18 @@ class OutOfOrderError(InputError):
     """A log that is read in pieces cannot be sorted."""
 
 
+# A forked child inherits this answer, and Polars' locks, but not Polars' threads.
+_first_reader = functools.cache(os.getpid)
+
+
+def _check_not_forked() -> None:
+    if _first_reader() != os.getpid():
+        raise KalmanacError(
+            "This process was forked after a log had been read, and Polars would hang in it. Read "
+            'the logs before the fork, or start workers with multiprocessing.get_context("spawn").'
+        )
+
+
 class LogFile:
     """A log whose header has been read. Its rows can be read once, while `stack` is open.
 
@@ -42,6 +56,7 @@ class LogFile:
     """
 
     def __init__(self, source: Any, options: Options, stack: ExitStack) -> None:
+        _check_not_forked()
         self._source, self.options = Source(source, stack), options
         self.name, start = self._source.name, self._source.start
         is_text = not start.startswith((parquet.MAGIC, workbook.MAGIC))
