@@ -56,6 +56,9 @@ nav:
   - Design and deploy:
       - design.md
       - design-study.md
+      - export.md
+  - Navigate:
+      - attitude.md
   - Reference:
       - logs.md
       - model-file.md

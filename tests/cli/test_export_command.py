@@ -65,6 +65,18 @@ def test_lengths_that_cannot_be_found_can_be_given(tmp_path, capsys):
     assert (c.constant("NU"), c.constant("NPARAMS")) == (3, 2)
 
 
+def test_the_attitude_filter_needs_no_model_file(tmp_path, capsys):
+    for options, code in [(["--gain", "steady"], 2), (["--dtype", "float32"], 0)]:
+        with pytest.raises(SystemExit) as ended:
+            main(["export", "attitude", "-o", tmp_path, *options])
+        assert ended.value.code == code
+    assert "takes only" in capsys.readouterr().err
+    assert (
+        "int attitude_sample(attitude_state *s, const float *gyro,"
+        in (tmp_path / "attitude.h").read_text()
+    )
+
+
 def test_a_model_with_no_prior_is_bad_input(tmp_path, capsys):
     assert export(tmp_path, LEVEL.partition("[prior]")[0]) == 2
     assert "proper prior" in capsys.readouterr().err

@@ -77,7 +77,7 @@ def test_float32_is_enough_for_a_tame_model():
     cost = ka.cost(level())
     assert cost.float32_enough
     assert 0 < cost.forms["ud"].float32.mean_error < 1e-4
-    assert "enough in every form" in repr(pickle.loads(pickle.dumps(cost)))
+    assert "enough in every form" in " ".join(repr(pickle.loads(pickle.dumps(cost))).split())
 
 
 def test_an_ill_conditioned_model_needs_a_factored_form():
@@ -96,6 +96,13 @@ def test_no_form_saves_a_state_far_from_its_origin():
     assert cost.float32_enough is False
     assert "not enough" in cost.summary
     assert "radius" in cost.summary
+
+
+def test_real_readings_show_what_the_prior_does_not():
+    cost = ka.cost(level(R=0.01), z=6.4e6 + np.arange(50.0) / 7)
+    assert (cost.steps, cost.float32_enough) == (50, False)
+    with pytest.raises(ka.InputError, match=r"\(T, 1\)"):
+        ka.cost(level(), z=np.zeros((5, 2)))
 
 
 def test_a_diffuse_model_is_counted_but_not_tried():

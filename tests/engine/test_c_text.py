@@ -87,6 +87,15 @@ def test_loops_branches_and_a_swap_in_place(tmp_path):
     assert_array_equal(call([7, 5, 10]), [5, 7, 10])
 
 
+def test_a_value_carried_through_unchanged_needs_no_variable(tmp_path):
+    def halved(x):
+        carry = loop(lambda c: c[0] > c[1], lambda c: (c[0] / 2, *c[1:]), (x[0], x[1], x[0] + x[2]))
+        return np.stack(carry[::-1])
+
+    assert_array_equal(compiled(halved, 3, tmp_path)([40, 6, 1]), [41, 6, 5])
+    assert (tmp_path / "f.c").read_text().count("double v") == 1
+
+
 def test_a_literal_reads_back_exactly():
     for number in (0.1, 1 / 3, 1e-30, 3.0, -1e22, 16777216.0):
         assert float(literal(number, "double")) == number

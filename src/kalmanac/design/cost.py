@@ -1,5 +1,6 @@
 """Will it fit? The work and the memory of each form as it would be exported, and its wordlength."""
 
+import textwrap
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from kalmanac.design import textbook
 from kalmanac.design.export import wordlength
 from kalmanac.design.export.device import Device
 from kalmanac.design.export.plan import Plan, planned
-from kalmanac.design.export.rehearsal import script
+from kalmanac.design.export.rehearsal import Script, script
 from kalmanac.design.export.wordlength import Wordlength
 from kalmanac.design.result import Result, Table, listed, table
 from kalmanac.design.textbook import Textbook
@@ -24,7 +25,7 @@ from kalmanac.estimation.jobs import check_model
 from kalmanac.estimation.system import Options
 from kalmanac.estimation.timeline import by_sensor
 from kalmanac.model import checks
-from kalmanac.model.checks import Names
+from kalmanac.model.checks import Array, Names
 from kalmanac.model.model import Model
 
 STEADY = "steady gain"
@@ -62,9 +63,10 @@ class Cost(Result):
         Each has ``.predict``, ``.update`` and ``.step`` (counts of ``.multiplies``, ``.adds``,
         ``.divisions``, ``.functions`` and ``.tests``), ``.words``, ``.textbook`` and ``.float32``.
     steps, dt
-        Of the simulated run in float32; `steps` is 0 if there was none.
+        Of the run in float32; `steps` is 0 if there was none.
     guessed : bool
-        Whether that run had to make up inputs or parameters for a nonlinear function.
+        Whether that run had to make up what may make no sense: inputs or parameters for a
+        nonlinear function, or the readings of a sensor whose noise says when it reads.
     """
 
     forms: Mapping[str, FormCost]
@@ -104,7 +106,7 @@ class Cost(Result):
     def _wordlength(self) -> str:
         runs = {name: form.float32 for name, form in self.forms.items() if form.float32}
         good = [name for name, run in runs.items() if run.enough]
-        over = f"Over {self.steps} simulated steps of {self.dt:g}, float32"
+        over = f"Over {self.steps} steps of {self.dt:g}, float32"
         if not runs:
             return "float32 was not tried: that needs a proper prior, and a model that can unroll."
         if good:
@@ -112,8 +114,8 @@ class Cost(Result):
             return f"{over} is enough in {which}."
         if self.guessed:
             return (
-                f"{over} strayed from float64, but the inputs or parameters were made up and may "
-                "make no sense to this model. Give typical ones."
+                f"{over} strayed from float64, but the inputs, parameters or readings were made "
+                "up, and may make no sense to this model. Give typical ones."
             )
         name, best = min(runs.items(), key=lambda item: (item[1].failures, item[1].mean_error))
         return (
@@ -123,7 +125,8 @@ class Cost(Result):
         )
 
     def __repr__(self) -> str:
-        return f"Cost\n{table(self.table())}\n  {self.summary}"
+        summary = textwrap.fill(self.summary, 100, initial_indent="  ", subsequent_indent="  ")
+        return f"Cost\n{table(self.table())}\n{summary}"
 
 
 def _cell(count: float | None) -> str:
@@ -135,7 +138,7 @@ def _verdict(run: Wordlength | None) -> str:
         return "-"
     if run.failures:
         return "no: steps fail"
-    return f"{'yes' if run.enough else 'no'}: x {run.mean_error:.1g} σ, std {run.std_error:.1g}"
+    return f"{'yes' if run.enough else 'no'}: x {run.mean_error:.2g} σ, std {run.std_error:.2g}"
 
 
 def _added(counts: list[Operations]) -> Operations:
@@ -148,6 +151,7 @@ def cost(
     steps: int = 300,
     method: str = "ekf",
     consider: Names | None = None,
+    z: ArrayLike | None = None,
     dt: float | None = None,
     u: ArrayLike | None = None,
     params: ArrayLike | Mapping[str, ArrayLike] | None = None,
@@ -158,9 +162,11 @@ def cost(
     ----------
     model : Model
     steps : int
-        The length of the simulated run on which float32 is compared with float64; 0 for none.
+        The length of the run on which float32 is compared with float64; 0 for none.
     method, consider
         As for `filter`.
+    z : (T, m) array, optional
+        Readings for that run, with the sensors side by side. By default they are simulated.
     dt, u, params : optional
         A typical step, inputs and parameters, as for `export_c`.
     """
@@ -172,13 +178,25 @@ def cost(
     plan = planned(model, Options(method=method, consider=consider), dt, u, params)
     devices = dict(_devices(plan))
     forms = {name: _counted(name, device) for name, device in devices.items()}
-    rows, runs = _in_float32(plan, forms, steps) if steps else (0, {})
+    calls, runs = _in_float32(plan, forms, steps, _readings(plan, z)) if steps else (None, {})
     forms = {name: form._replace(float32=runs.get(name)) for name, form in forms.items()}
     driven = plan.u is not None and not model.is_linear
     guessed = not by_sensor(model, params) and any(
         port.params is not None for port in plan.ports.values()
     )
-    return Cost(forms, rows, plan.dt, guessed or (driven and u is None))
+    if calls and z is None:
+        guessed |= any(np.isnan(own["z"]).any() for own in calls.updates.values())
+    return Cost(forms, calls.rows if calls else 0, plan.dt, guessed or (driven and u is None))
+
+
+def _readings(plan: Plan, z: ArrayLike | None) -> Array | None:
+    if z is None:
+        return None
+    rows, m = checks.floats("z", z, missing=True), sum(port.size for port in plan.ports.values())
+    rows = rows[:, None] if rows.ndim == 1 else rows
+    if rows.shape[1:] != (m,) or not len(rows):
+        raise InputError(f"z has shape {rows.shape}, but must have shape (T, {m}).")
+    return rows
 
 
 def _devices(plan: Plan) -> Iterator[tuple[str, Device]]:
@@ -217,21 +235,21 @@ def _textbook(name: str, plan: Plan) -> Textbook | None:
 
 
 def _in_float32(
-    plan: Plan, forms: Mapping[str, FormCost], steps: int
-) -> tuple[int, dict[str, Wordlength]]:
-    """The rows that were run, and the outcome for as many forms as can be compiled in good time."""
+    plan: Plan, forms: Mapping[str, FormCost], steps: int, z: Array | None
+) -> tuple[Script | None, dict[str, Wordlength]]:
+    """The calls that were run, and the outcome for as many forms as compile in good time."""
     chosen, left = [], _MOST_COMPILED
     for name in _MOST_USEFUL_FIRST:
         if name in forms and (step := forms[name].step) and step.total <= left:
             chosen.append(name)
             left -= step.total
         elif name == "ud":  # A verdict without the most robust form would be too harsh.
-            return 0, {}
+            return None, {}
     reference = Device(plan, "ud", single=False)
-    calls = script(reference, steps)
+    calls = script(reference, steps, z)
     double, runs = wordlength.track(reference, calls), {}
     for name in chosen:
         single = wordlength.track(Device(plan, name, single=True), calls)
         if single and double:
             runs[name] = wordlength.compared(reference, single, double)
-    return calls.rows, runs
+    return calls, runs

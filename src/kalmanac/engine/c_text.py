@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanac.engine.c_routine import Lookup, Routine
-from kalmanac.engine.graph import FLAGS, SCALAR, Scope
+from kalmanac.engine.graph import FLAGS, SCALAR, Node, Scope
 
 INDENT = "    "
 # How tightly an expression binds. Compilers warn of && beside || without brackets.
@@ -74,6 +74,7 @@ class Body:
         }
         self._tables: dict[Lookup, str] = {}
         self._unnamed = self._used_once()
+        self._idle = self._never_changed()
         self._count = 0
         self.lines: list[str] = []
         self._scope(self._graph.root, "")
@@ -109,6 +110,12 @@ class Body:
                 uses[arg] += 1 if homes[arg] is homes[index] else 2
         return {value for value, count in uses.items() if count == 1}
 
+    def _never_changed(self) -> set[int]:
+        """The variables that a loop or a branch carries through, and writes back as they were."""
+        nodes = self._graph.nodes
+        writes = (node.args for node in nodes if node.op == "write")
+        return {own for own, value in writes if nodes[value] == Node("read", (own,))}
+
     def _keep_what_is_overwritten(self) -> None:
         """An input that only moves to another place is copied before anything is stored."""
         outputs = self._routine.outputs
@@ -131,7 +138,7 @@ class Body:
     def _scope(self, scope: Scope, indent: str) -> None:
         for index in scope.body:
             op, args, detail = self._graph.nodes[index]
-            if index not in self._routine.live or op in ("const", "input"):
+            if index not in self._routine.live or op in ("const", "input", "variable"):
                 continue
             if op in SCALAR:
                 self._values[index] = self._operation(op, args)
@@ -141,16 +148,13 @@ class Body:
                 table = self._tables.setdefault(detail[0], f"table{len(self._tables)}")
                 row = self._value(args[0]).within(_ATOM)
                 self._values[index] = _Expression(f"{table}[(long){row}][{detail[1]}]")
-            elif op == "variable":
-                self._values[index] = _Expression(self._fresh("v"))
-                self.lines.append(f"{indent}{self._real} {self._values[index].text};")
             elif op == "read":
                 self._values[index] = self._values[args[0]]
-                self._name(index, indent)
+                # Inside a scope, some variables are set while others have still to read them.
+                if args[0] not in self._idle and scope is not self._graph.homes[args[0]]:
+                    self._name(index, indent)
             elif op == "write":
-                self.lines.append(
-                    f"{indent}{self._value(args[0]).text} = {self._value(args[1]).text};"
-                )
+                self._write(args[0], args[1], indent)
             elif op == "proceed":
                 self.lines.append(
                     f"{indent}if (!{self._value(args[0], True).within(_UNARY)}) break;"
@@ -160,6 +164,20 @@ class Body:
                 self.lines.append(indent + ("for (;;) {" if detail.repeats else "do {"))
                 self._scope(detail, indent + INDENT)
                 self.lines.append(indent + ("}" if detail.repeats else "} while (0);"))
+
+    def _write(self, variable: int, value: int, indent: str) -> None:
+        """The first write declares a variable. One that never changes is only a name."""
+        first, text = variable not in self._values, self._value(value).text
+        if variable in self._idle:
+            if first:
+                self._values[variable] = self._value(value)
+                if self._values[variable].binds < _UNARY:
+                    self._name(variable, indent)
+        elif first:
+            self._values[variable] = _Expression(self._fresh("v"))
+            self.lines.append(f"{indent}{self._real} {self._values[variable].text} = {text};")
+        else:
+            self.lines.append(f"{indent}{self._values[variable].text} = {text};")
 
     def _value(self, value: int, flag: bool = False) -> _Expression:
         if value in self._graph.constants:
@@ -181,8 +199,8 @@ class Body:
             left = a.within(binds + (op in FLAGS))
             return _Expression(f"{left} {sign} {b.within(binds + 1)}", binds, op in FLAGS)
         if op == "select":
-            condition, a, b = (self._value(v, k == 0).within(_LOGIC) for k, v in enumerate(args))
-            return _Expression(f"{condition} ? {a} : {b}", _CHOICE)
+            test, yes, no = (self._value(v, k == 0).within(_LOGIC) for k, v in enumerate(args))
+            return _Expression(f"{test} ? {yes} : {no}", _CHOICE)
         if op in ("neg", "not"):
             operand = self._value(args[0], op == "not").within(_ATOM)
             return _Expression(("!" if op == "not" else "-") + operand, _UNARY, op == "not")

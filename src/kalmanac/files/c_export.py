@@ -17,6 +17,7 @@ from kalmanac.estimation.system import Options
 from kalmanac.files.output import PathLike, check_output, write_text
 from kalmanac.model.checks import Names
 from kalmanac.model.model import Model
+from kalmanac.nav.ahrs import firmware
 
 _SIGNATURE = b"Written by kalmanac"
 
@@ -49,7 +50,8 @@ def export_c(
     Parameters
     ----------
     model : Model
-        With a proper prior, and functions that can be traced.
+        With a proper prior, and functions that can be traced. `nav.attitude_model` also gets
+        ``NAME_sample``, ``NAME_quaternion`` and ``NAME_std``.
     folder : str or path
         Gets ``NAME.h``, ``NAME.c`` and ``NAME_selftest.c``. It is made if need be.
     name : str
@@ -76,13 +78,16 @@ def export_c(
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"folder must be a path, not a {type(folder).__name__}.")
     single = _is_single(dtype)
+    extension = firmware.extension(model) if firmware.is_attitude(model) else None
+    if extension and u is None:
+        u, dt = firmware.example_inputs(), firmware.EXAMPLE_STEP if dt is None else dt
     plan = planned(model, Options(method, gate, consider, gain), dt, u, params)
     for sensor in (key for key, own in model.sensors.items() if own.delay):
         warn(
             f"The delay of sensor {sensor!r} is left out: C has no stamps, so a reading describes "
             "the state at the moment of its call."
         )
-    texts = sources(Device(plan, form, single=single), name)
+    texts = sources(Device(plan, form, single=single), name, extension)
     files = {Path(folder, name + end): text for end, text in texts.items()}
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)

@@ -23,17 +23,18 @@ _STEMS = {
 _SI = {"gyro": "rad/s", "accel": "m/s^2", "mag": None}
 
 
-def imu_sensor(
-    log: Log, sensor: str, columns: str | None, unit: str | None = None, *, required: bool = True
-) -> Array | None:
-    """The "gyro", "accel" or "mag" of a log in SI units, (T, 3); None if it has none.
+def has_sensor(log: Log, sensor: str) -> bool:
+    """Whether the names of the columns show this sensor."""
+    return _guess(log, sensor) is not None
+
+
+def imu_sensor(log: Log, sensor: str, columns: str | None, unit: str | None = None) -> Array:
+    """The "gyro", "accel" or "mag" of a log in SI units, (T, 3).
 
     `columns` is three names between commas, each perhaps negated. `unit` overrides the header's.
     """
     chosen = [name.strip() for name in columns.split(",")] if columns else _guess(log, sensor)
     if chosen is None:
-        if not required:
-            return None
         raise InputError(
             f"{log.name} has no columns such as {sensor}_x, {sensor}_y and {sensor}_z. It has "
             f"{names.listed(log.columns)}. Name them with --{sensor} X,Y,Z."
@@ -42,9 +43,11 @@ def imu_sensor(
         raise InputError(f"--{sensor} takes three columns, as X,Y,Z, but got {len(chosen)}.")
     signs = [-1.0 if name.startswith("-") and name not in log.columns else 1.0 for name in chosen]
     plain = [name[sign < 0 :] for name, sign in zip(chosen, signs, strict=True)]
+    if len(set(plain)) < 3:
+        raise InputError(f"--{sensor} names a column twice. Give one for each of x, y and z.")
     if unit is None:
-        return log.numbers(plain, _SI[sensor]) * np.array(signs)
-    return log.numbers(plain) * np.array(signs) * _factor(sensor, unit)
+        return np.asarray(log.numbers(plain, _SI[sensor]) * signs)
+    return np.asarray(log.numbers(plain) * signs * _factor(sensor, unit))
 
 
 def _guess(log: Log, sensor: str) -> list[str] | None:

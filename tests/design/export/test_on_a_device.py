@@ -1,13 +1,16 @@
 """The attitude filter as it would ship, and float32 over a long life."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import polars as pl
 import pytest
 from c_harness import SANITIZED, STRICT, Compiled, assert_same, run, self_test
+from imu_scenes import carried, seconds
 from numpy.testing import assert_allclose
 
 import kalmanac as ka
-from kalmanac.nav.ahrs.model import ZEROS, inputs
+from kalmanac.nav.ahrs.model import inputs
 
 CORTEX_M4 = ["-mcpu=cortex-m4", "-mthumb", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard", "-Os"]
 
@@ -18,24 +21,55 @@ def attitude32(tmp_path_factory):
     return ka.export_c(ka.nav.attitude_model(), folder, "attitude", "float32", form="joseph")
 
 
+def sample(c, sensors, dt):
+    return c.call("sample", *sensors, after=[c.real(dt)])
+
+
+def read(c, function, size):
+    out = np.empty(size, c.real)
+    c.call(function, out)
+    return out
+
+
 def test_the_attitude_filter_matches_python_on_a_recording(data_dir, attitude32, tmp_path):
-    log = pl.read_csv(data_dir / "attitude/tyrex_Guillaume_Nexus5_Dist_Texting.csv.gz")[:4000]
-    u = inputs(*(log.select(*(sensor + axis for axis in "xyz")).to_numpy() for sensor in "gam"))
-    model = ka.nav.attitude_model()
+    log = pl.read_csv(data_dir / "attitude/tyrex_Guillaume_Nexus5_Dist_Texting.csv.gz")
+    sensors = [log.select(*(sensor + axis for axis in "xyz")).to_numpy() for sensor in "gam"]
+    model, t, u = ka.nav.attitude_model(), log["t"].to_numpy(), inputs(*sensors)[1:]
+    z = np.zeros((len(t), 6))
+    wanted = ka.filter(model, z, u=u, t=t, form="joseph")
     double, single = Compiled(ka.export_c(model, tmp_path, form="joseph")), Compiled(attitude32)
-    kf = ka.Filter(model, form="joseph")
-    for k, (sample, dt) in enumerate(zip(u[1:], np.diff(log["t"]), strict=True)):
-        for each in (kf, double, single):
-            each.predict(u=sample, dt=dt)
-            for sensor, zeros in ZEROS.items():
-                assert not each.update(zeros, sensor=sensor)
+    for k in range(1, len(t)):
+        for c in (double, single):
+            assert sample(c, [sensor[k] for sensor in sensors], t[k] - t[k - 1]) == 0
         if k % 50 == 0:
-            assert_same(double, kf)
-            assert_allclose(single.x[:4], kf.x[:4], atol=1e-3)
+            assert_same(double, SimpleNamespace(x=wanted.x[k], P=wanted.P[k]))
+            assert_allclose(single.x[:4], wanted.x[k, :4], atol=1e-3)
+
+
+@pytest.mark.parametrize("magnetometer", [True, False])
+def test_one_call_a_sample_is_the_live_filter(magnetometer, tmp_path):
+    sim = carried(seconds(6, 50)).rows(np.r_[:200, 199, 200:301])  # One stamp comes twice.
+    sim.gyro[120, 1] = sim.accel[150, 0] = sim.mag[::3, 2] = np.nan
+    model = ka.nav.attitude_model(magnetometer=magnetometer)
+    c = Compiled(ka.export_c(model, tmp_path, form="conventional"))
+    live = ka.nav.AttitudeFilter(magnetometer=magnetometer)
+    steps = np.diff(sim.t, prepend=-1e-3)
+    for dt, t, *sensors in zip(steps, *sim.log[: 3 + magnetometer], strict=True):
+        sensors[1] = None if 4 < t < 4.2 else sensors[1]
+        live.update(t, *sensors)
+        assert sample(c, sensors, dt) == 0
+        assert_allclose(
+            read(c, "quaternion", 4), live.rotation.as_quat(scalar_first=True), atol=1e-11
+        )
+        assert_allclose(read(c, "std", 3), live.std, rtol=1e-10)
+    before = c.x
+    assert sample(c, sensors, -1) == c.constant("BAD_ARGUMENT")
+    assert sample(c, [[np.inf, 0, 0], *sensors[1:]], 0.02) == c.constant("BAD_ARGUMENT")
+    assert (c.x == before).all()
 
 
 def test_the_attitude_filter_is_clean_under_the_sanitizers(attitude32):
-    assert "passed" in self_test(attitude32, *SANITIZED)
+    assert "passed: all 20 rows" in self_test(attitude32, *SANITIZED)
 
 
 def test_the_attitude_filter_fits_a_cortex_m4_with_no_double_and_no_heap(attitude32):
@@ -43,10 +77,11 @@ def test_the_attitude_filter_fits_a_cortex_m4_with_no_double_and_no_heap(attitud
     options = [*STRICT, *CORTEX_M4, "-Wstack-usage=2048"]
     run("arm-none-eabi-gcc", *options, "-c", attitude32.source, "-o", built)
     code, data, zeroed = map(int, run("arm-none-eabi-size", built).split()[6:9])
-    assert code < 96 * 1024
+    assert code < 64 * 1024
     assert data == zeroed == 0
     needed = run("arm-none-eabi-nm", "-u", built).split()[1::2]
-    assert set(needed) <= {f"{name}f" for name in ("atan2", "cos", "exp", "log", "sin", "sqrt")}
+    libm = {f"{name}f" for name in ("atan2", "cos", "hypot", "log", "sin", "sqrt")}
+    assert set(needed) <= libm | {"memset"}  # GCC may call that for any array's initialiser.
 
 
 LONG_LIFE = """

@@ -49,11 +49,12 @@ def command(
         kalmanac attitude imu.csv --smooth --frame ned --gyro-unit deg/s --mag my,mx,-mz
     """
     import numpy as np
+    import polars as pl
 
     import kalmanac as ka
     from kalmanac.cli.terminal import say
     from kalmanac.errors import InputError
-    from kalmanac.files.imu_columns import imu_sensor
+    from kalmanac.files.imu_columns import has_sensor, imu_sensor
     from kalmanac.files.output import check_output
     from kalmanac.files.reader import read_log
     from kalmanac.files.tables import check_table_output, write_table
@@ -65,7 +66,8 @@ def command(
         check_output(report, [log, *([output] if output else [])])
     table = read_log(log, **reading)
     seconds = table.seconds  # A log with no time is refused here.
-    field = None if no_mag else imu_sensor(table, "mag", mag, required=False)
+    compass = mag or (not no_mag and has_sensor(table, "mag"))
+    field = imu_sensor(table, "mag", mag) if compass else None
     result = ka.nav.attitude(
         seconds if table.t is None else table.t,
         imu_sensor(table, "gyro", gyro, gyro_unit),
@@ -74,7 +76,12 @@ def command(
         smooth,
         frame=frame,
     )
-    write_table(output, result.to_frame(time=table.time or "t"), inputs=[log])
+    columns = result.to_frame(time=table.time or "t")
+    if table.time:  # As the log has them, so that the two can be joined.
+        columns = columns.with_columns(pl.Series(table.time, table[table.time]))
+    write_table(output, columns, inputs=[log])
+    if result.faults:
+        say("--gyro-unit and --accel-unit convert units; --gyro, --accel and --mag reorder axes.")
     if field is None:
         say("No magnetometer is used, so yaw counts from the start, and drifts.")
     if np.median(result.rotation.apply([0.0, 0.0, 1.0])[:, 2]) < -0.7:

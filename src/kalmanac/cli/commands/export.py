@@ -5,17 +5,25 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kalmanac.cli.options import ModelPath
 from kalmanac.cli.scenario import assigned, numbers
 from kalmanac.cli.terminal import say
 from kalmanac.errors import InputError
 
 if TYPE_CHECKING:
     from kalmanac.files.model_file import ModelFile
+    from kalmanac.model.model import Model
+
+_ATTITUDE = "attitude"
 
 
 def command(
-    model: ModelPath,
+    model: Annotated[
+        Path,
+        typer.Argument(
+            metavar="MODEL",
+            help="A TOML model file, a .py file that defines `model`, or the word `attitude`.",
+        ),
+    ],
     folder: Annotated[
         Path | None, typer.Argument(metavar="[FOLDER]", help="Where to write; here by default.")
     ] = None,
@@ -23,11 +31,13 @@ def command(
         Path | None, typer.Option("--output", "-o", metavar="FOLDER", help="The same as FOLDER.")
     ] = None,
     name: Annotated[
-        str,
+        str | None,
         typer.Option(
-            "--name", metavar="NAME", help="Names the files, and starts every identifier."
+            "--name",
+            metavar="NAME",
+            help="Names the files, and starts every identifier; `filter` or `attitude` by default.",
         ),
-    ] = "filter",
+    ] = None,
     dtype: Annotated[
         str, typer.Option(metavar="float64|float32", help="The precision.")
     ] = "float64",
@@ -70,22 +80,33 @@ def command(
 
         kalmanac export model.toml -o firmware --name tracker --dtype float32
         cc firmware/tracker.c firmware/tracker_selftest.c -lm -o selftest && ./selftest
+        kalmanac export attitude -o firmware --dtype float32
     """
     from kalmanac.design.gains import gain_table
     from kalmanac.files.c_export import export_c
     from kalmanac.files.model_file import read_model_file
+    from kalmanac.nav.ahrs.model import attitude_model
 
     if folder and output:
         raise InputError(f"Name one folder, not both {folder} and {output}.")
-    source = read_model_file(model)
-    bound, columns = source.model, source.bindings.sensors
-    if noisy := [sensor for sensor in columns if columns[sensor].sigma_columns]:
-        bound = bound.replace(**{f"{sensor}.R": None for sensor in noisy})
-    examples = _examples(source, inputs, params)
+    if str(model) == _ATTITUDE:
+        if inputs or params or gain or gate or method != "ekf":
+            raise InputError("The attitude filter takes only --name, --dtype, --form and --dt.")
+        bound, examples, usual_name = attitude_model(), {}, _ATTITUDE
+    else:
+        source, usual_name = read_model_file(model), "filter"
+        bound, examples = _with_noise_as_argument(source), _examples(source, inputs, params)
+    name = usual_name if name is None else name
     designed = gain_table(bound, int(gain), dt=dt) if gain and gain.isdecimal() else gain
     options: dict[str, Any] = {"form": form, "method": method, "gate": gate, "gain": designed}
     files = export_c(bound, folder or output or ".", name, dtype, dt=dt, **options, **examples)
     say(f"Wrote {files.header}, {files.source} and {files.selftest}.")
+
+
+def _with_noise_as_argument(source: "ModelFile") -> "Model":
+    """A sensor whose noise is in the log has no R of its own."""
+    noisy = [sensor for sensor, own in source.bindings.sensors.items() if own.sigma_columns]
+    return source.model.replace(**{f"{name}.R": None for name in noisy}) if noisy else source.model
 
 
 def _examples(source: "ModelFile", inputs: str | None, params: list[str] | None) -> dict[str, Any]:

@@ -21,10 +21,11 @@ class Script(NamedTuple):
     updates: dict[str, dict[str, Array]]
 
 
-def script(device: Device, rows: int) -> Script:
-    """A simulated run of this many rows, or of fewer if the model cannot last that long."""
-    plan = device.plan
-    z = _readings(plan, rows)
+def script(device: Device, rows: int, z: Array | None = None) -> Script:
+    """A run of this many rows, or of fewer if the model, or the given readings, end sooner."""
+    plan, model = device.plan, device.plan.model
+    rows = min(rows, stack_length(model.dynamics, *model.sensors.values()) or rows)
+    z = _readings(plan, rows) if z is None else z[:rows].copy()
     rows, edges = len(z), np.cumsum([port.size for port in plan.ports.values()])
 
     def repeated(sensor: str | None) -> dict[str, Array]:
@@ -47,7 +48,6 @@ def _inputs(u: Array, rows: int) -> Array:
 
 def _readings(plan: Plan, rows: int) -> Array:
     model = plan.model
-    rows = min(rows, stack_length(model.dynamics, *model.sensors.values()) or rows)
     params = {n: np.array([p.params] * rows) for n, p in plan.ports.items() if p.params is not None}
     u = None if plan.u is None else _inputs(plan.u, rows)
     try:

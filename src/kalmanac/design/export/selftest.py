@@ -1,6 +1,7 @@
 """A short run of the Python filter, for the exported one to repeat."""
 
 import warnings
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -30,13 +31,16 @@ class Expected(NamedTuple):
     tolerance: float
 
 
-def expected(device: Device) -> Expected:
+def expected(device: Device, readings: Mapping[str, Array]) -> Expected:
     """A run that ends before the filter itself could make rounding look like a fault.
 
     On made-up inputs a nonlinear filter may be chaotic. A second run, whose arguments differ by
-    one rounding, shows from which row on.
+    one rounding, shows from which row on. A sensor in `readings` always reads that.
     """
-    calls, tolerance = _varied(device, script(device, _ROWS)), _TOLERANCE[device.single]
+    calls = script(device, _ROWS)
+    for name in readings.keys() & calls.updates.keys():
+        calls.updates[name]["z"][:] = readings[name]
+    calls, tolerance = _varied(device, calls), _TOLERANCE[device.single]
     status, x, P = _run(device, calls)
     sigma, space = deviations(P), device.plan.model.space
     spread = [np.abs(space.lift(mean)) @ std for mean, std in zip(x, sigma, strict=True)]
@@ -46,7 +50,7 @@ def expected(device: Device) -> Expected:
         rows, margin = min(rows, len(other_x)), tolerance / 100
         for k in reversed(range(_LEAST_ROWS, rows)):
             apart = np.abs(other_P[k] - P[k]) > margin * np.outer(sigma[k], sigma[k])
-            if apart.any() or (np.abs(other_x[k] - x[k]) > margin * sizes[k]).any():
+            if apart.any() or (np.abs(other_x[k] - x[k]) > margin * sizes[rows - 1]).any():
                 rows = k
     if (promised := device.promised) is not None:
         P = promised.reshape(-1, *P.shape[1:])

@@ -1,6 +1,6 @@
 """The text of the header, the source and the self-test."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jinja2
@@ -10,23 +10,28 @@ import kalmanac
 from kalmanac.design.export import names, selftest
 from kalmanac.design.export.device import Device, Status
 from kalmanac.design.result import deviations
-from kalmanac.engine import Table, c_text
-from kalmanac.engine.c_routine import Routine, record
+from kalmanac.engine import Table, Value, c_text
+from kalmanac.engine.c_routine import Routine, Values, record
 from kalmanac.engine.c_text import INDENT, Body
 from kalmanac.engine.graph import TooLarge
 from kalmanac.errors import InputError, warn
 from kalmanac.estimation import clock
 from kalmanac.estimation.parts import stack_length
+from kalmanac.model.checks import Array
 
 # Of one function, before dead ones drop. Beyond it, the code would run to megabytes.
 _MOST_NODES = 600_000
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader(__package__),
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-    keep_trailing_newline=True,
-)
+
+
+class Extension(NamedTuple):
+    """Further calls for one kind of model."""
+
+    package: str
+    """Its templates extended.h.jinja and extended.c.jinja fill the blocks of the usual ones."""
+    readouts: Mapping[str, Callable[[Value, Value], Value]]
+    """Functions of x and P, each by the name of the C array that takes its result."""
+    readings: Mapping[str, Array]
+    """What its sensors always read, for the self-test."""
 
 
 class _Update(NamedTuple):
@@ -42,16 +47,26 @@ class _Update(NamedTuple):
     """Of its arguments."""
 
 
-def sources(device: Device, name: str) -> dict[str, str]:
+def sources(device: Device, name: str, extension: Extension | None = None) -> dict[str, str]:
     """The three files, by what follows `name` in their own names."""
+    packages = [__package__, *([extension.package] if extension else [])]
+    templates = jinja2.Environment(
+        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(package) for package in packages]),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
     try:
         _check_range(device)
-        shared, bodies = _description(device, name), _bodies(device)
-        run = selftest.expected(device)
+        shared, bodies = _description(device, name), _bodies(device, extension)
+        run = selftest.expected(device, extension.readings if extension else {})
         _check_resolution(device, run)
         parts = {".h": {}, ".c": bodies, "_selftest.c": {"run": run}}
         return {
-            end: _TEMPLATES.get_template(f"filter{end}.jinja").render(shared | own)
+            end: templates.select_template([f"extended{end}.jinja", f"filter{end}.jinja"]).render(
+                shared | own
+            )
             for end, own in parts.items()
         }
     except TooLarge:
@@ -125,6 +140,7 @@ def _description(device: Device, name: str) -> dict[str, Any]:
         "Status": Status,
         "states": _indices(model.states),
         "errors": _indices(model.error_states),
+        "auxiliary": [i in model.space.auxiliary for i in range(model.space.size)],
         "inputs": np.size(device.arguments().get("u", ())),
         "period": getattr(model.dynamics, "period", None),
         "per_step": clock.per_step(model.dynamics),
@@ -136,7 +152,7 @@ def _description(device: Device, name: str) -> dict[str, Any]:
     }
 
 
-def _bodies(device: Device) -> dict[str, Any]:
+def _bodies(device: Device, extension: Extension | None) -> dict[str, Any]:
     real, places = device.real, {field: f"s->{field}" for field in device.start}
 
     def copy(routine: Routine, **own: str) -> str:
@@ -156,7 +172,16 @@ def _bodies(device: Device) -> dict[str, Any]:
     promised = device.promised
     table = None if promised is None else Table(np.array(promised), constant=promised.ndim == 2)
     size = device.plan.model.space.size
+
+    def readout(array: str, function: Callable[[Value, Value], Value]) -> str:
+        def read(table: Table | None, memory: Values) -> Values:
+            return {array: function(memory["x"][:size], device.covariance(table, memory)["P"])}
+
+        return copy(record(read, table, device.start))
+
+    readouts = extension.readouts if extension else {}
     return {
+        "readouts": {array: readout(array, function) for array, function in readouts.items()},
         "init": copy(record(lambda start, _: start, device.start, {})),
         "predict": step(None),
         "steps": {sensor: step(sensor) for sensor in device.plan.ports},

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
@@ -72,8 +73,8 @@ def _window(t: Array, gyro: Array) -> int:
     return int(known[gaps[0] if len(gaps) else -1]) + 1
 
 
-def _present(vectors: Array) -> Array:
-    return np.sum(vectors**2, axis=1) > 0
+def _present(vectors: Array) -> NDArray[np.bool_]:
+    return np.asarray(np.sum(vectors**2, axis=1) > 0)
 
 
 def _carried_back(t: Array, turned: Array, vectors: Array) -> _Seen:
@@ -122,8 +123,9 @@ def _at_rest(t: Array, gyro: Array, sensors: list[Array]) -> bool:
         if rows.sum() < 6:
             continue
         first, _, last = _thirds(vectors[rows]) / np.linalg.norm(vectors[rows].mean(axis=0))
-        expected = np.cross(first, rate) * np.ptp(_thirds(t[rows]))
-        if np.linalg.norm(last - first) > max(0.005, np.linalg.norm(last - first - expected)):
+        expected = np.cross(first, rate) * float(np.ptp(_thirds(t[rows])))
+        unexplained = float(np.linalg.norm(last - first - expected))
+        if np.linalg.norm(last - first) > max(0.005, unexplained):
             return False
         watched = max(watched, float(np.linalg.norm(np.cross(first, rate))))
     return bool(np.linalg.norm(rate) < max(_LARGEST_UNCHECKED_BIAS, 4 * watched))

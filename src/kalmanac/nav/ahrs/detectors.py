@@ -10,8 +10,9 @@ from kalmanac.engine import Value, choose
 from kalmanac.nav.ahrs.state import Field, Force, Turning
 
 _LONGEST_SPAN = 0.25  # s: no reading speaks for longer than this
-SETTLING = 2.0  # s of averaging to find the vertical afresh
-REST_AFTER = 1.5  # s
+# These are no round numbers, so that rounding never decides on which sample they have passed.
+SETTLING = 1.9937  # s of averaging to find the vertical afresh
+REST_AFTER = 1.4937  # s
 BIAS_DRIFT = 1.7e-4  # rad/s/√s
 
 _RATE_MEMORY = 0.25

@@ -61,7 +61,7 @@ class AttitudeFilter:
         stamp = stamps("t", [t])
         dt = _FIRST_STEP if self._stamp is None else self._since_last(stamp)
         self._filter.predict(u=inputs(*sample[:, None])[0], dt=dt)
-        for name in self.model.sensors:
+        for name in self.model.sensors if dt > 0 else ():  # Nothing may count twice.
             self._filter.update(ZEROS[name], sensor=name)
         self._stamp = stamp
         self._check_early(sample)
@@ -89,7 +89,7 @@ class AttitudeFilter:
     @property
     def std(self) -> Array:
         """(3,) the standard deviation of its error about each earth axis, in radians."""
-        return self._readout.std(self._filter.x, np.diagonal(self._filter.P)[:3])
+        return np.array(self._readout.std(self._filter.x, np.diagonal(self._filter.P)[:3]))
 
     @property
     def gyro_bias(self) -> Array:

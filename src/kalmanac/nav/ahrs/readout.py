@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from kalmanac.engine import Value
 from kalmanac.model import checks
 from kalmanac.model.checks import Array
 from kalmanac.nav.ahrs.state import unpack
@@ -36,7 +37,7 @@ class Readout(NamedTuple):
         # With nothing to point north, the model's first axis stays first, so yaw starts at 0.
         return Rotation.from_quat([1.0, float(self.magnetometer), 0.0, 0.0]) * q
 
-    def std(self, x: Array, variance: Array) -> Array:
+    def std(self, x: Value, variance: Value) -> Value:
         """Standard deviations about the earth axes, (..., 3), given the filter's variances.
 
         The filter knows only the errors that time averages away. Those that it cannot see are
@@ -45,20 +46,18 @@ class Readout(NamedTuple):
         state = unpack(x.T)
         # The error that shows in the size of gravity tells the size of that across it.
         level = (_ACCEL_BIAS**2 + (state.force.gravity - GRAVITY) ** 2) / GRAVITY**2
-        late = _LATENCY**2 / 3 * np.einsum("i...,i...->...", *[state.turning.rate] * 2)
-        total = variance + late[..., None]
+        late = _LATENCY**2 / 3 * np.sum(state.turning.rate**2, axis=0)
         # A share of any lasting acceleration leaks into the tilt.
         pushed = np.sum(state.force.slow_force**2, axis=0) * (0.15 / GRAVITY) ** 2
         # As doubt grows, so does the chance that all of the force's lean is error.
         lean = np.arctan2(np.hypot(*state.force.force[:2]), state.force.force[2])
         doubted = state.force.doubt * lean**2 / 2
-        total += doubted[..., None]
-        total[..., :2] += (level + pushed)[..., None]
+        east, north, up = variance.T + (late + doubted)
+        east, north = east + (level + pushed), north + (level + pushed)
         if self.magnetometer:
             # A steep field turns a tilt into a larger error of heading.
             horizontal, upward = state.field.usual_field
             slope = upward / np.where(horizontal > 0, horizontal, 1.0)
-            total[..., 2] += _COMPASS_BIAS**2 + slope**2 * level
+            up = up + _COMPASS_BIAS**2 + slope**2 * level
         swapped = self.frame == "ned" and self.magnetometer
-        std: Array = np.sqrt(total[..., [1, 0, 2]] if swapped else total)
-        return std
+        return np.sqrt(np.stack([north, east, up] if swapped else [east, north, up], axis=-1))

@@ -41,7 +41,7 @@ class Attitude:
     estimate : Estimate
         The filter's own result: always east-north-up, against seconds from the first row.
     arguments : dict
-        The ``z``, ``u`` and ``t`` that were filtered: ``ka.tune(att.model, **att.arguments)``.
+        The ``z``, ``u`` and ``t`` that were filtered: ``ka.filter(att.model, **att.arguments)``.
     faults : tuple of str
         The warnings given about the log's units or axes. If there are any, mend them first.
     """
