@@ -362,6 +362,7 @@ def test_large_whole_numbers_stay_whole():
 
 
 def test_only_a_column_that_is_surely_the_time_sorts_rows():
+    assert read("t (°C),x\n21,1\n20,2\n").t is None
     assert read("T,exposure_time\n21,3\n20,1\n").t is None
     assert read("year,flow\n1871,3\n1872,1\n").time == "year"
     with pytest.raises(InputError, match=r"--time.*--rate"):

@@ -31,11 +31,16 @@ _COUNTERS = ("counter", "packetcounter", "samplecounter")
 
 
 def time_column(columns: Sequence[str]) -> str | None:
-    """The column whose name says that it is the time. A capital T is often a temperature."""
-    keys = {
-        names.bare_key(name): name for name in reversed(columns) if units.split_unit(name)[0] != "T"
-    }
+    """The column whose name says that it is the time."""
+    keys = {names.bare_key(name): name for name in reversed(columns) if not _is_other_t(name)}
     return next((keys[key] for key in names.TIME_KEYS if key in keys), None)
+
+
+def _is_other_t(name: str) -> bool:
+    """A capital T is often a temperature, and so is a small one in a unit that is not of time."""
+    bare, unit = units.split_unit(name)
+    is_foreign = unit and units.looks_like_unit(unit) and not units.seconds_in(unit)
+    return bare == "T" or (bare == "t" and bool(is_foreign))
 
 
 def may_be_time(name: str, sample: Sequence[str]) -> bool:
