@@ -8,7 +8,7 @@ import pytest
 from oracles import assert_close, random_problem
 
 import kalmanac as ka
-from kalmanac.engine import Kernel, Table, jit, kernel
+from kalmanac.engine import Kernel, Table, jit, kernel, peeling
 
 
 @pytest.fixture(params=[2, 4, 8])
@@ -30,6 +30,24 @@ def assert_backends_agree(model, z, estimator=ka.filter, **options):
 def test_whole_matrices_of_awkward_sizes(width, n, m):
     problem = random_problem(n, n, m, T=6)
     assert_backends_agree(problem.model, problem.z, ka.smooth, u=problem.u)
+
+
+@pytest.mark.parametrize(
+    ("form", "change"),
+    [
+        *((form, {}) for form in ("joseph", "sequential", "information", "sqrt", "ud")),
+        ("sqrt", {"R": np.diag([0.0, *[1] * 7]), "Q": np.diag([0.0, 1] * 11)}),
+        ("ud", {"diffuse": list(range(20))}),
+    ],
+)
+def test_eliminations_rolled_into_loops(monkeypatch, form, change):
+    monkeypatch.setattr(peeling, "_ROOM", 0)
+    monkeypatch.setattr(kernel, "_cache", type(kernel._cache)())
+    monkeypatch.setattr(kernel, "_ROWS_PER_COMPILE", 0)
+    problem = random_problem(0, 22, 8, T=6)
+    assert_backends_agree(
+        problem.model.replace(**change), problem.z, ka.smooth, u=problem.u, form=form
+    )
 
 
 def test_series_that_do_not_fill_their_last_vector(width):

@@ -6,6 +6,7 @@ from kalmanac.engine.control import branch, choose, fold, loop
 from kalmanac.engine.derivative import derivative, detached
 from kalmanac.engine.graph import epsilon
 from kalmanac.engine.kernel import Kernel, trace
+from kalmanac.engine.peeling import peel
 from kalmanac.engine.tables import Table
 from kalmanac.engine.tracer import Tracer, Untraceable, Value, restated
 from kalmanac.engine.trees import leaves, tree_map
@@ -26,6 +27,7 @@ __all__ = [
     "fold",
     "leaves",
     "loop",
+    "peel",
     "restated",
     "trace",
     "tree_map",

@@ -107,8 +107,9 @@ def elementwise(graph: Graph, op: str, *operands: Ids) -> Ids:
         views = [view(graph, M, (0, 1)) for M in matrices]
         result = _block(graph, "map", matrices[0].shape, views, (op, *range(len(views))))
         return (result.T if turn else result).reshape(shape)
-    rows = zip(*(operand.ravel().tolist() for operand in operands), strict=True)
-    return np.array([graph.apply(op, *args) for args in rows], np.int64).reshape(shape)
+    rows = list(zip(*(operand.ravel().tolist() for operand in operands), strict=True))
+    results = {args: graph.apply(op, *args) for args in dict.fromkeys(rows)}
+    return np.fromiter(map(results.get, rows), np.int64, len(rows)).reshape(shape)
 
 
 def _worth_a_loop(op: str, operands: tuple[Ids, ...]) -> bool:

@@ -99,6 +99,8 @@ class Graph:
         self.constants: dict[int, np.float64] = {}
         self.root = self.scope = Scope()
         self._known: dict[Any, int] = {}
+        self.loops: dict[Any, Any] = {}
+        """The results of loops that depend on their arguments alone, so that repeats merge."""
         self.constant(0.0)
         self.constant(1.0)
 
@@ -170,6 +172,14 @@ class Graph:
         yield
         self.scope = outer
         self.pinned("scope", detail=inner)
+
+    @contextmanager
+    def outermost_for(self, nodes: set[int]) -> Iterator[None]:
+        """Record into the outermost scope that has all these nodes."""
+        inner = self.scope
+        self.scope = max((self.homes[node] for node in nodes), key=lambda scope: scope.depth)
+        yield
+        self.scope = inner
 
     @contextmanager
     def recording(self) -> Iterator["Graph"]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value
+from kalmanac.engine import Value, peel
 from kalmanac.equations import ud
 from kalmanac.equations.form import Held, Scalar, Update, one_at_a_time, score
 from kalmanac.equations.linalg import cancelled, reciprocal, upper_triangle
@@ -69,6 +69,18 @@ def _bierman(cov: Columns, h: Value, r: Value, *, exact: bool) -> Scalar:
     return Scalar(Columns(V, d, w), gains[-1], s, ())
 
 
+def _thornton(d: Value, w: Value, W: Value) -> tuple[Value, tuple[Value, Value, Value]]:
+    """Take the first column of W out of the others: what is left, a row of V, and its d and w."""
+    leading = _leading(w, W[:, 0]) * W[:, 0]
+    finite, infinite = (d * W[:, 0]) @ W, leading @ W
+    infinite = cancelled(infinite, np.abs(leading) @ np.abs(W), _RANK)
+    vague = infinite[0] > 0
+    dots = np.where(vague, infinite, finite)
+    row = dots[1:] * reciprocal(dots[0])
+    rest = _ranked(W[:, 1:] - W[:, :1] * row, np.abs(W[:, 1:]), w)
+    return rest, (row, np.where(vague, 0.0, finite[0]), infinite[0])
+
+
 @dataclass(frozen=True)
 class Diffuse(ud.UD):
     """Runs until the readings have determined every state."""
@@ -89,17 +101,9 @@ class Diffuse(ud.UD):
         if noise is not None:
             W = np.vstack([W, noise.V if G is None else _times(noise, G)])
             d, w = np.hstack([d, noise.d]), np.hstack([w, noise.w])
-        W, rows, diagonal = W[:, ::-1], [], []
-        for _ in range(W.shape[1]):
-            leading = _leading(w, W[:, 0]) * W[:, 0]
-            finite, infinite = (d * W[:, 0]) @ W, leading @ W
-            infinite = cancelled(infinite, np.abs(leading) @ np.abs(W), _RANK)
-            vague = infinite[0] > 0
-            dots = np.where(vague, infinite, finite)
-            rows.append(dots[1:] * reciprocal(dots[0]))
-            diagonal.append(np.stack([np.where(vague, 0.0, finite[0]), infinite[0]]))
-            W = _ranked(W[:, 1:] - W[:, :1] * rows[-1], np.abs(W[:, 1:]), w)
-        return Columns(upper_triangle(rows)[::-1, ::-1], *np.stack(diagonal[::-1]).T)
+        steps = peel(partial(_thornton, d, w), W[:, ::-1], W.shape[1])[1]
+        rows, d, w = zip(*steps, strict=True)
+        return Columns(upper_triangle(rows)[::-1, ::-1], np.stack(d[::-1]), np.stack(w[::-1]))
 
     def update(self, cov: Held, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
         cov, dx, e, s, _ = one_at_a_time(partial(_bierman, exact=exact), cov, Y, H, R)

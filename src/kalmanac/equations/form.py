@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanac.engine import Value, restated
+from kalmanac.engine import Value, peel, restated
 from kalmanac.equations.linalg import ldl, reciprocal, sandwich, symmetric
 
 # A covariance as some form holds it: a matrix, or a tuple of its factors.
@@ -102,15 +102,17 @@ def one_at_a_time(
     scalar: Callable[[Held, Value, Value], Scalar], cov: Held, Y: Value, H: Value, R: Value
 ) -> tuple[Held, Value, Value, Value, tuple[Doubt, ...]]:
     """Decorrelate a reading, then feed its components in turn: cov, dx, e, s and doubts."""
+
+    def take(carry: tuple[Held, Value, Value, Value, Value]) -> tuple[Any, Any]:
+        cov, dx, Y, H, r = carry
+        step, e = scalar(cov, H[0], r[0]), Y[0] - dx @ H[0]
+        return (step.cov, dx + e[:, None] * step.K, Y[1:], H[1:], r[1:]), (e[0], *step[2:])
+
     _, r, whiten = ldl(R, semidefinite=True)
-    dx, innovations, variances = np.zeros((Y.shape[1], H.shape[1])), [], []
-    doubts: tuple[Doubt, ...] = ()
-    for y, h, variance in zip(whiten @ Y, whiten @ H, r, strict=True):
-        step, e = scalar(cov, h, variance), y - dx @ h
-        cov, dx, doubts = step.cov, dx + e[:, None] * step.K, doubts + step.doubts
-        innovations.append(e[0])
-        variances.append(step.s)
-    return cov, dx.T, np.stack(innovations), np.stack(variances), doubts
+    start = (cov, np.zeros((Y.shape[1], H.shape[1])), whiten @ Y, whiten @ H, r)
+    (cov, dx, *_), results = peel(take, start, len(H))
+    innovations, variances, doubts = zip(*results, strict=True)
+    return cov, dx.T, np.stack(innovations), np.stack(variances), sum(doubts, ())
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,11 @@
 """Factorisations with no pivoting and no branches, so that they trace and ignore units."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value, epsilon
+from kalmanac.engine import Value, epsilon, peel
 
 
 class Factors(NamedTuple):
@@ -36,25 +37,30 @@ def cancelled(value: Value, magnitude: Value, tolerance: float) -> Value:
     return np.where(np.abs(value) <= tolerance * magnitude, 0.0, value)
 
 
-def upper_triangle(rows: list[Value]) -> Value:
-    """The unit upper triangular matrix with these rows to the right of its diagonal."""
-    return np.stack([np.hstack([np.zeros(i), 1.0, row]) for i, row in enumerate(rows)])
+def upper_triangle(rows: Sequence[Value]) -> Value:
+    """The unit upper triangular matrix with the starts of these rows right of its diagonal."""
+    n = len(rows)
+    return np.stack([np.hstack([np.zeros(i), 1.0, row[: n - i - 1]]) for i, row in enumerate(rows)])
 
 
 def ldl(A: Value, *, semidefinite: bool = False) -> Factors:
     """Factor a symmetric matrix. With `semidefinite`, a pivot that is only rounding becomes 0."""
-    n = len(A)
-    rest, pivots, multipliers, inverse = np.hstack([A, np.eye(n)]), [], [], []
-    for j in range(n):
+
+    def eliminate(carry: tuple[Value, Value]) -> tuple[Any, Any]:
+        rest, floors = carry
         pivot, row = rest[0, 0], rest[0, 1:]
-        if semidefinite and j:
-            pivot = np.where(pivot <= 16 * epsilon() * A[j, j], 0.0, pivot)
-        column = row[: n - j - 1] * reciprocal(pivot)
-        rest = rest[1:, 1:] - column[:, None] * row
-        pivots.append(pivot)
-        multipliers.append(column)
-        inverse.append(row[n - j - 1 :])
-    return Factors(upper_triangle(multipliers).T, np.stack(pivots), np.stack(inverse))
+        if semidefinite:
+            pivot = np.where(pivot <= floors[0], 0.0, pivot)
+        column = row[: len(rest) - 1] * reciprocal(pivot)
+        return (rest[1:, 1:] - column[:, None] * row, floors[1:]), (pivot, column, row)
+
+    n = len(A)
+    floors = 16 * epsilon() * np.diagonal(A)
+    pivots, columns, rows = zip(
+        *peel(eliminate, (np.hstack([A, np.eye(n)]), floors), n)[1], strict=True
+    )
+    inverse = [row[n - j - 1 : 2 * n - j - 1] for j, row in enumerate(rows)]
+    return Factors(upper_triangle(columns).T, np.stack(pivots), np.stack(inverse))
 
 
 def gram_schmidt(W: Value, weights: Value, floors: Value = None) -> tuple[Value, Value]:
@@ -64,13 +70,15 @@ def gram_schmidt(W: Value, weights: Value, floors: Value = None) -> tuple[Value,
     when the rows differ greatly in size, as a vague prior beside a sharp reading makes them.
     A squared length at or below its entry of `floors` is taken as 0.
     """
-    lengths, rows = [], []
-    for j in range(W.shape[1]):
+
+    def orthogonalize(carry: tuple[Value, Value]) -> tuple[Any, Any]:
+        W, floors = carry
         dots = (weights * W[:, 0]) @ W
-        length = dots[0] if floors is None else np.where(dots[0] <= floors[j], 0.0, dots[0])
-        lengths.append(length)
-        rows.append(dots[1:] * reciprocal(length))
-        W = W[:, 1:] - W[:, :1] * rows[-1]
+        length = dots[0] if floors is None else np.where(dots[0] <= floors[0], 0.0, dots[0])
+        row = dots[1:] * reciprocal(length)
+        return (W[:, 1:] - W[:, :1] * row, None if floors is None else floors[1:]), (row, length)
+
+    rows, lengths = zip(*peel(orthogonalize, (W, floors), W.shape[1])[1], strict=True)
     return upper_triangle(rows), np.stack(lengths)
 
 

@@ -19,8 +19,9 @@ def _alike(job: Job) -> bool:
         return False
     if any(observer.screen for observer in job.system.observers.values()):
         return False
-    missing = (np.isnan(rows.z) for rows in job.line.sensors.values())
-    return all(not flags.any() or (flags == flags[0]).all() for flags in missing)
+    # A few series usually settle it, and save reading them all.
+    parts = (rows.z[:count] for count in (8, None) for rows in job.line.sensors.values())
+    return all(not flags.any() or (flags == flags[0]).all() for flags in map(np.isnan, parts))
 
 
 def filtered(job: Job, form: Form, fields: set[str]) -> Pass:

@@ -181,7 +181,7 @@ def filtered(
         if starting and determined(done.saved.state.cov, links or not isinstance(form, Factored)):
             running, starting = form, False
             done.saved = _converted(job, form, done.saved)
-        stop = min(T, max(k + n, k + k // 2)) if starting else T
+        stop = min(T, max(_fewest_rows(job), k + 1 + k // 4)) if starting else T
         cov, history = done.saved.state.cov, None
         if links and isinstance(running, Factored):
             example = (cov, Link(np.empty((1, n)), np.empty((1, n, n)), cov))
@@ -190,11 +190,24 @@ def filtered(
         done.segments.append(Segment(running, k, stop, history, tree_map(np.copy, cov)))
         out, span = Outputs(*_rows((done.rows, done.readings, history))), np.array([0.0, 0.0, k])
         args = (running, job.system, job.log, out, each_series(done.saved), span)
-        kernel = job.kernel(forward, *args, rows=stop - k, brief=starting and 8 * k < T + 64 * n)
+        brief = starting and 8 * k < T + 64 * n
+        kernel = job.kernel(forward, *args, rows=_work(job, done.segments[-1]), brief=brief)
         job.run(kernel, span, k, stop, halt)
         done.backend, k = kernel.backend, stop
     halt()
     return done
+
+
+def _fewest_rows(job: Job) -> int:
+    """The rows that a diffuse start will take if no value is missing."""
+    components = sum(observer.space.size for observer in job.system.observers.values())
+    return -(-len(job.model.diffuse) // max(components, 1))
+
+
+def _work(job: Job, segment: Segment) -> int:
+    """Its rows, weighted by their time in NumPy, where a factored form loops over the states."""
+    factored = isinstance(segment.form, Factored)
+    return (segment.stop - segment.start) * (1 + factored * job.system.space.dimension // 8)
 
 
 def determined(cov: Any, well_conditioned: bool) -> bool:
@@ -271,7 +284,7 @@ def _interval(job: Job, done: Pass) -> Array:
             else:
                 ahead = (_past(job, done, after), *each_series((after.entry, later)))
                 job.kernel(_hand_back, *ahead, past, last, each_series(saved), rows=1, brief=True)()
-        span, rows, brief = np.zeros(2), segment.stop - segment.start, after is not None
+        span, rows, brief = np.zeros(2), _work(job, segment), after is not None
         args = (past, out, each_series(saved), span)
         kernel = job.kernel(smoothing.interval, *args, rows=rows, brief=brief)
         job.run(kernel, span, 1 - segment.stop, 1 - segment.start)

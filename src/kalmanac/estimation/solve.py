@@ -78,8 +78,8 @@ def _agree(trial: Pass, reference: Pass, exact: bool) -> bool:
     variances = np.einsum("...ii->...i", theirs["P"])
     if exact:  # What is known exactly cannot be judged by its own variance.
         before = np.einsum("...ii->...i", theirs.get("P_pred", theirs["P"]))
-        usual = np.ma.median(np.ma.masked_invalid(before), axis=1, keepdims=True)
-        variances = variances + usual.filled(0)
+        finite = np.where(np.isfinite(before), before, 0.0)
+        variances = variances + np.median(finite, axis=1, keepdims=True)
     sigma = np.sqrt(variances)
     likelihoods = trial.saved.state.loglik, reference.saved.state.loglik
     with np.errstate(invalid="ignore"):
