@@ -92,3 +92,10 @@ def test_linked_panels_share_dates_and_others_do_not():
     assert second.get_xlim() == (19_845, 19_846)
     assert third.get_xlim()[1] < 10
     assert third.get_yscale() == "log"
+
+
+@pytest.mark.parametrize(("row", "shown"), [(0, False), (1, True), (50, True)])
+def test_only_a_vague_start_may_run_off_the_panel(row, shown):
+    t, y, reach = np.arange(100.0), np.zeros(100), np.r_[1e4, 10, np.ones(98)]
+    y[row] = 500
+    assert (prepared(Band(t, -reach, reach), Marks(t, y)).y_range[1] > 500) == shown

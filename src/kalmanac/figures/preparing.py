@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kalmanac.figures.panel import Band, Bars, Ellipses, Layer, Line, Marks, Panel, Rule, Stack
 from kalmanac.figures.thinning import Floats, envelope, line_rows, mark_rows, position
@@ -16,6 +17,7 @@ Plain = Line | Band | Marks | Bars | Rule
 Range = tuple[float, float]
 
 _MARGIN = 0.06
+_VAGUE = 3
 _MOST_ELLIPSES = 200
 _MOST_MARKS = 5000  # a browser draws each one separately, and slows down beyond this
 
@@ -23,7 +25,7 @@ _MOST_MARKS = 5000  # a browser draws each one separately, and slows down beyond
 def prepare(panel: Panel, points: int) -> Panel:
     """The same picture in plain layers of at most about `points` points each."""
     layers = list(_plain(panel.layers))
-    view = panel.y_range or _fitted_view(layers, panel.y_log)
+    view = panel.y_range or _fitted_view(layers if panel.y_log else _settled(layers), panel.y_log)
     drawn = [part for layer in layers for part in _drawable(layer, panel, view, points)]
     return replace(panel, layers=drawn, y_range=panel.y_range if panel.equal_aspect else view)
 
@@ -55,6 +57,36 @@ def _outlines(ellipses: Ellipses) -> Line:
     return Line(outline[:, 0].ravel(), outline[:, 1].ravel(), ellipses.label, color=ellipses.color)
 
 
+def is_vague(spread: Floats) -> NDArray[np.bool_]:
+    """Where a spread is far wider than it usually is, as it is before a filter has settled."""
+    known = spread[np.isfinite(spread)]
+    return spread > _VAGUE * (np.quantile(known, 0.9, method="lower") if len(known) else 0)
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _settled(layers: list[Plain]) -> list[Plain]:
+    """Without the first points that a still vague band accounts for: they would flatten the rest.
+
+    A point far outside the band is a real spike, and stays.
+    """
+    band = next((layer for layer in layers if isinstance(layer, Band) and not layer.solid), None)
+    if band is None:
+        return layers
+    middle, width = band.high / 2 + band.low / 2, band.high - band.low
+    vague = np.append(is_vague(width)[: len(width) // 20], False)
+    if not vague.any():
+        return layers
+
+    def without(layer: Line | Marks | Band) -> Plain:
+        row = np.searchsorted(position(band.x[: len(vague) - 1]), position(layer.x))
+        if isinstance(layer, Band):
+            return replace(layer, low=np.where(vague[row], np.nan, layer.low))
+        excused = vague[row] & ~(np.abs(layer.y - middle[row]) > width[row])
+        return replace(layer, y=np.where(excused, np.nan, layer.y))
+
+    return [layer if isinstance(layer, Bars | Rule) else without(layer) for layer in layers]
+
+
 def _fitted_view(layers: list[Plain], log: bool) -> Range:
     heights = np.concatenate([np.empty(0), *(_heights(layer, log) for layer in layers)])
     heights = heights[np.isfinite(heights)]
@@ -82,7 +114,7 @@ def _heights(layer: Plain, log: bool) -> Floats:
         return np.append(low, high)
     # A vague prior would flatten all that follows it, so the widest rows may run off the panel.
     middle, reach = low[known] / 2 + high[known] / 2, high[known] / 2 - low[known] / 2
-    reach = np.minimum(reach, 3 * np.quantile(reach, 0.9, method="lower"))
+    reach = np.minimum(reach, _VAGUE * np.quantile(reach, 0.9, method="lower"))
     return np.append(middle - reach, middle + reach)
 
 
