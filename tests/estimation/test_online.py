@@ -96,6 +96,25 @@ def test_the_short_path_follows_a_changing_step():
     assert kf.t == est.t[-1]
 
 
+def test_the_short_path_for_stamped_readings():
+    model = TWO_SENSORS.replace(**{"range.delay": None})
+    t, kf = np.array([0, 0.5, 1.5, 1.5, 1.75, 4, 4.5, 5.5]), ka.Filter(model)
+    u = np.where(t < 4, 1.0, -1.0)
+    kf.set_input(1.0, t=0.0)
+    for stamp in t:
+        if stamp == 4:
+            kf.set_input(-1.0, t=stamp)
+        if stamp == 5.5:
+            kf.predict(dt=0.25)
+        for bad, when in ((np.inf, stamp + 1), (1.0, -1.0), (1.0, np.nan)):
+            with pytest.raises(ka.InputError):
+                kf.update(bad, sensor="wheel", t=when)
+        kf.update(stamp / 2, sensor="wheel", t=stamp)
+    est = ka.filter(model, np.column_stack([t * np.nan, t / 2]), t=t, u=u)
+    assert_close(kf.x, est.x[-1])
+    assert (kf.t, kf.nis) == pytest.approx((5.5, est.sensors["wheel"].nis[-1]))
+
+
 @pytest.mark.parametrize(
     "bad",
     [

@@ -139,17 +139,21 @@ class Filter:
         u : (p,) array, optional
             The input from now on, for a sensor with D.
         """
-        plain = t is None and R is None and params is None and u is None
+        plain = R is None and params is None and u is None
         if plain and sensor in self._quick_updates:
             shape, target, pack, run, step, last = self._quick_updates[sensor]
             if type(z) is _ARRAY and z.dtype is _FLOAT and z.shape == shape:
                 target[...] = z
             elif not pack(z):
                 run = None
-            if run:
+            if run and t is None:
                 run()
                 if self._flags[0]:
                     self._stepper.explain(step)
+                self._last = last
+                return
+            self._quick_predict = None  # It counts on the length of the step staying as it is.
+            if run and self._time.quickly(t, run):
                 self._last = last
                 return
         name = self._sensor(sensor)

@@ -1,6 +1,7 @@
 """An online filter's clock. It takes events in time order, and so redoes some for a late one."""
 
 import bisect
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +43,9 @@ class Sequencer:
         self.stepper, self.window, self.stamp = stepper, window, stamp
         self.u: Array | None = None
         self.journal: list[_Entry] = []
+        dynamics = stepper.model.dynamics
+        on_a_grid = clock.per_step(dynamics) or getattr(dynamics, "period", None)
+        self._free_running = not (window or on_a_grid)
 
     @property
     def elapsed(self) -> float:
@@ -109,6 +113,29 @@ class Sequencer:
             while self._too_old(journal[0].event.t):
                 del journal[0]
         return step, outcome
+
+    def quickly(self, t: Any, update: Callable[[], Any]) -> bool:
+        """Predict to t and run an update, if that is plain sailing; else do nothing, and say so."""
+        machine, u = self.stepper.machine, self.u
+        step, elapsed = self.stepper.single_step(u), machine.memory.elapsed
+        in_floats = isinstance(t, float) and isinstance(self.stamp, float)
+        if not (self._free_running and step and in_floats) or elapsed:
+            return False
+        if not 0 <= (span := t - self.stamp) < np.inf:
+            return False
+        before, flags = machine.buffer.copy(), machine.flags
+        if span:
+            step.given.dt[...] = span
+            if u is not None:
+                step.given.u[...] = u
+            step.run()
+        if not (span and flags[0]):
+            update()
+        if flags[0]:
+            machine.buffer[...] = before
+            return False
+        self.stamp, elapsed[...] = np.float64(t), 0
+        return True
 
     def _too_old(self, t: Any) -> bool:
         return self.gap(t) < -self.window * (1 + _SLACK)

@@ -41,6 +41,10 @@ def _fill(arrays: tuple[Any, ...], *values: Any) -> None:
             array[...] = value
 
 
+def _key(u: Array | None, gaps: bool) -> tuple[Any, ...]:
+    return gaps, None if u is None else u.shape
+
+
 class Stepper:
     """Runs the machine of the present form, and changes form when a diffuse start is over."""
 
@@ -123,13 +127,18 @@ class Stepper:
             raise InputError(f"The model's matrices cover {length} rows, and this is row {row}.")
         return row
 
+    def single_step(self, u: Array | None) -> Step | None:
+        """The prediction over one step with inputs like `u`, if one has been made before."""
+        return self.machine.steps.get(_key(u, False))
+
     def predict(self, u: Array | None, dt: float, count: float, now: float) -> Step:
         """Take `count` steps of length `dt`, from the time `now`."""
         row, machine, gaps = self._row_within(self.steps_length), self.machine, count != 1
-        key = (gaps, None if u is None else u.shape)
         # A series scaled for the first step would round differently if that were another one.
         usual = 1.0 if isinstance(self.model.dynamics, Continuous) else dt
-        step = self._step(key, lambda: self.parts.moving(usual, u), machine.predictor, u, gaps)
+        step = self._step(
+            _key(u, gaps), lambda: self.parts.moving(usual, u), machine.predictor, u, gaps
+        )
         if self.parts.discretized_outside:
             dynamics: Any = self.model.dynamics
             stacks = {name: M[row] for name, M in dynamics._given.items() if np.ndim(M) == 3}
