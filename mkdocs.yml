@@ -50,9 +50,11 @@ nav:
       - online.md
       - imm.md
   - Check and mend:
+      - tuning.md
       - innovation-tests.md
       - monitor.md
       - allan.md
+      - reports.md
   - Design and deploy:
       - design.md
       - design-study.md
