@@ -14,6 +14,7 @@ from .design.scheduling import schedule_sensors as schedule_sensors
 from .design.steady import steady_state as steady_state
 from .design.trials import monte_carlo as monte_carlo
 from .diagnostics.allan_deviation import allan as allan
+from .diagnostics.diagnosis.examination import diagnose as diagnose
 from .diagnostics.innovations.battery import innovation_tests as innovation_tests
 from .diagnostics.monitoring import Monitor as Monitor
 from .diagnostics.shaping import fit_shaping as fit_shaping

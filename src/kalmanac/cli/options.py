@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
+from kalmanac.errors import InputError
+
 ModelPath = Annotated[
     Path,
     typer.Argument(metavar="MODEL", help="A TOML model file, or a .py file that defines `model`."),
@@ -47,6 +49,14 @@ _READING: dict[str, tuple[Any, str | None, str]] = {
     "missing": (list[str] | None, "TEXT", "Another spelling of a missing value, such as -999."),
     "skip_bad_rows": (bool, None, "Drop rows that cannot be read, with a warning."),
 }
+
+
+def check_model_outputs(output: Path | None, report: Path | None) -> None:
+    """Refuse names for a model file and a report that would mislead, or collide."""
+    if output and output.suffix.lower() == ".py":
+        raise InputError(f"{output} would hold TOML, not Python. Name a .toml file.")
+    if output and report and output.resolve() == report.resolve():
+        raise InputError(f"-o and --report both name {report}. Give each its own file.")
 
 
 def flags(reading: Reading) -> list[str]:

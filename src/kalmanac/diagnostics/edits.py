@@ -11,7 +11,7 @@ import numpy as np
 from kalmanac.engine import Value
 from kalmanac.model.block import Sum
 from kalmanac.model.calling import entries
-from kalmanac.model.dynamics import ODE, Continuous, Dynamics
+from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Nonlinear
 from kalmanac.model.model import Model
 
 
@@ -64,3 +64,48 @@ def _times(function: Any, weights: Any, *args: Value, **named: Value) -> Value:
 
 def _plus(function: Any, extra: Any, *args: Value, **named: Value) -> Value:
     return as_matrix(function(*args, **named)) + extra
+
+
+def base_size(model: Model) -> int:
+    """How many of the states belong to no block."""
+    return len(model.states) - sum(len(block.states) for block in model.blocks.values())
+
+
+def with_term(
+    model: Model, target: int, factor: float, *, state: int | None = None, column: int | None = None
+) -> Model | None:
+    """Add a multiple of a state, or of an input, to the rate of change that a function gives."""
+    base, direction = model.base, factor * np.eye(base_size(model))[target]
+    if not isinstance(base, Nonlinear | ODE):
+        return None
+    key = "f" if isinstance(base, Nonlinear) else "dxdt"
+    return changed(model, {key: wrapped(_with_term, getattr(base, key), direction, state, column)})
+
+
+def _with_term(
+    function: Any,
+    direction: Any,
+    state: Any,
+    column: Any,
+    x: Value,
+    u: Value,
+    *dt: Value,
+    **named: Value,
+) -> Value:
+    term = direction * (entries(u)[column] if state is None else x[state])
+    return entries(function(x, u, *dt, **named)) + (term * dt[0] if dt else term)
+
+
+def with_scale(model: Model, name: str, factors: Any) -> Model:
+    """Multiply what each component of a sensor is expected to read."""
+    own, wired = model._given["sensors"][name], model.sensors[name]
+    changes: dict[str, Any] = {} if own.D is None else {f"{name}.D": own.D * factors[:, None]}
+    if own.h is not None:
+        changes[f"{name}.h"] = wrapped(_rescaled, own.h, factors)
+    else:
+        changes[f"{name}.H"] = wired.H * factors[:, None]
+    return model.replace(**changes)
+
+
+def _rescaled(function: Any, factors: Any, *args: Value, **named: Value) -> Value:
+    return entries(function(*args, **named)) * factors

@@ -8,9 +8,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from kalmanac.cli.options import LogPaths, ModelPath, Reading, Report, reads_logs
+from kalmanac.cli.options import (
+    LogPaths,
+    ModelPath,
+    Reading,
+    Report,
+    check_model_outputs,
+    reads_logs,
+)
 from kalmanac.cli.terminal import printable, say
-from kalmanac.errors import InputError
 
 if TYPE_CHECKING:
     from kalmanac.diagnostics.innovations.battery import InnovationTests
@@ -80,7 +86,7 @@ def command(
     from kalmanac.files.output import check_output, write_text
 
     inputs = [str(model), *log_paths(logs)]
-    _check_names(output, report)
+    check_model_outputs(output, report)
     check_output(output, inputs)
     check_output(report, inputs)
     file = read_model_file(model)
@@ -117,13 +123,6 @@ def command(
         write_report(est, report, title=f"{model.name}, tuned")
     if fit.unidentifiable or not fit.converged:
         raise typer.Exit(1)
-
-
-def _check_names(output: Path | None, report: Path | None) -> None:
-    if output and output.suffix.lower() == ".py":
-        raise InputError(f"{output} would hold TOML, not Python. Name a .toml file.")
-    if output and report and output.resolve() == report.resolve():
-        raise InputError(f"-o and --report both name {report}. Give each its own file.")
 
 
 def _wishes(words: list[str]) -> dict[str, str | None]:

@@ -49,7 +49,7 @@ class Attitude:
     t: Stamps
     rotation: Rotation
     estimate: Estimate
-    arguments: Mapping[str, Array]
+    arguments: Mapping[str, Any]
     faults: tuple[str, ...]
     _readout: Readout
 

@@ -1,0 +1,32 @@
+"""The table of candidate repairs. A new cause is one class, and one line here."""
+
+from kalmanac.diagnostics.diagnosis.causes.colour import ColouredNoise, MissingState
+from kalmanac.diagnostics.diagnosis.causes.dynamics import Coefficient, Drive, ScaleFactor
+from kalmanac.diagnostics.diagnosis.causes.noise import MissingNoise, ProcessNoise, SensorNoise
+from kalmanac.diagnostics.diagnosis.causes.offsets import Bias, SensorJump, StateJump
+from kalmanac.diagnostics.diagnosis.causes.oscillation import Forcing, Resonance, Sinusoid
+from kalmanac.diagnostics.diagnosis.causes.outliers import Outliers
+from kalmanac.diagnostics.diagnosis.causes.quantization import Quantization
+from kalmanac.diagnostics.diagnosis.causes.timing import Delay
+from kalmanac.diagnostics.diagnosis.repair import Repair
+
+# Repairs are tried and applied in this order, so those that add states come last.
+REPAIRS: tuple[type[Repair], ...] = (
+    SensorNoise,
+    ProcessNoise,
+    Quantization,
+    Outliers,
+    Delay,
+    Bias,
+    SensorJump,
+    StateJump,
+    Sinusoid,
+    MissingNoise,
+    ScaleFactor,
+    Drive,
+    Forcing,
+    Coefficient,
+    ColouredNoise,
+    MissingState,
+    Resonance,
+)

@@ -1,0 +1,151 @@
+"""Noise that is correlated in time: on a sensor, or as a force that the model has no state for."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from kalmanac.diagnostics.diagnosis.causes.noise import with_scaled_noise
+from kalmanac.diagnostics.diagnosis.findings import Finding
+from kalmanac.diagnostics.diagnosis.linearized import Linearized
+from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair, fresh_name, on_sensor
+from kalmanac.diagnostics.diagnosis.scene import Part, Scene
+from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.model.block_kinds import GaussMarkov
+from kalmanac.model.checks import Array
+from kalmanac.model.model import Model
+
+
+def _with_lags(scene: Scene, system: Linearized, variances: Array, tau: float) -> Linearized:
+    """With a first-order Gauss-Markov state for each variance."""
+    P, decay = np.diag(variances), -scene.dt[:, None, None] / tau
+    return system.with_states(np.exp(decay) * np.eye(len(P)), -np.expm1(2 * decay) * P, P)
+
+
+def _correlation_time(scene: Scene, start: float, step: float) -> Parameter:
+    """Any shorter is white noise, and any longer a constant."""
+    return Parameter(start, low=step / 2, high=max(start, 3 * scene.duration))
+
+
+def _lag_words(scene: Scene, sigma: float, values: Array, errors: Array) -> str:
+    tau, error = values[1] * scene.pace, errors[1] * scene.pace
+    time = f"a correlation time of {measured(tau, error)}"
+    if values[1] > scene.duration / 4:
+        time = "a correlation time as long as the log, so it drifts"
+    return f"sigma {measured(sigma, sigma * errors[0] / values[0] / 2)} and {time}"
+
+
+@dataclass(frozen=True, eq=False)
+class ColouredNoise(Repair):
+    """Gauss-Markov noise on some channels, beside their white noise or in the place of some."""
+
+    part: Part
+    tau: float
+    share: float
+    idle_at_start = False
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        for part in clues.scene.parts:
+            if all(channel in clues.memories for channel in part):
+                at = part[0].at
+                share = max(float(np.mean(clues.run.e[at] ** 2 / clues.run.s[at])), 0.1) / 2
+                yield cls(clues.scene, part, clues.memories[part[0]], share)
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return {("colour", channel) for channel in self.part}
+
+    @property
+    def surcharge(self) -> float:
+        return -2.0  # Its three parameters are bounded, and it is among the commonest of faults.
+
+    def parameters(self) -> list[Parameter]:
+        """Its variance and the white noise that is left, as shares of R; and its time."""
+        time = _correlation_time(self.scene, self.tau, self.part[0].step)
+        return [Parameter(self.share), time, Parameter(0.5, low=1e-4, high=1.0)]
+
+    def _variances(self, share: float) -> Array:
+        return np.array([share * channel.variance for channel in self.part])
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        n, r = len(system.x0), system.r.copy()
+        system = _with_lags(self.scene, system, self._variances(values[0]), values[1])
+        for i, channel in enumerate(self.part):
+            system.h[channel.at, n + i] = 1.0
+            r[channel.at] *= values[2]
+        return system._replace(r=r)
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        part, sigma = self.part, float(self._variances(values[0])[0] ** 0.5)
+        advice = "Add it to the sensor as a GaussMarkov block"
+        if values[2] < 1:
+            advice += f", and multiply R by {values[2]:.2g} to leave only the white part"
+        yield Finding(
+            "colored_noise",
+            f"{part.label}: the noise is correlated in time, with "
+            f"{_lag_words(self.scene, sigma, values, errors)}.",
+            f"{advice}. As it is, the filter takes each reading for news, and is too sure.",
+            part.sensor,
+            part.component,
+            size=sigma,
+            stderr=sigma * errors[0] / values[0] / 2,
+        )
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model:
+        model = with_scaled_noise(self.scene, model, self.part, values[2]) or model
+        sigma, place = np.sqrt(self._variances(values[0])), on_sensor(model, self.part, "noise")
+        return model.add(GaussMarkov(sigma=sigma, tau=values[1], **place))
+
+
+@dataclass(frozen=True, eq=False)
+class MissingState(Repair):
+    """A Gauss-Markov state that adds to the rate of change of another."""
+
+    state: int
+    tau: float
+    idle_at_start = False
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        if clues.memories:
+            tau = 4 * max(clues.memories.values())
+            yield from (cls(clues.scene, i, tau) for i in clues.scene.plain)
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return {("force", self.state)}
+
+    @property
+    def surcharge(self) -> float:
+        return 3.0  # Through a single sensor, it can look just like that sensor's coloured noise.
+
+    def parameters(self) -> list[Parameter]:
+        step = min(channel.step for channel in self.scene.channels)
+        variance = (2 * self.scene.std[self.state] / self.tau) ** 2
+        return [Parameter(variance), _correlation_time(self.scene, self.tau, step)]
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        reach = self.scene.reach(self.state)
+        system = _with_lags(self.scene, system, values[:1], values[1])
+        system.F[:, : reach.shape[1], -1] = reach
+        return system
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        name, sigma = self.scene.states[self.state], values[0] ** 0.5 / self.scene.pace
+        yield Finding(
+            "wrong_dynamics",
+            f"A state is missing: something adds to the rate of change of {name}, with "
+            f"{_lag_words(self.scene, sigma, values, errors)}.",
+            f"Give it a state of its own: a GaussMarkov block that drives {name}. More process "
+            "noise would only hide it.",
+            state=name,
+            size=sigma,
+            stderr=sigma * errors[0] / values[0] / 2,
+        )
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model:
+        name = self.scene.states[self.state]
+        axis = fresh_name(model, f"{name}_push")
+        return model.add(GaussMarkov(axis, sigma=values[0] ** 0.5, tau=values[1], drives=name))

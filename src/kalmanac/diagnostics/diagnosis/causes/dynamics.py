@@ -1,0 +1,240 @@
+"""A wrong coefficient: in the dynamics, on an input, or in a sensor's scale."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+
+from kalmanac.diagnostics import edits
+from kalmanac.diagnostics.diagnosis.findings import Finding
+from kalmanac.diagnostics.diagnosis.linearized import Linearized
+from kalmanac.diagnostics.diagnosis.repair import (
+    Clues,
+    Parameter,
+    Repair,
+    fresh_name,
+    pushed,
+    shifted,
+)
+from kalmanac.diagnostics.diagnosis.scene import Part, Scene
+from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.model.block_kinds import Constant
+from kalmanac.model.checks import Array
+from kalmanac.model.dynamics import Continuous, Linear
+from kalmanac.model.model import Model
+
+_CHECK = "Check that coefficient, its sign and its units."
+
+
+def _unit(scene: Scene, state: int, regressor: Array) -> float:
+    """The coefficient on a regressor that moves a state by its own uncertainty in a step."""
+    step = np.median([channel.step for channel in scene.channels])
+    return float(scene.std[state] / step / (np.sqrt(np.mean(regressor**2)) or 1.0))
+
+
+def _turn(midway: Array, dt: Array, i: int, j: int, change: float) -> Array:
+    """(K, n) the column c for which adding `change` to A[i, j] multiplies F + I by I + c e_j'.
+
+    That is exact for the trapezoidal rule, which unlike Euler's keeps a resonator's damping.
+    """
+    half = change * dt[:, None] / 2
+    column: Array = midway[:, :, i] * half / (1 - half * midway[:, j, i, None])
+    return column
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficient(Repair):
+    """A change in how the rate of change of state `i` depends on state `j`."""
+
+    i: int
+    j: int
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        scene = clues.scene
+        angles = [scene.model.states[k] for k in scene.model.space.angles]
+        for i, j in product(scene.plain, repeat=2):
+            if scene.states[j] not in angles:
+                yield cls(scene, i, j)
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return {("A", self.i, self.j)}
+
+    @property
+    def surcharge(self) -> float:
+        # Tying together states that the model keeps apart is the less likely mistake.
+        return 0.5 if self.scene.system.F[:, self.i, self.j].any() else 2.0
+
+    def parameters(self) -> list[Parameter]:
+        scene = self.scene
+        sizes = np.hypot(scene.values[:, self.j], scene.std[self.j])
+        return [Parameter(0.0, _unit(scene, self.i, sizes))]
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        scene, j, identity = self.scene, self.j, np.eye(len(system.x0))
+        c = _turn((system.F + identity) / 2, scene.dt, self.i, j, values[0])
+        F, Q = system.F + c[:, :, None] * (system.F[:, j] + identity[j])[:, None], system.Q
+        if not scene.stepped:
+            half = c[:, :, None] * (Q[:, j] + c * Q[:, j, j, None] / 2)[:, None]
+            Q = Q + half + half.mT
+        ends = 2 * scene.values[:, j] + scene.travel[:, j] + system.push[:, j]
+        return pushed(system._replace(F=F, Q=Q), c * ends[:, None])
+
+    def _matrix(self, dynamics: Any, change: float) -> tuple[str, Array] | None:
+        """The name and new value of the matrix that holds the coefficient, if there is one."""
+        if isinstance(dynamics, Continuous) and not callable(dynamics.A):
+            A = dynamics.A.copy()
+            A[..., self.i, self.j] += change
+            return "A", A
+        if not isinstance(dynamics, Linear):
+            return None
+        twice = (dynamics.F + np.eye(dynamics.F.shape[-1])).reshape(-1, *dynamics.F.shape[-2:])
+        c = _turn(twice / 2, np.array([dynamics.period or 1.0]), self.i, self.j, change)
+        moved = c[:, :, None] * twice[:, None, self.j]
+        return "F", dynamics.F + moved.reshape(dynamics.F.shape)
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        scene, at = self.scene, (self.i, self.j)
+        target, source = (scene.states[k] for k in at)
+        size, error = values[0] / scene.pace, errors[0] / scene.pace
+        summary = (
+            f"The rate of change of {target} lacks a term: ({measured(size, error)}) × {source}."
+        )
+        found = self._matrix(scene.model.dynamics, values[0])
+        if found is not None and found[1].ndim == 2:
+            key, new = found[0], found[1][at]
+            old = getattr(scene.model.dynamics, key)[at]
+            size, error = new - old, errors[0] * abs((new - old) / values[0])
+            summary = (
+                f"The dynamics are wrong: {key}[{target}, {source}] is {old:.6g}, "
+                f"but the log shows {measured(new, error)}."
+            )
+        yield Finding("wrong_dynamics", summary, _CHECK, state=target, size=size, stderr=error)
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model | None:
+        i, j = (model.states.index(self.scene.states[k]) for k in (self.i, self.j))
+        inside = max(i, j) < edits.base_size(model)
+        dynamics = model.base if inside else model.dynamics
+        if found := self._matrix(dynamics, values[0]):
+            return edits.changed(model, dict([found])) if inside else model.replace(**dict([found]))
+        return edits.with_term(model, i, values[0], state=j) if inside else None
+
+
+@dataclass(frozen=True, eq=False)
+class Drive(Repair):
+    """A constant, or a multiple of one input, added to a state's rate of change."""
+
+    state: int
+    column: int | None
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        scene, u = clues.scene, clues.scene.job.line.u
+        varying = [] if u is None else np.flatnonzero(np.ptp(u[0], axis=0)).tolist()
+        return (cls(scene, i, column) for i in scene.plain for column in [None, *varying])
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return {("B", self.state, self.column)}
+
+    @property
+    def surcharge(self) -> float:
+        return 2.0  # A steady push on a state that decays looks just like a sensor's bias.
+
+    def _regressor(self) -> Array:
+        u = self.scene.job.line.u
+        return (
+            np.ones(1) if u is None or self.column is None else u[0, self.scene.rows, self.column]
+        )
+
+    def parameters(self) -> list[Parameter]:
+        return [Parameter(0.0, _unit(self.scene, self.state, self._regressor()))]
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        return pushed(system, self.scene.reach(self.state) * values[0] * self._regressor()[:, None])
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        name, pace = self.scene.states[self.state], self.scene.pace
+        size, error = values[0] / pace, errors[0] / pace
+        term, advice = f"({measured(size, error)}) × u[{self.column}]", _CHECK
+        if self.column is None:
+            term = f"a constant {measured(size, error)}"
+            advice = (
+                "Look for a steady force, a slope, or a bias in an input. Make it an input, or "
+                f"estimate it as a Constant block that drives {name}."
+            )
+        summary = f"The rate of change of {name} lacks a term: {term}."
+        yield Finding("wrong_dynamics", summary, advice, state=name, size=size, stderr=error)
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model | None:
+        name, base = self.scene.states[self.state], model.base
+        if self.column is None:
+            axis = fresh_name(model, f"{name}_drift")
+            return model.add(Constant(axis, x0=values[0], sigma=abs(values[0]), drives=name))
+        if (i := model.states.index(name)) >= edits.base_size(model):
+            return None
+        if not isinstance(base, Linear | Continuous):
+            return edits.with_term(model, i, values[0], column=self.column)
+        if not isinstance(base.B, np.ndarray):
+            return None
+        B = base.B.copy()
+        B[..., i, self.column] += values[0] * (getattr(base, "period", None) or 1.0)
+        return edits.changed(model, {"B": B})
+
+
+@dataclass(frozen=True, eq=False)
+class ScaleFactor(Repair):
+    """Channels that read a fixed share more, or less, than the model expects."""
+
+    part: Part
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        scene = clues.scene
+        # With nothing to compare with, a scale factor is the same as a factor on Q.
+        if len(scene.sensors) > 1 or scene.job.line.u is not None or not scene.model.is_linear:
+            for part in scene.parts:
+                angles = scene.model.sensors[part.sensor].angles
+                if not any(channel.index in angles for channel in part):
+                    yield cls(scene, part)
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return {("scale", channel) for channel in self.part}
+
+    @property
+    def surcharge(self) -> float:
+        return 2.5
+
+    def parameters(self) -> list[Parameter]:
+        channel = self.part[0]
+        signal = np.mean(self.scene.expected[channel.at] ** 2) / channel.variance
+        return [Parameter(0.0, (100 + signal) ** -0.5)]
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        h = system.h.copy()
+        for channel in self.part:
+            system = shifted(system, channel, values[0] * self.scene.expected[channel.at])
+            h[channel.at] *= 1 + values[0]
+        return system._replace(h=h)
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        part, factor = self.part, 1 + values[0]
+        yield Finding(
+            "wrong_dynamics",
+            f"{part.label}: the readings are {measured(factor, errors[0])} times what the model "
+            "expects of it.",
+            "Check the sensor's scale factor and units, and its H or h.",
+            part.sensor,
+            part.component,
+            size=factor,
+            stderr=errors[0],
+        )
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model:
+        size = self.scene.job.line.sensors[self.part.sensor].z.shape[2]
+        factors = 1 + values[0] * np.isin(range(size), [channel.index for channel in self.part])
+        return edits.with_scale(model, self.part.sensor, factors)

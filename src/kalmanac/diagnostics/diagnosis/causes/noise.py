@@ -1,0 +1,200 @@
+"""White noise of the wrong size."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from kalmanac.diagnostics import edits
+from kalmanac.diagnostics.diagnosis import sources
+from kalmanac.diagnostics.diagnosis.findings import Finding
+from kalmanac.diagnostics.diagnosis.linearized import Linearized
+from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair
+from kalmanac.diagnostics.diagnosis.scene import Part, Scene
+from kalmanac.diagnostics.diagnosis.sources import Source
+from kalmanac.diagnostics.diagnosis.wording import measured, ratio
+from kalmanac.model.assembly import diagonal
+from kalmanac.model.checks import Array
+from kalmanac.model.model import Model
+
+Member = TypeVar("Member")
+FACTOR = Parameter(1.0, low=1e-12)
+
+
+def _groupings(members: Sequence[Member]) -> Iterator[tuple[tuple[Member, ...], ...]]:
+    """One factor for all, one for each alone, and one each for all at once."""
+    if members:
+        yield (tuple(members),)
+    if len(members) > 1:
+        yield from (((member,),) for member in members)
+        yield tuple((member,) for member in members)
+
+
+def _notable(values: Array, errors: Array) -> list[int]:
+    """The factors that differ plainly from 1; the plainest, at least."""
+    scores = np.abs(values - 1) / errors
+    return np.flatnonzero(scores >= min(3.0, scores.max())).tolist()
+
+
+def with_scaled_noise(scene: Scene, model: Model, part: Part, factor: float) -> Model | None:
+    """The model with the R of these channels multiplied; None if the readings carry their own."""
+    rows, sensor = scene.job.line.sensors[part.sensor], model._given["sensors"][part.sensor]
+    if rows.R is not None:
+        return None
+    factors = np.where(np.isin(range(rows.z.shape[2]), [c.index for c in part]), factor, 1.0)
+    changes = {f"{part.sensor}.R": edits.scaled(sensor.R, factors)}
+    if sensor.C is not None:
+        changes[f"{part.sensor}.C"] = sensor.C * np.sqrt(factors)
+    return model.replace(**changes)
+
+
+@dataclass(frozen=True, eq=False)
+class SensorNoise(Repair):
+    """A factor on the R of each of some parts of a sensor."""
+
+    parts: tuple[Part, ...]
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        for sensor in clues.scene.sensors:
+            for grouping in _groupings(sensor):
+                yield cls(clues.scene, tuple(map(Part, grouping)))
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return {("R", channel) for part in self.parts for channel in part}
+
+    def parameters(self) -> list[Parameter]:
+        return [FACTOR] * len(self.parts)
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        r = system.r.copy()
+        for part, factor in zip(self.parts, values, strict=True):
+            for channel in part:
+                r[channel.at] *= factor
+        return system._replace(r=r)
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        for i in _notable(values, errors):
+            part, factor = self.parts[i], values[i]
+            way, size, spread, words = ratio(factor, errors[i])
+            given = np.sqrt(np.median(self.scene.system.r[part[0].at]))
+            if len({channel.variance for channel in part}) == 1:
+                words += f" (sigma is {given:.3g}; the readings show {given * factor**0.5:.3g})"
+            advice = f"Multiply its R by {factor:.3g}, which is its sigma by {factor**0.5:.3g}."
+            if self.scene.job.line.sensors[part.sensor].R is not None:
+                advice += " The readings carry their own, so do that where they are read."
+            place = part.sensor, part.component
+            summary = f"{part.label}: R is {words}."
+            yield Finding(f"r_too_{way}", summary, advice, *place, size=size, stderr=spread)
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model | None:
+        result: Model | None = model
+        for part, factor in zip(self.parts, values, strict=True):
+            result = result and with_scaled_noise(self.scene, result, part, factor)
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessNoise(Repair):
+    """A factor on each of some groups of the sources of process noise."""
+
+    groups: tuple[tuple[Source, ...], ...]
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        for grouping in _groupings(list(clues.scene.noises)):
+            yield cls(clues.scene, grouping)
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return {("Q", source) for group in self.groups for source in group}
+
+    def parameters(self) -> list[Parameter]:
+        return [FACTOR] * len(self.groups)
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        Q = system.Q
+        for group, factor in zip(self.groups, values, strict=True):
+            for source in group:
+                Q = Q - self.scene.noises[source] + factor * self.scene.noises[source]
+        return system._replace(Q=Q)
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        key = edits.noise_name(self.scene.model.dynamics)
+        for i in _notable(values, errors):
+            way, size, spread, words = ratio(values[i], errors[i])
+            group = self.groups[i]
+            whole = len(group) == len(self.scene.noises)
+            what = f"{key}" if whole else f"{key} of {group[0].name}"
+            state = (
+                group[0].name if len(group) == 1 and group[0].name in self.scene.states else None
+            )
+            effect = "lags, and trusts itself too much" if way == "small" else "is needlessly noisy"
+            advice = f"Multiply {what} by {values[i]:.3g}. As it is, the estimate {effect}."
+            summary = f"The process noise {what} is {words}."
+            yield Finding(f"q_too_{way}", summary, advice, state=state, size=size, stderr=spread)
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model:
+        for group, factor in zip(self.groups, values, strict=True):
+            for source in group:
+                model = sources.louder(model, source, factor)
+        return model
+
+
+@dataclass(frozen=True, eq=False)
+class MissingNoise(Repair):
+    """Process noise on a state that has none, which no factor could give it."""
+
+    state: int
+    idle_at_start = False
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        scene = clues.scene
+        silent = ~np.einsum("kii->ki", scene.system.Q).any(axis=0)
+        if clues.memories:
+            yield from (cls(scene, i) for i in scene.plain if silent[i])
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return {("Q", self.state)}
+
+    @property
+    def surcharge(self) -> float:
+        return 1.0
+
+    def parameters(self) -> list[Parameter]:
+        return [Parameter(self.scene.std[self.state] ** 2 / self.scene.duration)]
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        reach, dt = self.scene.reach(self.state), self.scene.dt
+        densities = values[0] / np.where(dt > 0, dt, np.inf)[:, None, None]
+        return system._replace(Q=system.Q + reach[:, :, None] * reach[:, None] * densities)
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        name, (size, error) = self.scene.states[self.state], np.array([*values, *errors])
+        size, error = size / self.scene.pace, error / self.scene.pace
+        summary = (
+            f"{name} has no process noise, but wanders: its variance grows by "
+            f"{measured(size, error)} in each unit of time."
+        )
+        advice = f"Give {name} that noise. Without it the gain falls to zero and the filter drifts."
+        yield Finding("q_too_small", summary, advice, state=name, size=size, stderr=error)
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model:
+        own = len(model.error_states) - sum(len(b.states) for b in model.blocks.values())
+        inside = self.state < own
+        dynamics: Any = model.base if inside else model.dynamics
+        column = np.eye(own if inside else len(model.error_states))[:, [self.state]]
+        key, via = edits.noise_name(dynamics), "G" if self.scene.stepped else "L"
+        noise, coupling = getattr(dynamics, key), getattr(dynamics, via, None)
+        step = np.median(self.scene.dt) if self.scene.stepped else 1.0
+        size = getattr(dynamics, "period", None) or step
+        if coupling is None:
+            changes = {key: edits.widened(noise, column @ column.T * values[0] * size)}
+        else:
+            both = np.concatenate([coupling, column], axis=-1)
+            changes = {key: diagonal([noise, values[None] * size]), via: both}
+        return edits.changed(model, changes) if inside else model.replace(**changes)

@@ -1,0 +1,198 @@
+"""Readings that are off by a constant, and steps in a reading or in a state."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from kalmanac.diagnostics.diagnosis.findings import Finding
+from kalmanac.diagnostics.diagnosis.linearized import Linearized, Shocks
+from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair, on_sensor, shifted
+from kalmanac.diagnostics.diagnosis.scene import Part, Scene
+from kalmanac.diagnostics.diagnosis.wording import measured, moment
+from kalmanac.model.block_kinds import Constant, RandomWalk
+from kalmanac.model.checks import Array
+from kalmanac.model.model import Model
+
+# A step must be followed by this many rows to be told from an outlier.
+_LASTING = 3
+# The least gain at which a step is worth fitting, and how many states' steps are.
+_FAINT, _MOST = 8.0, 3
+_REOPENING = {"gate": 0.9999, "patience": 2}
+
+
+@dataclass(frozen=True, eq=False)
+class Bias(Repair):
+    """A constant in each of some channels."""
+
+    part: Part
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        return (cls(clues.scene, part) for part in clues.scene.parts)
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return {("bias", channel) for channel in self.part}
+
+    def parameters(self) -> list[Parameter]:
+        return [Parameter(0.0, 10 * channel.variance**0.5) for channel in self.part]
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        for channel, offset in zip(self.part, values, strict=True):
+            system = shifted(system, channel, offset)
+        return system
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        part, worst = self.part, int(np.argmax(np.abs(values) / errors))
+        sizes = ", ".join(map(measured, values, errors))
+        if len(part) > 1:
+            words = f"its components read too high by ({sizes})"
+        else:
+            way = "high" if values[0] > 0 else "low"
+            words = f"the readings are {measured(abs(values[0]), errors[0])} too {way}"
+        yield Finding(
+            "bias",
+            f"{part.label}: {words}.",
+            "Calibrate the sensor, or estimate its bias as a state (a Constant block).",
+            part.sensor,
+            part.component,
+            size=values[worst],
+            stderr=errors[worst],
+        )
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model:
+        # The next log may have another bias, so the prior is as wide as this one is large.
+        place = on_sensor(model, self.part, "bias")
+        return model.add(Constant(x0=values, sigma=np.hypot(values, errors), **place))
+
+
+def _best_row(steps: Shocks, first: int, last: int) -> tuple[float, int, float]:
+    """The gain of the best step from row `first` to `last`, its row, and its standard error."""
+    if not len(gains := np.nan_to_num(steps.gain[first : last + 1])) or gains.max() < _FAINT:
+        return 0.0, 0, 0.0
+    row = first + int(gains.argmax())
+    return float(gains.max()), row, float(steps.information[row] ** -0.5)
+
+
+def _when(scene: Scene, row: int) -> str:
+    return f"at {moment(scene.stamp(row))} (row {scene.rows[row]:,})"
+
+
+@dataclass(frozen=True, eq=False)
+class _Jump(Repair):
+    row: int
+    error: float
+
+    @property
+    def surcharge(self) -> float:
+        return float(np.log(len(self.scene.rows))) if self.row else 2.0
+
+    def parameters(self) -> list[Parameter]:
+        return [Parameter(0.0, 100 * self.error)]
+
+
+@dataclass(frozen=True, eq=False)
+class SensorJump(_Jump):
+    """A channel that is off by a constant from some row on."""
+
+    part: Part
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        scene = clues.scene
+        for part in scene.singles:
+            first, last = scene.row[part[0].at[[_LASTING, -_LASTING]]]
+            gain, row, error = _best_row(clues.steps(part[0]), first, last)
+            if gain:
+                own = scene.row[part[0].at]
+                yield cls(scene, int(own[np.searchsorted(own, row)]), error, part)
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return {("jump", self.part[0], self.row)}
+
+    @property
+    def surcharge(self) -> float:
+        # Where no other sensor can tell, a step is put down to the state that is read.
+        return super().surcharge + 1.5
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        (channel,) = self.part
+        return shifted(system, channel, values[0] * (self.scene.row[channel.at] >= self.row))
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        size, when = measured(values[0], errors[0]), _when(self.scene, self.row)
+        yield Finding(
+            "jump",
+            f"{self.part.label}: the readings step by {size} {when}, and stay there.",
+            "Look for a reset, a knock or a change of reference at that time. If such steps are "
+            "to be expected, give the sensor a bias that can move (a RandomWalk block).",
+            self.part.sensor,
+            self.part.component,
+            size=values[0],
+            stderr=errors[0],
+            time=self.scene.stamp(self.row),
+        )
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model:
+        q = values[0] ** 2 / self.scene.duration
+        model = model.add(RandomWalk(q=q, sigma=0.0, **on_sensor(model, self.part, "shift")))
+        return _reopening(model, [self.part.sensor])
+
+
+@dataclass(frozen=True, eq=False)
+class StateJump(_Jump):
+    """A state that moves by more than its noise allows on reaching some row, or starts far off."""
+
+    state: int
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        scene, states = clues.scene, range(len(clues.scene.model.error_states))
+        for first, last in [(1, len(scene.rows) - _LASTING), (0, -scene.span.start)]:
+            found = [(*_best_row(clues.steps(i), first, max(last, -1)), i) for i in states]
+            for gain, *place in sorted(found, reverse=True)[:_MOST]:
+                if gain:
+                    yield cls(scene, *place)  # type: ignore[arg-type]
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return {("jump", self.state, self.row)}
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        x0, push = system.x0.copy(), system.push.copy()
+        (push[self.row - 1] if self.row else x0)[self.state] += values[0]
+        return system._replace(x0=x0, push=push)
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        name, size = self.scene.states[self.state], measured(values[0], errors[0])
+        summary = f"{name} jumps by {size} {_when(self.scene, self.row)}."
+        advice = (
+            "If the cause is known, make it an input. If not, let the filter catch up quickly: a "
+            "gate with a short patience widens P when readings keep disagreeing."
+        )
+        if not self.row:
+            summary = f"{name} starts {size} away from x0, far more than P0 allows."
+            advice = "Mend x0 or widen P0; or, in a linear model, leave both out."
+        time = self.scene.stamp(self.row)
+        yield Finding("jump", summary, advice, None, None, name, values[0], errors[0], time)
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model:
+        if not self.row:
+            P0 = model.P0.copy()
+            P0[self.state, self.state] += values[0] ** 2
+            return model.replace(x0=model.x0, P0=P0, diffuse=model.diffuse or None)
+        return _reopening(model, model.sensors)
+
+
+def _reopening(model: Model, sensors: Iterable[str]) -> Model:
+    """With gates that soon give way, and widen P, when a sensor keeps disagreeing."""
+    changes = {
+        f"{name}.{key}": value
+        for name in sensors
+        for key, value in _REOPENING.items()
+        if model.sensors[name]._given[key] is None
+    }
+    return model.replace(**changes)

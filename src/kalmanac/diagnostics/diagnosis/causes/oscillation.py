@@ -1,0 +1,219 @@
+"""A periodic signal that the model lacks: steady or wandering, on a sensor or on a state."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from kalmanac.diagnostics.diagnosis.findings import Finding
+from kalmanac.diagnostics.diagnosis.linearized import Linearized
+from kalmanac.diagnostics.diagnosis.repair import (
+    Clues,
+    Parameter,
+    Repair,
+    fresh_name,
+    on_sensor,
+    pushed,
+    shifted,
+)
+from kalmanac.diagnostics.diagnosis.scene import Part
+from kalmanac.diagnostics.diagnosis.wording import cycles, measured
+from kalmanac.model.block_kinds import Harmonic, Oscillator
+from kalmanac.model.checks import Array
+from kalmanac.model.model import Model
+
+_LOOK = "Look for mains hum, vibration or a daily or yearly cycle."
+# With fewer cycles than this in the log, a wave cannot be told from a drift.
+_FEWEST_CYCLES = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class _Periodic(Repair):
+    frequency: float
+
+    @staticmethod
+    def _lines(clues: Clues) -> list[tuple[Part, float]]:
+        slowest = _FEWEST_CYCLES / clues.scene.duration
+        return [(Part([channel]), f) for channel, f in clues.lines.items() if f > slowest]
+
+    def _claims(self, place: Hashable) -> set[Hashable]:
+        cycle = round(self.frequency * self.scene.duration)
+        return {("line", place, cycle + k) for k in (0, 1)}
+
+    def _frequency(self) -> Parameter:
+        return Parameter(self.frequency, 1 / self.scene.duration, low=1 / self.scene.duration)
+
+    def _finding(self, what: str, advice: str, f: Array, size: Array, **place: Any) -> Finding:
+        frequency, error = f / self.scene.pace
+        return Finding(
+            "oscillation",
+            f"{what} {measured(*size)} at {cycles(frequency, error)}.",
+            f"{_LOOK} Remove it at its source, or model it as {advice}.",
+            size=size[0],
+            stderr=size[1],
+            frequency=frequency,
+            **place,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Steady(_Periodic):
+    """The parameters are the frequency, and the amplitudes of a cosine and a sine."""
+
+    @property
+    def surcharge(self) -> float:
+        # A search among N frequencies costs log N, of which the parameter's price is half.
+        return float(np.log(len(self.scene.row))) / 2
+
+    def _wave(self, t: Array, values: Array) -> Array:
+        # From the middle of the log, so that phase and frequency are independent.
+        angle = 2 * np.pi * values[0] * (t - self.scene.duration / 2)
+        wave: Array = np.hypot(*values[1:]) * np.cos(angle - np.arctan2(values[2], values[1]))
+        return wave
+
+    @staticmethod
+    def _amplitude(values: Array, errors: Array) -> Array:
+        return np.array([np.hypot(*values[1:]), np.hypot(*errors[1:]) / 2**0.5])
+
+    def _block(self, values: Array, errors: Array, **place: Any) -> Harmonic:
+        size, error = self._amplitude(values, errors)
+        # Just enough noise to follow a frequency that is off by its standard error.
+        return Harmonic(frequency=values[0], sigma=size, q=error**2 / self.scene.duration, **place)
+
+
+@dataclass(frozen=True, eq=False)
+class Sinusoid(_Steady):
+    """A steady wave in one channel."""
+
+    part: Part
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        return (cls(clues.scene, f, part) for part, f in cls._lines(clues))
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return self._claims(self.part[0])
+
+    def parameters(self) -> list[Parameter]:
+        return [self._frequency(), *[Parameter(0.0, 10 * self.part[0].variance ** 0.5)] * 2]
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        return shifted(system, self.part[0], self._wave(self.scene.t[self.part[0].at], values))
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        yield self._finding(
+            f"{self.part.label}: the readings carry a sinusoid of amplitude",
+            "a Harmonic block",
+            np.array([values[0], errors[0]]),
+            self._amplitude(values, errors),
+            sensor=self.part.sensor,
+            component=self.part.component,
+        )
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model:
+        return model.add(self._block(values, errors, **on_sensor(model, self.part, "wave")))
+
+
+@dataclass(frozen=True, eq=False)
+class Forcing(_Steady):
+    """A steady wave in a state's rate of change, which every sensor of that state then sees."""
+
+    state: int
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        if len(clues.scene.channels) > 1:  # One channel could not tell it from a wave of its own.
+            for _, f in cls._lines(clues)[:1]:
+                yield from (cls(clues.scene, f, i) for i in clues.scene.plain)
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return self._claims(self.state)
+
+    @property
+    def surcharge(self) -> float:
+        return super().surcharge + 1.0
+
+    def parameters(self) -> list[Parameter]:
+        unit = 60 * self.scene.std[self.state] * self.frequency
+        return [self._frequency(), *[Parameter(0.0, unit)] * 2]
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        scene = self.scene
+        wave = self._wave(scene.clock + scene.dt * (not scene.stepped) / 2, values)
+        return pushed(system, scene.reach(self.state) * wave[:, None])
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        name = self.scene.states[self.state]
+        yield self._finding(
+            f"{name} is shaken: its rate of change carries a sinusoid of amplitude",
+            f"a Harmonic block that drives {name}",
+            np.array([values[0], errors[0]]),
+            self._amplitude(values, errors) / self.scene.pace,
+            state=name,
+        )
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model:
+        name = self.scene.states[self.state]
+        axis = fresh_name(model, f"{name}_wave")
+        return model.add(self._block(values, errors, axes=axis, drives=name))
+
+
+@dataclass(frozen=True, eq=False)
+class Resonance(_Periodic):
+    """A damped oscillator shaken by noise, in one channel: a line with some width."""
+
+    part: Part
+    idle_at_start = False
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        for part, f in cls._lines(clues):
+            if f * clues.scene.duration > 10:
+                yield cls(clues.scene, f, part)
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return self._claims(self.part[0])
+
+    @property
+    def surcharge(self) -> float:
+        return float(np.log(len(self.scene.row))) / 2 + 1.0
+
+    def parameters(self) -> list[Parameter]:
+        """The frequency, the variance, and the damping ratio, which is held low enough to ring."""
+        least = 0.1 / (self.frequency * self.scene.duration)
+        frequency = self._frequency()._replace(unit=self.frequency / 100)
+        return [frequency, Parameter(self.part[0].variance), Parameter(0.05, low=least, high=0.3)]
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        # The states are x and its rate over ω, which both have the stationary variance.
+        frequency, variance, damping = values
+        root = np.sqrt(1 - damping**2)
+        angle = 2 * np.pi * frequency * self.scene.dt[:, None, None]
+        turn = np.array([[damping, 1.0], [-1.0, -damping]]) / root
+        F = np.cos(root * angle) * np.eye(2) + np.sin(root * angle) * turn
+        F *= np.exp(-damping * angle)
+        system = system.with_states(F, variance * (np.eye(2) - F @ F.mT), variance * np.eye(2))
+        system.h[self.part[0].at, -2] = 1.0
+        return system
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        sigma = values[1] ** 0.5
+        yield self._finding(
+            f"{self.part.label}: the readings carry a resonance (damping ratio {values[2]:.2g}) "
+            "with sigma",
+            "an Oscillator block",
+            np.array([values[0], errors[0]]),
+            np.array([sigma, errors[1] / sigma / 2]),
+            sensor=self.part.sensor,
+            component=self.part.component,
+        )
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model:
+        frequency, variance, damping = values
+        place = on_sensor(model, self.part, "ringing")
+        block = Oscillator(frequency=frequency, damping=damping, sigma=variance**0.5, **place)
+        return model.add(block)

@@ -1,0 +1,176 @@
+"""What a diagnosis says."""
+
+import pickle
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kalmanac.diagnostics.innovations.battery import InnovationTests, innovation_tests
+from kalmanac.estimation.estimate import Estimate
+from kalmanac.model.model import Model
+
+_WIDTH = 100
+
+
+@dataclass(frozen=True, repr=False)
+class Finding:
+    """One fault.
+
+    Attributes
+    ----------
+    cause : str
+        "q_too_small", "q_too_large", "r_too_small", "r_too_large", "bias", "colored_noise",
+        "oscillation", "outliers", "jump", "quantization", "time_offset", "wrong_dynamics",
+        "unobservable" or "roundoff".
+    summary, advice : str
+        What is wrong, and what to do.
+    sensor, component, state
+        Where it sits; None where that does not apply. `component` is None for a whole sensor.
+    size, stderr : float or None
+        The figure that the summary gives first, and its standard error.
+    time, frequency
+        A stamp of the log, and cycles per unit of time; None if it has none.
+    gain : float or None
+        The log-likelihood that is lost if only this fault is left unrepaired.
+    alternatives : tuple of Finding
+        Other faults that explain the log as well, within odds of 20 to 1.
+    repaired : bool
+        Whether the diagnosis's model holds the repair.
+    """
+
+    cause: str
+    summary: str
+    advice: str
+    sensor: str | None = None
+    component: int | None = None
+    state: str | None = None
+    size: float | None = None
+    stderr: float | None = None
+    time: Any = None
+    frequency: float | None = None
+    gain: float | None = None
+    alternatives: tuple["Finding", ...] = ()
+    repaired: bool = False
+
+    def __post_init__(self) -> None:
+        for key, value in vars(self).items():
+            if isinstance(value, np.number):
+                vars(self)[key] = value.item()
+
+    def __repr__(self) -> str:
+        return f"<{self.cause}: {self.summary}>"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnosis:
+    """Whether a model fits a log, why not, and a model that does. It prints as a verdict.
+
+    Attributes
+    ----------
+    findings : tuple of Finding
+        One for each fault, the largest first.
+    tests : InnovationTests
+        Of the model as given.
+    model : Model
+        With the repairs; the given model if there are none.
+    estimate : Estimate
+        The run of the model as given.
+    notes : tuple of str
+        What is no fault, but is worth knowing.
+    """
+
+    findings: tuple[Finding, ...]
+    tests: InnovationTests
+    model: Model
+    estimate: Estimate
+    notes: tuple[str, ...]
+    _run: Callable[[Model], Estimate | None] = field(kw_only=True)
+
+    @property
+    def consistent(self) -> bool:
+        """Whether the given model is healthy: there is no finding, and no test fails."""
+        return self.tests.passed and not self.findings
+
+    @cached_property
+    def repaired(self) -> Estimate | None:
+        """The run of the repaired model on the same log; None if nothing was changed."""
+        return None if self.model is self.estimate.model else self._run(self.model)
+
+    @cached_property
+    def repaired_tests(self) -> InnovationTests | None:
+        """The innovation tests of that run."""
+        run = self.repaired
+        return None if run is None else innovation_tests(run, false_alarm=self.tests.false_alarm)
+
+    @property
+    def verdict(self) -> str:
+        """The answer in one line."""
+        count, tests = len(self.findings), self.tests
+        if self.consistent:
+            return f"Healthy: no fault found, and all {len(tests)} innovation tests pass."
+        failing = f"{len(tests.failed)} of {len(tests)} innovation tests fail"
+        if not count:
+            return f"The model does not fit this log: {failing}, and no known cause explains it."
+        found = f"{count} fault{'s' * (count > 1)} found"
+        if tests.passed:
+            return f"{found}, which the innovation tests alone would not show."
+        return f"The model does not fit this log: {found}, and {failing}."
+
+    @property
+    def outcome(self) -> str:
+        """What the repair achieves, or what is left unexplained; empty if there is nothing."""
+        after = self.repaired_tests
+        if after is None:
+            if self.model is not self.estimate.model:
+                return "The repaired model diverges on this log. Do not use it as it is."
+            return (
+                "" if self.findings or self.tests.passed else f"The worst is {_worst(self.tests)}"
+            )
+        if after.passed:
+            return f"The repaired model passes all {len(after)} innovation tests."
+        left = f"The repaired model still fails {len(after.failed)} of {len(after)} tests"
+        if any(not f.repaired or f.cause == "jump" for f in self.findings):
+            left += ", as a model cannot hold every one of these repairs in full"
+        else:
+            left += ", so these findings do not explain everything"
+        return f"{left}. The worst is {_worst(after)}"
+
+    def __repr__(self) -> str:
+        lines = [_wrapped(self.verdict)]
+        for number, finding in enumerate(self.findings, 1):
+            lines += ["", _wrapped(f"[{finding.cause}] {finding.summary}", f"{number}. ")]
+            for other in finding.alternatives:
+                rival = f"The log cannot tell this from [{other.cause}] {other.summary}"
+                lines.append(_wrapped(rival, "   "))
+            manual = " (Not in the repaired model.)" * (not finding.repaired)
+            lines.append(_wrapped(f"Mend: {finding.advice}{manual}", "   "))
+        closing = [self.outcome, *(f"Note: {note}" for note in self.notes)]
+        if closing := [_wrapped(text) for text in closing if text]:
+            lines += ["", *closing]
+        return "\n".join(lines)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return _restore, (cloudpickle.dumps(vars(self)),)
+
+
+def _restore(fields: bytes) -> Diagnosis:
+    diagnosis = Diagnosis.__new__(Diagnosis)
+    vars(diagnosis).update(pickle.loads(fields))
+    return diagnosis
+
+
+def _worst(tests: InnovationTests) -> str:
+    test = tests.failed[0]
+    return f"the {test.name.replace('_', '-')} test of {test.channel}: {test.detail}."
+
+
+def _wrapped(text: str, lead: str = "") -> str:
+    wrapper = textwrap.TextWrapper(_WIDTH, lead, " " * len(lead))
+    wrapper.break_long_words = wrapper.break_on_hyphens = False
+    return wrapper.fill(text)

@@ -1,0 +1,181 @@
+"""What a candidate repair is, and the clues from which it is proposed."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from kalmanac.diagnostics.diagnosis import linearized
+from kalmanac.diagnostics.diagnosis.findings import Finding
+from kalmanac.diagnostics.diagnosis.linearized import Filtered, Linearized, Shocks
+from kalmanac.diagnostics.diagnosis.scene import Channel, Part, Scene
+from kalmanac.diagnostics.innovations.spectrum import spectrum
+from kalmanac.model.checks import Array
+from kalmanac.model.model import Model
+
+# Below these a clue is too faint for any repair to earn its price, so none is proposed.
+_FAINT_LINE, _FAINT_MEMORY = 8.0, 2.5
+CERTAIN = -1e9
+"""The surcharge of a repair that needs no likelihood to prove it."""
+_MEMORIES = np.array([1.0, 4.0, 16.0, 64.0])
+
+
+class Parameter(NamedTuple):
+    """One free number of a repair: positive, or else moving in steps of about `unit`."""
+
+    start: float
+    unit: float | None = None
+    low: float = -np.inf
+    high: float = np.inf
+
+
+class Clues:
+    """What is left in the innovations of a system that has had some repairs."""
+
+    def __init__(self, scene: Scene, system: Linearized) -> None:
+        self.scene, self.system = scene, system
+
+    @cached_property
+    def run(self) -> Filtered:
+        return self.scene.filtered(self.system)
+
+    def whitened(self, channel: Channel) -> Array:
+        """A channel's innovations, scaled to a mean square of 1."""
+        e = self.run.e[channel.at] / np.sqrt(self.run.s[channel.at])
+        scaled: Array = e / (np.sqrt(e @ e / len(e)) or 1.0)
+        return scaled
+
+    @cached_property
+    def _shocks(self) -> tuple[Shocks, Shocks]:
+        # A step in a channel is a shock to a constant that only it sees, and that is known to be 0.
+        scene, (e, s, gain) = self.scene, self.run
+        n, more = len(self.system.x0), len(scene.channels)
+        nothing = np.zeros((more, more))
+        system = self.system.with_states(np.eye(more)[None], nothing[None], nothing)
+        for i, channel in enumerate(scene.channels):
+            system.h[channel.at, n + i] = 1.0
+        run = Filtered(e, s, np.pad(gain, [(0, 0), (0, more)]))
+        return linearized.shocks(scene.mixed(system), run)
+
+    @property
+    def spikes(self) -> Shocks:
+        """(N,) the evidence that each reading alone is off."""
+        return self._shocks[0]
+
+    def steps(self, place: int | Channel) -> Shocks:
+        """(T,) the evidence of a lasting step at each row, in a state or in a channel."""
+        if isinstance(place, Channel):
+            place = len(self.system.x0) + self.scene.channels.index(place)
+        return Shocks(*(array[:, place] for array in self._shocks[1]))
+
+    @cached_property
+    def lines(self) -> dict[Channel, float]:
+        """The frequency of the highest spectral line of each channel that has one, by height."""
+        found: list[tuple[float, int, Channel, float]] = []
+        for channel in self.scene.channels:
+            frequency, power = spectrum(self.scene.t[channel.at], self.whitened(channel)[:, None])
+            if power.max() > _FAINT_LINE:
+                found.append((-power.max(), len(found), channel, frequency[power.argmax()]))
+        return {channel: float(frequency) for *_, channel, frequency in sorted(found)}
+
+    @cached_property
+    def memories(self) -> dict[Channel, float]:
+        """For each channel whose innovations are not white, a time over which they hold on."""
+        found = {}
+        for channel in self.scene.channels:
+            e = self.whitened(channel)
+            power = np.abs(np.fft.rfft(e, 1 << (len(e) + 256).bit_length())) ** 2
+            products = np.fft.irfft(power)[1:257]
+            weights = np.exp(-np.arange(len(products)) / _MEMORIES[:, None])
+            scores = weights @ products / np.sqrt(len(e) * np.sum(weights**2, axis=1))
+            if (
+                max(np.abs(scores).max(), np.abs(products[:4]).max() / len(e) ** 0.5)
+                > _FAINT_MEMORY
+            ):
+                found[channel] = channel.step * max(2.0, _MEMORIES[scores.argmax()])
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Repair(ABC):
+    """One way in which a model may be wrong, at one place, with a few numbers left to fit."""
+
+    scene: Scene
+
+    idle_at_start: ClassVar[bool] = True
+    """Whether the parameters' starts change nothing, which saves a pass of the filter."""
+
+    @classmethod
+    @abstractmethod
+    def proposals(cls, clues: Clues) -> Iterable[Self]:
+        """The repairs of this kind that are worth trying."""
+
+    @property
+    @abstractmethod
+    def claims(self) -> set[Hashable]:
+        """What it accounts for. A repair displaces any other with which it shares a claim."""
+
+    @abstractmethod
+    def parameters(self) -> list[Parameter]:
+        """The numbers to fit."""
+
+    @abstractmethod
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        """The system with this repair. The given one must be left as it is."""
+
+    @abstractmethod
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        """What these values, with these standard errors, say in words."""
+
+    @abstractmethod
+    def mended(self, model: Model, values: Array, errors: Array) -> Model | None:
+        """The user's model with this repair; None if a model cannot hold it."""
+
+    @property
+    def surcharge(self) -> float:
+        """Log-likelihood to earn beyond the usual price: for a search, or for being far-fetched."""
+        return 0.0
+
+    def revised(self, values: Array, look: Callable[["Repair", Array], Clues]) -> "Repair | None":
+        """A better version, if it rests on choices that other repairs may have changed."""
+        return None
+
+    def accounts_for(self, finding: Finding) -> bool:
+        """Whether another finding may be no more than an effect of this fault."""
+        return False
+
+
+def shifted(system: Linearized, channel: Channel, offsets: Array | float) -> Linearized:
+    """With something known taken off a channel's readings."""
+    y = system.y.copy()
+    y[channel.at] -= offsets
+    return system._replace(y=y)
+
+
+def pushed(system: Linearized, moves: Array) -> Linearized:
+    """With moves, (T, n) or (1, n), added to the model's own states at each step."""
+    push = system.push.copy()
+    push[:, : moves.shape[1]] += moves
+    return system._replace(push=push)
+
+
+def fresh_name(model: Model, stem: str) -> str:
+    """A name that no state or block of the model has."""
+    taken = {*model.states, *model.blocks}
+    names = (stem if k == 1 else f"{stem}{k}" for k in count(1))
+    return next(name for name in names if name not in taken)
+
+
+def on_sensor(model: Model, part: Part, kind: str) -> dict[str, Any]:
+    """The arguments that place a block on these channels."""
+    stem = f"{part.sensor}_{kind}"
+    return {
+        "axes": [fresh_name(model, stem if c.alone else f"{stem}_{c.index}") for c in part],
+        "name": fresh_name(model, stem) if len(part) > 1 else None,
+        "sensor": part.sensor,
+        "components": None if part[0].alone else [c.index for c in part],
+    }

@@ -1,0 +1,127 @@
+"""The independent sources of a model's process noise, and how each is made louder."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanac.design.subspaces import groups
+from kalmanac.diagnostics import edits
+from kalmanac.diagnostics.diagnosis import recording
+from kalmanac.diagnostics.diagnosis.linearized import Indices
+from kalmanac.diagnostics.diagnosis.recording import Path
+from kalmanac.estimation import motions
+from kalmanac.estimation import system as systems
+from kalmanac.estimation.correlation import decorrelated
+from kalmanac.estimation.passes import Job
+from kalmanac.model.checks import Array
+from kalmanac.model.dynamics import Linear, Nonlinear
+from kalmanac.model.model import Model
+
+# A source's share of Q is what raising it by this factor adds; large, so that no share is lost.
+_LOUDER = 1001.0
+# Beyond this many sources, those with names such as gyro_x and gyro_y count as one.
+_FEW = 6
+
+
+class Source(NamedTuple):
+    """Some entries of w: the base's, or the given axes of a block."""
+
+    name: str
+    entries: tuple[int, ...]
+    block: str | None = None
+    axes: tuple[int, ...] = ()
+
+
+def sources_of(model: Model, job: Job, path: Path) -> list[Source]:
+    """Each set of entries of w that is independent of the rest, and is not silent."""
+    used = _pattern(model, job, path)
+    if used is None:
+        return [Source("", ())]
+    named = model.noise_sources
+    owner = {i: name for name, entries in named.items() for i in entries}
+    found = []
+    for group in groups(used):
+        if owner[group[0]] not in model.blocks and used[group[0], group[0]]:
+            found.append(Source(" and ".join(owner[i] for i in group), tuple(group)))
+    for name, block in model.blocks.items():
+        for i, entries in enumerate(np.split(np.array(named[name]), len(block.axes))):
+            if used[entries, entries].any():
+                found.append(Source(block.axes[i], tuple(entries.tolist()), name, (i,)))
+    return found if len(found) <= _FEW else _in_families(found)
+
+
+def _pattern(model: Model, job: Job, path: Path) -> Array | None:
+    """Where the covariance of w is not zero; None if it cannot be taken apart."""
+    noise = getattr(model.dynamics, edits.noise_name(model.dynamics))
+    motion, line = job.system.motion, job.line
+    if callable(noise):
+        if not isinstance(motion, motions.Mapping):
+            return None
+        dt = np.broadcast_to(line.dt, max(line.length - 1, 1))
+        rows = np.linspace(0, len(dt) - 1, 5).astype(int)
+        inputs = [None if line.u is None else line.u[0, k] for k in rows]
+        with np.errstate(all="ignore"):
+            noise = [motion.Q(path.after[k], u, dt[k]) for k, u in zip(rows, inputs, strict=True)]  # type: ignore[operator]
+    sizes: Array = np.abs(np.nan_to_num(noise)).reshape(-1, *np.shape(noise)[-2:]).max(axis=0)
+    return sizes
+
+
+def _in_families(sources: Sequence[Source]) -> list[Source]:
+    families: dict[tuple[str, str | None], list[Source]] = {}
+    for source in sources:
+        stem = source.block or source.name.split(" and ")[0].rpartition("_")[0] or source.name
+        families.setdefault((stem, source.block), []).append(source)
+    return [
+        Source(stem, sum((s.entries for s in kin), ()), block, sum((s.axes for s in kin), ()))
+        if len(kin) > 1
+        else kin[0]
+        for (stem, block), kin in families.items()
+    ]
+
+
+def share(model: Model, job: Job, path: Path, rows: Indices, source: Source, Q: Array) -> Array:
+    """The part of each step's Q, (K, n, n), that comes from one source."""
+    weights = None
+    if isinstance(model.dynamics, Nonlinear):
+        weights = edits.scaled(np.ones(Q.shape[1:]), _factors(source, _LOUDER, Q.shape[-1]))
+    else:
+        inner = decorrelated(louder(model, source, _LOUDER), job.line)
+        job = replace(job, system=job.system._replace(motion=systems.build_motion(inner, job.line)))
+    raised = recording.moves(job, path, rows[:2] if len(Q) == 1 else rows, weights).Q
+    return (raised[: len(Q)] - Q) / (_LOUDER - 1)
+
+
+def _factors(source: Source, factor: float, size: int) -> Array:
+    return np.where(np.isin(np.arange(size), source.entries), factor, 1.0)
+
+
+def louder(model: Model, source: Source, factor: float) -> Model:
+    """The model with one source's variance multiplied."""
+    if source.block is not None:
+        return _louder_block(model, source.block, source.axes, factor)
+    if not source.entries:
+        for name, block in model.blocks.items():
+            model = _louder_block(model, name, range(len(block.axes)), factor)
+    assert model.base is not None
+    key = edits.noise_name(model.base)
+    factors: Array | float = factor
+    if source.entries:
+        own = [name for name in model.noise_sources if name not in model.blocks]
+        factors = _factors(source, factor, len(own))
+    changes = {key: edits.scaled(getattr(model.base, key), factors)}
+    if isinstance(model.base, Linear):  # Keep the correlation between w and each sensor's noise.
+        tied = {name: s.C for name, s in model._given["sensors"].items() if s.C is not None}
+        changes |= {f"{name}.C": C * np.sqrt(factors)[:, None] for name, C in tied.items()}
+    return edits.changed(model, changes)
+
+
+def _louder_block(model: Model, name: str, axes: Sequence[int], factor: float) -> Model:
+    block = model.blocks[name]
+    key, power = ("q", 1.0) if block._given.get("q") is not None else ("sigma", 0.5)
+    if key not in block.tunable:
+        return model
+    factors = np.where(np.isin(np.arange(len(block.axes)), axes), factor**power, 1.0)
+    value = block._given[key] * (factors[0] if len(axes) == len(factors) else factors)
+    return model.replace(**{f"{name}.{key}": value})
