@@ -5,7 +5,7 @@ another. That is exact for a linear model, and is what an extended filter does w
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,13 +40,15 @@ class Linearized(NamedTuple):
 
     def with_states(self, F: Array, Q: Array, P0: Array) -> "Linearized":
         """With more states, which nothing sees yet. Its F, Q and h are fresh, to be filled in."""
-        count, more = max(len(F), len(self.F)), len(P0)
+        n, size = len(self.x0), len(self.x0) + len(P0)
 
         def joined(own: Array, new: Array) -> Array:
-            return diagonal([np.broadcast_to(M, (count, *M.shape[1:])) for M in (own, new)])
+            both = np.zeros((max(len(F), len(self.F)), size, size))
+            both[:, :n, :n], both[:, n:, n:] = own, new
+            return both
 
         def widened(M: Array) -> Array:
-            return np.concatenate([M, np.zeros((*M.shape[:-1], more))], axis=-1)
+            return M @ np.eye(n, size)  # Far quicker than copying short rows.
 
         return self._replace(
             x0=widened(self.x0),
@@ -59,11 +61,11 @@ class Linearized(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """Each reading's innovation (N,), its variance (N,), and its gain (N, n)."""
+    """Each reading's innovation (N,), its variance (N,), and if asked for, its gain (N, n)."""
 
     e: Array
     s: Array
-    gain: Array
+    gain: Array | None = None
 
     @property
     def loglik(self) -> float:
@@ -89,14 +91,29 @@ class Shocks(NamedTuple):
         return self.score**2 / np.where(self.information > 0, 2 * self.information, np.inf)
 
 
-def filtered(form: Form, system: Linearized) -> Filtered:
-    """Run the filter."""
-    order, first = _turns(system)
-    y, h, r = (M[order] for M in (system.y, system.h, system.r + system.extra))
-    out = Filtered(np.empty_like(y), np.empty_like(y), np.empty_like(h))
-    tables = map(Table, (r, system.F, system.Q, system.push, y, h, first, *out))
-    Kernel(_forward, form, system.x0, system.P0, _sizes(system), *tables, backend="native")()
-    return Filtered(*_as_listed(out, order))
+class Runner:
+    """Filters systems of one shape. Binding a kernel costs more than a pass, so it is done once."""
+
+    def __init__(self, form: Form, like: Linearized) -> None:
+        given = like.x0, like.P0, like.F, like.Q, like.push, like.y, like.h, like.r
+        self._inputs = [*(np.empty(M.shape) for M in given), np.empty(len(like.push) + 1)]
+        self._outputs = [np.empty(M.shape) for M in (like.y, like.y, like.h)]
+        self._held: list[Array | None] = [None] * len(self._inputs)
+        self._row, self._turns = like.row, _turns(like)
+        x0, P0, *tables = *self._inputs, *self._outputs
+        args = form, x0, P0, _sizes(like), *map(Table, tables)
+        self._run = Kernel(_forward, *args, backend="native").runner()
+
+    def __call__(self, system: Linearized, gains: bool = False) -> Filtered:
+        if system.row is not self._row:
+            self._row, self._turns = system.row, _turns(system)
+        order, first = self._turns
+        readings = _in_order((system.y, system.h, system.r + system.extra), order)
+        for i, array in enumerate((*system[:5], *readings, first)):
+            if array is not self._held[i]:  # No repair changes an array that it was given.
+                self._inputs[i][...] = self._held[i] = array
+        self._run()
+        return Filtered(*_as_listed(self._outputs[: 2 + gains], order))
 
 
 def shocks(system: Linearized, run: Filtered) -> tuple[Shocks, Shocks]:
@@ -104,24 +121,29 @@ def shocks(system: Linearized, run: Filtered) -> tuple[Shocks, Shocks]:
     order, first = _turns(system)
     readings = Shocks(np.empty_like(system.y), np.empty_like(system.y))
     states = Shocks(np.empty_like(system.push), np.empty_like(system.push))
-    given = system.F, system.h[order], first, *(M[order] for M in run)
+    given = system.F, first, *_in_order((system.h, *run), order)
     Kernel(_backward, _sizes(system), *map(Table, (*given, *readings, *states)), backend="native")()
     return Shocks(*_as_listed(readings, order)), states
 
 
-def _turns(system: Linearized) -> tuple[Indices | slice, Array]:
-    """The readings in time order. Row k then has those from ``first[k]`` up to ``first[k + 1]``."""
+def _turns(system: Linearized) -> tuple[Indices | None, Array]:
+    """The order of the readings in time, if it is another, and where each row's begin in that."""
     row, first = system.row, np.zeros(len(system.push) + 1)
     first[1:] = np.bincount(row, minlength=len(system.push)).cumsum()
-    return np.argsort(row, kind="stable") if (row[1:] < row[:-1]).any() else slice(None), first
+    return np.argsort(row, kind="stable") if (row[1:] < row[:-1]).any() else None, first
 
 
-def _as_listed(arrays: Iterable[Array], order: Indices | slice) -> Iterable[Array]:
-    if isinstance(order, slice):
-        return arrays
+def _in_order(arrays: Iterable[Any], order: Indices | None) -> list[Array]:
+    return [M if order is None else M.take(order, axis=0) for M in arrays]
+
+
+def _as_listed(arrays: Iterable[Array], order: Indices | None) -> list[Array]:
+    """Copies, with `_in_order` undone."""
+    if order is None:
+        return [M.copy() for M in arrays]
     back = np.empty_like(order)
     back[order] = np.arange(len(order))
-    return (M.take(back, axis=0) for M in arrays)
+    return _in_order(arrays, back)
 
 
 def _sizes(system: Linearized) -> Array:
@@ -129,8 +151,8 @@ def _sizes(system: Linearized) -> Array:
     return np.array([len(system.push), len(system.F) > 1], float)
 
 
-def _forward(form: Form, x0: Value, P0: Value, sizes: Value, r: Table, *tables: Table) -> None:
-    F, Q, push, y, h, first, e, s, gain = tables
+def _forward(form: Form, x0: Value, P0: Value, sizes: Value, *tables: Table) -> None:
+    F, Q, push, y, h, r, first, e, s, gain = tables
     rows, stride = sizes
     links = np.ones(P0.shape, bool)
 
@@ -152,7 +174,7 @@ def _forward(form: Form, x0: Value, P0: Value, sizes: Value, r: Table, *tables: 
 
 
 def _backward(sizes: Value, *tables: Table) -> None:
-    F, h, first, e, s, gain, own_score, own_information, score, information = tables
+    F, first, h, e, s, gain, own_score, own_information, score, information = tables
     rows, stride = sizes
     n = h.shape[0]
 

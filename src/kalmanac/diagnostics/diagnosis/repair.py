@@ -8,20 +8,21 @@ from itertools import count
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy import fft
 
 from kalmanac.diagnostics.diagnosis import linearized
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized import Filtered, Linearized, Shocks
 from kalmanac.diagnostics.diagnosis.scene import Channel, Part, Scene
-from kalmanac.diagnostics.innovations.spectrum import spectrum
 from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 
 # Below these a clue is too faint for any repair to earn its price, so none is proposed.
-_FAINT_LINE, _FAINT_MEMORY = 8.0, 2.5
+_FAINT_LINE, _FAINT_MEMORY = 11.0, 2.7
 CERTAIN = -1e9
 """The surcharge of a repair that needs no likelihood to prove it."""
-_MEMORIES = np.array([1.0, 4.0, 16.0, 64.0])
+_MEMORIES, _LAGS = np.array([1.0, 4.0, 16.0, 64.0]), 256
+_FADING = np.exp(-np.arange(_LAGS) / _MEMORIES[:, None])
 
 
 class Parameter(NamedTuple):
@@ -34,18 +35,28 @@ class Parameter(NamedTuple):
 
 
 class Clues:
-    """What is left in the innovations of a system that has had some repairs."""
+    """What is left in the innovations of a system that has had some repairs.
+
+    Attributes
+    ----------
+    left : Filtered
+        The innovations after the best candidate so far. Only what that leaves unexplained gives
+        `lines` and `memories`, which spares the costly candidates when a cheap one will do.
+    """
 
     def __init__(self, scene: Scene, system: Linearized) -> None:
         self.scene, self.system = scene, system
+        self.run = self.left = scene.filtered(system, gains=True)
 
-    @cached_property
-    def run(self) -> Filtered:
-        return self.scene.filtered(self.system)
+    def overtaken(self, left: Filtered) -> None:
+        """Take note of a better candidate."""
+        self.left = left
+        for stale in ("lines", "memories"):
+            vars(self).pop(stale, None)
 
     def whitened(self, channel: Channel) -> Array:
         """A channel's innovations, scaled to a mean square of 1."""
-        e = self.run.e[channel.at] / np.sqrt(self.run.s[channel.at])
+        e = self.left.e[channel.at] / np.sqrt(self.left.s[channel.at])
         scaled: Array = e / (np.sqrt(e @ e / len(e)) or 1.0)
         return scaled
 
@@ -58,7 +69,7 @@ class Clues:
         system = self.system.with_states(np.eye(more)[None], nothing[None], nothing)
         for i, channel in enumerate(scene.channels):
             system.h[channel.at, n + i] = 1.0
-        run = Filtered(e, s, np.pad(gain, [(0, 0), (0, more)]))
+        run = Filtered(e, s, gain @ np.eye(n, n + more))
         return linearized.shocks(scene.mixed(system), run)
 
     @property
@@ -77,9 +88,12 @@ class Clues:
         """The frequency of the highest spectral line of each channel that has one, by height."""
         found: list[tuple[float, int, Channel, float]] = []
         for channel in self.scene.channels:
-            frequency, power = spectrum(self.scene.t[channel.at], self.whitened(channel)[:, None])
+            cells, size, unit = channel.grid
+            e = self.whitened(channel)
+            transform = fft.rfft(np.bincount(cells, e - e.mean(), size))
+            power = np.abs(transform[: int(0.55 * size * unit / channel.step) + 2]) ** 2 / len(e)
             if power.max() > _FAINT_LINE:
-                found.append((-power.max(), len(found), channel, frequency[power.argmax()]))
+                found.append((-power.max(), len(found), channel, power.argmax() / size / unit))
         return {channel: float(frequency) for *_, channel, frequency in sorted(found)}
 
     @cached_property
@@ -88,10 +102,9 @@ class Clues:
         found = {}
         for channel in self.scene.channels:
             e = self.whitened(channel)
-            power = np.abs(np.fft.rfft(e, 1 << (len(e) + 256).bit_length())) ** 2
-            products = np.fft.irfft(power)[1:257]
-            weights = np.exp(-np.arange(len(products)) / _MEMORIES[:, None])
-            scores = weights @ products / np.sqrt(len(e) * np.sum(weights**2, axis=1))
+            size = fft.next_fast_len(len(e) + _LAGS + 1, real=True)
+            products = fft.irfft(np.abs(fft.rfft(e, size)) ** 2, size)[1 : _LAGS + 1]
+            scores = _FADING @ products / np.sqrt(len(e) * np.sum(_FADING**2, axis=1))
             if (
                 max(np.abs(scores).max(), np.abs(products[:4]).max() / len(e) ** 0.5)
                 > _FAINT_MEMORY

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.fft import next_fast_len
 
-from kalmanac.diagnostics.diagnosis import linearized, recording, sources
-from kalmanac.diagnostics.diagnosis.linearized import Filtered, Indices, Linearized
+from kalmanac.diagnostics.diagnosis import recording, sources
+from kalmanac.diagnostics.diagnosis.linearized import Filtered, Indices, Linearized, Runner
 from kalmanac.diagnostics.diagnosis.recording import Path
 from kalmanac.diagnostics.innovations.scores import FEWEST
+from kalmanac.diagnostics.innovations.spectrum import grid
 from kalmanac.equations.form import Form
 from kalmanac.estimation import clock
 from kalmanac.estimation.passes import Job
@@ -39,6 +41,14 @@ class Channel:
     """Of a typical reading."""
     step: float
     """The usual time between two readings."""
+    t: Array
+
+    @cached_property
+    def grid(self) -> tuple[Indices, int, float]:
+        """For a spectrum: the cell of each reading, the size of the transform, and a cell's time."""
+        where = grid(self.t)
+        cells = np.rint(where.place * where.cells_a_step).astype(np.intp)
+        return cells, next_fast_len(2 * int(cells[-1] + 1), True), where.step / where.cells_a_step
 
 
 class Part(tuple[Channel, ...]):
@@ -92,6 +102,7 @@ class Scene:
 
     def __init__(self, model: Model, job: Job, form: Form, path: Path, span: range) -> None:
         self.model, self.job, self.form, self.span = model, job, form, span
+        self._runners: dict[tuple[int, ...], Runner] = {}
         self.states = job.model.error_states
         self.detailed = len(self.states) <= DETAILED_MOST
         self.std = _usual_std(job, path.std[span.start : span.stop])
@@ -121,9 +132,11 @@ class Scene:
         both = sigma * (self._unmix @ (np.column_stack([system.y, system.h]) / sigma))
         return system._replace(y=both[:, 0], h=both[:, 1:])
 
-    def filtered(self, system: Linearized) -> Filtered:
+    def filtered(self, system: Linearized, gains: bool = False) -> Filtered:
         """Run the filter of a changed system."""
-        return linearized.filtered(self.form, self.mixed(system))
+        if (shape := system.F.shape) not in self._runners:
+            self._runners[shape] = Runner(self.form, system)
+        return self._runners[shape](self.mixed(system), gains)
 
     @cached_property
     def sensors(self) -> list[Part]:
@@ -225,7 +238,9 @@ class Scene:
                     variance = np.median(spread[at]) or np.median(scalars.h[at] ** 2 @ self.std**2)
                     gaps = np.diff(self.t[at])
                     step = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
-                    yield Channel(name, c, m == 1, at, scalars.number[at], variance or 1.0, step)
+                    yield Channel(
+                        name, c, m == 1, at, scalars.number[at], variance or 1.0, step, self.t[at]
+                    )
 
     def _prior(self) -> tuple[Array, Array]:
         """The start, as an error about the path; wide where the model knows nothing."""

@@ -4,7 +4,7 @@ Add the best candidate, drop what it makes needless, and look again. When nothin
 price, try each repair against every other candidate, which also shows what cannot be told apart.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -115,29 +115,34 @@ class Search:
         """Each candidate added to a fit, the best first; without those far short of `target`."""
         if (key := _repairs(fit.entries)) not in self._rounds:
             self._runs.clear()
+            clues = Clues(self.scene, repaired(self.scene, fit.entries))
             trials: list[Fit] = []
-            for entries in self._candidates(fit):
+            for entries in self._candidates(fit, clues):
                 trial = self._climbed(entries, target - _CLOSE)
                 if trial.score > target - _CLOSE:
                     trials.append(trial)
-                    target = max(target, trial.score)
+                if trial.score > target:
+                    target, system = trial.score, repaired(self.scene, trial.entries)
+                    if len(system.x0) <= len(clues.system.x0):
+                        clues.overtaken(self.scene.filtered(system))
             self._rounds[key] = sorted(trials, key=lambda trial: -trial.score)
         return self._rounds[key]
 
-    def _candidates(self, fit: Fit) -> list[list[Entry]]:
-        clues, found = Clues(self.scene, repaired(self.scene, fit.entries)), []
-        if not np.isfinite(clues.run.loglik):
-            return []
-        for kind in REPAIRS:
-            proposals = list(kind.proposals(clues))
-            for repair in proposals:
-                entry = self._entry(repair, len(proposals))
-                if not any(_alike(entry, other) for other in fit.entries):
-                    kept = [e for e in fit.entries if not e.repair.claims & repair.claims]
-                    found.append([*kept, entry])
+    def _candidates(self, fit: Fit, clues: Clues) -> Iterable[list[Entry]]:
+        def each() -> Iterator[list[Entry]]:
+            for kind in REPAIRS if np.isfinite(clues.run.loglik) else ():
+                proposals = list(kind.proposals(clues))
+                for repair in proposals:
+                    entry = self._entry(repair, len(proposals))
+                    if not any(_alike(entry, other) for other in fit.entries):
+                        yield [
+                            *(e for e in fit.entries if not e.repair.claims & repair.claims),
+                            entry,
+                        ]
+
         if self.scene.detailed:
-            return found
-        return sorted(found, key=lambda entries: -self._alone(entries))[:_SHORTLIST]
+            return each()
+        return sorted(each(), key=lambda entries: -self._alone(entries))[:_SHORTLIST]
 
     def _alone(self, entries: Sequence[Entry]) -> float:
         """The score after a few steps in which only the last repair moves."""

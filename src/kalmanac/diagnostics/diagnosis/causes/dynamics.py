@@ -22,6 +22,7 @@ from kalmanac.diagnostics.diagnosis.scene import Part, Scene
 from kalmanac.diagnostics.diagnosis.wording import measured
 from kalmanac.model.block_kinds import Constant
 from kalmanac.model.checks import Array
+from kalmanac.model.discretization import reachable
 from kalmanac.model.dynamics import Continuous, Linear
 from kalmanac.model.model import Model
 
@@ -55,8 +56,9 @@ class Coefficient(Repair):
     def proposals(cls, clues: Clues) -> Iterator[Self]:
         scene = clues.scene
         angles = [scene.model.states[k] for k in scene.model.space.angles]
+        tied = reachable(scene.system.F.any(axis=0) | scene.system.F.any(axis=0).T)
         for i, j in product(scene.plain, repeat=2):
-            if scene.states[j] not in angles:
+            if scene.states[j] not in angles and (tied[i, j] or clues.memories):
                 yield cls(scene, i, j)
 
     @property

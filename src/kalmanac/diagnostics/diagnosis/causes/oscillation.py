@@ -45,13 +45,13 @@ class _Periodic(Repair):
         return Parameter(self.frequency, 1 / self.scene.duration, low=1 / self.scene.duration)
 
     def _finding(self, what: str, advice: str, f: Array, size: Array, **place: Any) -> Finding:
-        frequency, error = f / self.scene.pace
+        (frequency, error), largest = f / self.scene.pace, int(size[0].argmax())
         return Finding(
             "oscillation",
-            f"{what} {measured(*size)} at {cycles(frequency, error)}.",
+            f"{what} {' and '.join(map(measured, *size))} at {cycles(frequency, error)}.",
             f"{_LOOK} Remove it at its source, or model it as {advice}.",
-            size=size[0],
-            stderr=size[1],
+            size=size[0, largest],
+            stderr=size[1, largest],
             frequency=frequency,
             **place,
         )
@@ -59,55 +59,67 @@ class _Periodic(Repair):
 
 @dataclass(frozen=True, eq=False)
 class _Steady(_Periodic):
-    """The parameters are the frequency, and the amplitudes of a cosine and a sine."""
+    """The parameters are the frequency, then pairs of amplitudes of a cosine and a sine."""
 
     @property
     def surcharge(self) -> float:
         # A search among N frequencies costs log N, of which the parameter's price is half.
         return float(np.log(len(self.scene.row))) / 2
 
-    def _wave(self, t: Array, values: Array) -> Array:
+    def _wave(self, t: Array, frequency: float, pair: Array) -> Array:
         # From the middle of the log, so that phase and frequency are independent.
-        angle = 2 * np.pi * values[0] * (t - self.scene.duration / 2)
-        wave: Array = np.hypot(*values[1:]) * np.cos(angle - np.arctan2(values[2], values[1]))
+        angle = 2 * np.pi * frequency * (t - self.scene.duration / 2)
+        wave: Array = np.hypot(*pair) * np.cos(angle - np.arctan2(pair[1], pair[0]))
         return wave
 
     @staticmethod
-    def _amplitude(values: Array, errors: Array) -> Array:
-        return np.array([np.hypot(*values[1:]), np.hypot(*errors[1:]) / 2**0.5])
+    def _amplitudes(values: Array, errors: Array) -> Array:
+        """(2, m) the amplitude of each wave, and its standard error."""
+        sizes = np.hypot(values[1::2], values[2::2])
+        return np.array([sizes, np.hypot(errors[1::2], errors[2::2]) / 2**0.5])
 
     def _block(self, values: Array, errors: Array, **place: Any) -> Harmonic:
-        size, error = self._amplitude(values, errors)
+        size, error = self._amplitudes(values, errors).squeeze()
         # Just enough noise to follow a frequency that is off by its standard error.
         return Harmonic(frequency=values[0], sigma=size, q=error**2 / self.scene.duration, **place)
 
 
 @dataclass(frozen=True, eq=False)
 class Sinusoid(_Steady):
-    """A steady wave in one channel."""
+    """A steady wave in some channels, with an amplitude and a phase for each."""
 
     part: Part
 
     @classmethod
     def proposals(cls, clues: Clues) -> Iterator[Self]:
-        return (cls(clues.scene, f, part) for part, f in cls._lines(clues))
+        lines = cls._lines(clues)
+        for sensor in clues.scene.sensors:
+            own = [(part[0], f) for part, f in lines if part.sensor == sensor.sensor]
+            alike = [c for c, f in own if abs(f - own[0][1]) * clues.scene.duration < 1]
+            if len(alike) > 1:
+                yield cls(clues.scene, own[0][1], Part(c for c in sensor if c in alike))
+            if own:
+                yield cls(clues.scene, own[0][1], Part(alike[:1]))
 
     @property
     def claims(self) -> set[Hashable]:
-        return self._claims(self.part[0])
+        return set().union(*map(self._claims, self.part))
 
     def parameters(self) -> list[Parameter]:
-        return [self._frequency(), *[Parameter(0.0, 10 * self.part[0].variance ** 0.5)] * 2]
+        sizes = np.repeat([10 * channel.variance**0.5 for channel in self.part], 2)
+        return [self._frequency(), *(Parameter(0.0, size) for size in sizes)]
 
     def applied(self, system: Linearized, values: Array) -> Linearized:
-        return shifted(system, self.part[0], self._wave(self.scene.t[self.part[0].at], values))
+        for channel, pair in zip(self.part, values[1:].reshape(-1, 2), strict=True):
+            system = shifted(system, channel, self._wave(channel.t, values[0], pair))
+        return system
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
         yield self._finding(
             f"{self.part.label}: the readings carry a sinusoid of amplitude",
             "a Harmonic block",
             np.array([values[0], errors[0]]),
-            self._amplitude(values, errors),
+            self._amplitudes(values, errors),
             sensor=self.part.sensor,
             component=self.part.component,
         )
@@ -142,7 +154,7 @@ class Forcing(_Steady):
 
     def applied(self, system: Linearized, values: Array) -> Linearized:
         scene = self.scene
-        wave = self._wave(scene.clock + scene.dt * (not scene.stepped) / 2, values)
+        wave = self._wave(scene.clock + scene.dt * (not scene.stepped) / 2, values[0], values[1:])
         return pushed(system, scene.reach(self.state) * wave[:, None])
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
@@ -151,7 +163,7 @@ class Forcing(_Steady):
             f"{name} is shaken: its rate of change carries a sinusoid of amplitude",
             f"a Harmonic block that drives {name}",
             np.array([values[0], errors[0]]),
-            self._amplitude(values, errors) / self.scene.pace,
+            self._amplitudes(values, errors) / self.scene.pace,
             state=name,
         )
 
@@ -170,7 +182,7 @@ class Resonance(_Periodic):
 
     @classmethod
     def proposals(cls, clues: Clues) -> Iterator[Self]:
-        for part, f in cls._lines(clues):
+        for part, f in cls._lines(clues)[:2]:
             if f * clues.scene.duration > 10:
                 yield cls(clues.scene, f, part)
 
@@ -207,7 +219,7 @@ class Resonance(_Periodic):
             "with sigma",
             "an Oscillator block",
             np.array([values[0], errors[0]]),
-            np.array([sigma, errors[1] / sigma / 2]),
+            np.array([[sigma], [errors[1] / sigma / 2]]),
             sensor=self.part.sensor,
             component=self.part.component,
         )
