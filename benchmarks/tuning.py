@@ -59,7 +59,7 @@ def main() -> None:
                     "ours": lambda start=start, z=z: ka.tune(start, z),
                     "theirs": lambda start=start, z=z: Peer(start, z).fit(disp=False),
                 },
-                rounds=3,
+                rounds=5,
             )
             ours, theirs = fits["ours"], fits["theirs"]
             agree(np.array(list(ours.parameters.values())) / theirs.params, 1, rtol=5e-3)

@@ -28,7 +28,7 @@ def cross_spectra(sensors: Mapping[str, Whitened]) -> dict[str, Score]:
     """For each sensor, its strongest coherence within itself or with a sensor that is no slower."""
     if sum(w.e.shape[1] for w in sensors.values()) < 2:
         return {}
-    sensors = {name: w._make(a[sampled(w.e)] for a in w) for name, w in sensors.items()}
+    sensors = {name: _thinned(w) for name, w in sensors.items()}
     grids = {name: grid(w.t) for name, w in sensors.items() if len(w.t) >= _FEWEST_READINGS}
     order, scores = sorted(grids, key=lambda name: -float(f"{grids[name].step:.3g}")), {}
     for k, name in enumerate(order):
@@ -48,6 +48,11 @@ def cross_spectra(sensors: Mapping[str, Whitened]) -> dict[str, Score]:
             detail += frequency_text(frequency[f])
             scores[name] = Score(power[at], p, detail, int(i), float(frequency[f]))
     return scores
+
+
+def _thinned(w: Whitened) -> Whitened:
+    rows = sampled(w.e)
+    return Whitened(w.t[rows], w.y[rows], w.e[rows], w.rejected[rows])
 
 
 def line_source(

@@ -1,7 +1,7 @@
 """The likelihood of one log under many sets of parameters, from the filter's own kernel."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from kalmanac.engine import Kernel, Table, leaves, tree_map
 from kalmanac.equations.forms import FORMS
 from kalmanac.errors import KalmanacError
 from kalmanac.estimation import jobs, passes, solve
+from kalmanac.estimation.driver import Saved
 from kalmanac.estimation.passes import Job, Pass
 from kalmanac.estimation.system import Options
 from kalmanac.estimation.timeline import Timeline
@@ -27,8 +28,29 @@ _NUMBERS_AT_ONCE = 4_000_000
 class _Repeated(Job):
     """A job that runs so often that even its briefest kernels are worth compiling."""
 
+    runs: list[tuple[Kernel, Array, int, int]] = field(default_factory=list, init=False)
+
+    def run(self, kernel: Kernel, span: Array, start: int, stop: int, halt: Any = None) -> None:
+        self.runs.append((kernel, span, start, stop))
+        super().run(kernel, span, start, stop, halt)
+
     def kernel(self, function: Any, *args: Any, rows: int, brief: bool = False) -> Kernel:
         return super().kernel(function, *args, rows=rows)
+
+
+class _Replay:
+    """A pass of one kernel, run again on its own arrays: binding it costs more than a short log."""
+
+    def __init__(self, job: _Repeated, done: Pass) -> None:
+        self.job, self._done, (self._run,) = job, done, job.runs
+        self._first = Saved(passes._start(job, done.segments[0].form).state, *job.spread((0, 0)))
+
+    def __call__(self) -> Pass | None:
+        """The pass with what the job's tables now hold; None if it fails or loses its digits."""
+        saved = self._done.saved
+        tree_map(np.copyto, saved, self._first)
+        Job.run(self.job, *self._run)
+        return None if self._done.failed or saved.state.lost.any() else self._done
 
 
 class _Run(NamedTuple):
@@ -44,7 +66,7 @@ class Likelihood:
     def __init__(self, build: Build, options: Options, backend: str | None) -> None:
         self._build, self._options, self._backend = build, options, backend
 
-    def job(self, values: Array) -> Job:
+    def job(self, values: Array) -> _Repeated:
         """The job for one set of values."""
         job = jobs.bind(*self._build(values), self._options, None, self._backend)
         observers = {name: o._replace(screen=None) for name, o in job.system.observers.items()}
@@ -87,8 +109,9 @@ class SideBySide(Likelihood):
         job = self.job(np.sqrt(np.arange(2.0, len(probes) + 2) / np.e) @ probes)
         rows = [np.zeros(len(probes)), *probes]
         self._terms: dict[int, tuple[Array, Array]] = {}
+        self._leaves = leaves(job.system)
         for leaf, *others in zip(
-            leaves(job.system), *(leaves(self.job(row).system) for row in rows), strict=True
+            self._leaves, *(leaves(self.job(row).system) for row in rows), strict=True
         ):
             if isinstance(leaf, Table):
                 fixed, *moved = (other.array.ravel() for other in others)
@@ -100,31 +123,47 @@ class SideBySide(Likelihood):
         self._job = replace(job, log=job.log._replace(feeds=feeds))
         numbers = sum(rows.z.size * (1 + rows.z.shape[2]) for rows in job.line.sensors.values())
         self._at_once = LANES * max(1, _NUMBERS_AT_ONCE // (LANES * numbers + 1))
+        self._replays: dict[int, _Replay] = {}
 
     def _runs(self, values: Array) -> Any:
         for first in range(0, len(values), self._at_once):
             group = values[first : first + self._at_once]
-            if done := _filtered(self._stacked(group)):
+            if done := self._pass(group, reuse=len(group) == len(values)):
                 yield from (_run_of(done, slice(i, i + 1)) for i in range(len(group)))
             else:  # A fault in one lane stops them all.
                 for row in group:
-                    done = _filtered(self._stacked(row[None]))
+                    done = self._pass(row[None], reuse=False)
                     yield done and _run_of(done, slice(1))
 
-    def _stacked(self, values: Array) -> Job:
+    def _pass(self, values: Array, reuse: bool) -> Pass | None:
+        """With `reuse`, the result lasts only until the next call."""
+        if self._job.model.is_linear and self._job.backend == "native":
+            lanes = np.arange(-(-len(values) // LANES) * LANES)
+            values = values[np.minimum(lanes, len(values) - 1)]
+        if reuse and (replay := self._replays.get(len(values))):
+            for leaf, table in zip(self._leaves, leaves(replay.job.system), strict=True):
+                if id(leaf) in self._terms:
+                    table.array[...] = self._entries(leaf, values)
+            if done := replay():
+                return done
+        job = self._stacked(values)
+        done = _filtered(job)
+        if reuse and done and len(job.runs) == 1:
+            self._replays[len(values)] = _Replay(job, done)
+        return done
+
+    def _entries(self, leaf: Table, values: Array) -> Array:
+        fixed, slopes = self._terms[id(leaf)]
+        return (fixed + values @ slopes).reshape(len(values), *leaf.array.shape)
+
+    def _stacked(self, values: Array) -> _Repeated:
         job = self._job
-        if job.model.is_linear and job.backend == "native":
-            values = values[
-                np.minimum(np.arange(-(-len(values) // LANES) * LANES), len(values) - 1)
-            ]
         count = len(values)
 
         def filled(leaf: Any) -> Any:
             if id(leaf) not in self._terms:
                 return leaf
-            fixed, slopes = self._terms[id(leaf)]
-            array = (fixed + values @ slopes).reshape(count, *leaf.array.shape)
-            table = Table(array, constant=leaf.constant, series=True)
+            table = Table(self._entries(leaf, values), constant=leaf.constant, series=True)
             table.pattern = leaf.pattern
             return table
 

@@ -120,8 +120,14 @@ def _newton(
     sharpness = np.sqrt(np.maximum(np.diagonal(curvature), 1e-12))
     sizes = np.minimum(_STEP, 0.1 / sharpness)[free]
     basis, taken = np.eye(len(point))[free] * sizes[:, None], 0
+    # Scoring's next step is known already, and usually saves one of Newton's.
+    ahead = axes.moved(point, scoring.proposal(local, axes)[0] * free * (most > 0))
+    height, gradient, measured = _differences(totals, axes, ahead, basis)
+    if height >= loglik:
+        point, loglik = ahead, height
+    else:
+        _, gradient, measured = _differences(totals, axes, point, basis)
     while True:
-        gradient, measured = _differences(totals, axes, point, basis, loglik)
         if not np.isfinite(gradient).all():
             return (point, loglik), curvature, np.inf, taken
         if measured is not None:
@@ -141,24 +147,26 @@ def _newton(
         # The error after a step of Newton's is about the square of that step.
         if left < _NOTHING or (left < _TOP and np.abs(step).max() < 1e-3) or taken > 20:
             return (point, loglik), curvature, left, taken
+        _, gradient, measured = _differences(totals, axes, point, basis)
 
 
 def _differences(
-    totals: Totals, axes: Axes, point: Array, basis: Array, centre: float
-) -> tuple[Array, Array | None]:
-    """The slope along each row of `basis`, and the curvature downwards if that is affordable."""
+    totals: Totals, axes: Axes, point: Array, basis: Array
+) -> tuple[float, Array, Array | None]:
+    """The height, the slope along each row of `basis`, and if affordable the curvature down."""
     p = len(basis)
     pairs = list(combinations(range(p), 2)) if p <= _CURVATURE_MOST else []
     moves = np.array([*basis, *(basis[i] + basis[j] for i, j in pairs)])
-    up, down = totals(axes.moved(point, np.concatenate([moves, -moves]))).reshape(2, -1)
+    found = totals(axes.moved(point, np.concatenate([0 * moves[:1], moves, -moves])))
+    centre, (up, down) = float(found[0]), found[1:].reshape(2, -1)
     with np.errstate(invalid="ignore"):
         bend, slope = 2 * centre - up - down, (up - down)[:p] / 2
     if p > _CURVATURE_MOST or not np.isfinite(bend).all():
-        return slope, None
+        return centre, slope, None
     curvature = np.diag(bend[:p])
     for (i, j), both in zip(pairs, bend[p:], strict=True):
         curvature[i, j] = curvature[j, i] = (both - bend[i] - bend[j]) / 2
-    return slope, curvature
+    return centre, slope, curvature
 
 
 def _usable(measured: Array, expected: Array) -> Array:
