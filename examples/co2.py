@@ -1,4 +1,4 @@
-"""Filter and smooth 43 years of weekly CO2 readings from Mauna Loa.
+"""Filter, smooth and diagnose 43 years of weekly CO2 readings from Mauna Loa.
 
     python examples/co2.py [FOLDER]
 
@@ -17,12 +17,18 @@ import kalmanac as ka
 from kalmanac.dynamics import ConstantVelocity, GaussMarkov, Harmonic
 
 # In ppm and years, with sizes found by maximum likelihood. There is no prior: the start is diffuse.
+trend = ConstantVelocity("trend", q=0.91)
+yearly = Harmonic("yearly", period=1, q=0.0025)
+half_yearly = Harmonic("half_yearly", period=1 / 2, q=0.00019)
+weather = GaussMarkov("weather", sigma=0.34, tau=0.029, sensor="co2")
 model = ka.Model(
-    ConstantVelocity("trend", q=1.1)
-    + Harmonic("yearly", period=1, q=0.0015)
-    + Harmonic("half_yearly", period=1 / 2, q=0.001)
-    + GaussMarkov("weather", sigma=0.36, tau=0.022, sensor="co2"),
-    {"co2": ka.Sensor(measures="trend + yearly + half_yearly", sigma=0.1)},
+    trend + yearly + half_yearly + weather,
+    {"co2": ka.Sensor(measures="trend + yearly + half_yearly", sigma=0.175)},
+)
+
+# A first try, which takes the seasons for one sinusoid. The diagnosis must find what it lacks.
+first_try = ka.Model(
+    trend + yearly + weather, {"co2": ka.Sensor(measures="trend + yearly", sigma=0.175)}
 )
 
 
@@ -68,7 +74,11 @@ def main(folder):
     folder.mkdir(parents=True, exist_ok=True)
     smoothed.to_frame(time="year").write_csv(folder / "co2.csv")
     picture(year, ppm, filtered, smoothed).savefig(folder / "co2.png", dpi=100)
-    ka.write_report(smoothed, folder / "co2.html", title="CO₂ at Mauna Loa")
+
+    diagnosis = ka.diagnose(first_try, ppm, t=year)
+    print(f"\nWith a yearly cycle alone:\n{diagnosis}\n")
+    title = "CO₂ at Mauna Loa, modelled as a trend and a yearly cycle"
+    ka.write_report(diagnosis, folder / "co2.html", title=title)
     print(f"Wrote co2.csv, co2.png and co2.html in {folder}")
 
 

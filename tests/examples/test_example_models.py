@@ -20,7 +20,10 @@ def example(name):
 def test_the_co2_table_is_the_smoother_of_statsmodels(tmp_path, capsys):
     co2 = example("co2.py")
     co2.main(tmp_path / "new")
-    assert capsys.readouterr().out.count("native") == 2
+    printed = capsys.readouterr().out
+    assert printed.count("native") == 2
+    assert "1. [oscillation]" in printed
+    assert "at frequency 2.00" in (tmp_path / "new" / "co2.html").read_text(encoding="utf-8")
     assert (tmp_path / "new" / "co2.png").read_bytes().startswith(b"\x89PNG")
 
     model, ppm = co2.model, co2.record()[1]
@@ -28,7 +31,7 @@ def test_the_co2_table_is_the_smoother_of_statsmodels(tmp_path, capsys):
     matrices = {"design": model.H, "obs_cov": model.R, "transition": step.F, "state_cov": step.Q}
     peer = KalmanSmoother(1, 7, selection=np.eye(7), tolerance=0, **matrices)
     peer.bind(ppm.copy())
-    start = np.diag([1e4] * 6 + [0.36**2])
+    start = np.diag([1e4] * 6 + [0.34**2])
     peer.initialize(Initialization(7, "known", constant=315 * np.eye(7)[0], stationary_cov=start))
     table = pl.read_csv(tmp_path / "new" / "co2.csv")
     assert_allclose(table[list(model.states)], peer.smooth().smoothed_state.T, atol=1e-3)

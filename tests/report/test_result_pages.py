@@ -42,6 +42,35 @@ def test_an_estimate_shows_its_own_numbers_under_names_that_stay_text(visit, tmp
     assert heights == est.innovation[[100, 300], 0].tolist()
 
 
+def test_a_diagnosis_leads_with_its_finding_and_shows_the_repair(visit, tmp_path):
+    sensor, z = "<i>gps</i>", drive(1000)
+    found = ka.diagnose(tracker(sensor).replace(R=0.4), z)
+    tab = visit(ka.write_report(found, tmp_path / "page.html"))
+
+    assert tab.locator("#verdict.bad strong").inner_text() == found.verdict
+    assert tab.locator("h2").first.inner_text() == "Findings"
+    assert tab.locator(".note h3").first.inner_text() == found.findings[0].summary
+    assert tab.locator(".note .badge").first.inner_text() == "r_too_small"
+    assert tab.locator("main i").count() == 0
+    plots, after = tab.evaluate(TRACES), ka.filter(found.model, z)
+    assert plots["speed"]["repaired"][1][50:] == pytest.approx(after.x[50:, 1])
+    whitened = plots[f"Whitened innovation of {sensor} (position)"]
+    assert np.std(whitened["as given"][1]) > 2
+    assert np.std(whitened["repaired"][1]) == pytest.approx(1, abs=0.05)
+
+    zoom = "Plotly.relayout(document.querySelector('.strip .plot'), {'xaxis.range': [200, 300]})"
+    tab.evaluate(f"{zoom}.then(() => null)")
+    tab.wait_for_function(
+        "[...document.querySelectorAll('.strip .plot')].every(p => p.layout.xaxis.range[0] == 200)"
+    )
+
+
+def test_a_healthy_diagnosis_has_no_repair_to_show(tmp_path):
+    page = text(ka.diagnose(tracker(), drive()), tmp_path)
+    assert 'class="verdict good"' in page
+    assert "Before and after" not in page
+
+
 def test_a_million_rows_stay_under_10_mb_and_keep_a_spike(visit, tmp_path):
     z = drive(10**6)
     z[654_321] += 40

@@ -4,71 +4,62 @@ from dataclasses import replace
 
 import numpy as np
 
-from kalmanac.diagnostics.findings import Diagnosis, Finding
-from kalmanac.diagnostics.innovations.battery import InnovationTests, innovation_tests
+from kalmanac.diagnostics.diagnosis.findings import Diagnosis, Finding
+from kalmanac.diagnostics.innovations.battery import InnovationTests
 from kalmanac.diagnostics.innovations.panels import whitened_panel
 from kalmanac.estimation.estimate import Estimate
-from kalmanac.figures import Line, Panel, Rule
+from kalmanac.figures import Band, Line, Panel, Rule
+from kalmanac.figures.panel import Layer
+from kalmanac.figures.preparing import is_vague
 from kalmanac.report import estimate_page as parts
-from kalmanac.report.page import Block, Note, Page, Section, Table, Verdict
+from kalmanac.report.page import Block, Level, Note, Page, Section, Table, Verdict
+
+_BEFORE_AND_AFTER = "Each model's innovations, in units of the σ that it claims for them."
 
 
 def diagnosis_page(diagnosis: Diagnosis, title: str) -> Page:
     """The verdict and the findings, the run of the given model, and that of the repaired one."""
-    est, repaired, tests = diagnosis.estimate, diagnosis.repaired, diagnosis.tests
-    findings: list[Block] = [*map(_note, diagnosis.findings), *parts.caveats(tests)]
-    states, after = parts.states_section(est), None
+    est, tests = diagnosis.estimate, diagnosis.tests
+    findings: list[Block] = [
+        *map(_note, diagnosis.findings),
+        *(Note("Note", text) for text in diagnosis.notes),
+    ]
+    states = parts.states_section(est)
+    tables: list[Block] = [parts.about_tests(tests), parts.table_of_tests(tests, "As given")]
     repair: list[Block] = []
-    if repaired is not None:
-        after = innovation_tests(repaired, false_alarm=tests.false_alarm)
-        channels = parts.channels({"as given": est, "repaired": repaired})
-        worst = [(t.sensor, t.component or 0) for t in tests.failed]
+    repaired, after = diagnosis.repaired, diagnosis.repaired_tests
+    runs = {"innovation": est} if repaired is None else {"as given": est, "repaired": repaired}
+    channels = parts.channels(runs)
+    if repaired is not None and after is not None:
+        worst = [(test.sensor, test.component or 0) for test in tests.failed]
         findings += [parts.memory_panels(*channels[key]) for key in worst if key in channels][:1]
         states = _with_repaired(states, repaired)
-        for channel in channels.values():
-            repair += [whitened_panel(*channel), parts.memory_panels(*channel)]
-        repair = [_comparison(tests, after), *parts.at_most(repair)]
-    tables: list[Block] = [parts.about_tests(tests), parts.table_of_tests(tests, "As given")]
-    tables += [parts.table_of_tests(after, "Repaired")] if after else []
+        repair = [whitened_panel(*channel) for channel in channels.values()]
+        repair = [_comparison(tests, after), _BEFORE_AND_AFTER, *parts.at_most(repair)]
+        tables.append(parts.table_of_tests(after, "Repaired"))
     sections = [
         Section("Findings", findings),
         states,
-        *parts.innovation_sections(est),
+        *parts.innovation_sections(est, channels),
         Section("Before and after", repair),
         Section("Tests", tables if tests else []),
     ]
-    rules = [Rule(x=f.time, label=f.cause, color="alert") for f in diagnosis.findings if _timed(f)]
+    timed = (finding for finding in diagnosis.findings if finding.time is not None)
+    rules = [Rule(x=finding.time, label=finding.cause, color="alert") for finding in timed]
+    level: Level = "good" if diagnosis.consistent else "warning" if tests.passed else "bad"
     return Page(
         title,
         [replace(s, blocks=[_ruled(block, rules) for block in s.blocks]) for s in sections],
         subtitle=parts.how_it_ran(est),
-        verdict=_verdict(diagnosis, after),
+        verdict=Verdict(level, diagnosis.verdict, diagnosis.outcome),
         facts=parts.facts(est),
     )
 
 
-def _verdict(diagnosis: Diagnosis, after: InnovationTests | None) -> Verdict:
-    tests, count = diagnosis.tests, len(diagnosis.findings)
-    if diagnosis.consistent and not count:
-        return parts.verdict(tests)
-    detail = f"{len(tests.failed)} of {len(tests)} innovation tests fail."
-    if tests.passed:
-        detail = "The innovation tests pass, and would not have shown it."
-    if after is not None:
-        left = f"still fails {len(after.failed)}" if after.failed else "passes every one"
-        detail += f" The repaired model {left}."
-    found = f"{count} fault{'s' * (count > 1)} found" if count else "no cause was found"
-    if diagnosis.consistent:
-        return Verdict("warning", f"The model fits this log, but: {found}", detail)
-    return Verdict("bad", f"The model does not fit this log: {found}", detail)
-
-
 def _note(finding: Finding) -> Note:
-    return Note(finding.summary, advice=finding.advice, level="bad")
-
-
-def _timed(finding: Finding) -> bool:
-    return finding.time is not None
+    rivals = (f"The log cannot tell this from: {other.summary}" for other in finding.alternatives)
+    advice = finding.advice + " (This is not in the repaired model.)" * (not finding.repaired)
+    return Note(finding.summary, "\n".join(rivals), advice, "bad", tag=finding.cause)
 
 
 def _ruled(block: Block, rules: list[Rule]) -> Block:
@@ -78,18 +69,26 @@ def _ruled(block: Block, rules: list[Rule]) -> Block:
 
 
 def _with_repaired(section: Section, repaired: Estimate) -> Section:
-    """Add the repaired model's estimate to the panel of each state that it kept."""
-    lines = {
-        name: Line(repaired.t, x, "repaired model", color=2)
-        for name, x in zip(repaired.model.states, repaired.x.T, strict=True)
-    }
-    blocks = [
-        replace(b, layers=[*b.layers, lines[b.title]])
-        if isinstance(b, Panel) and b.title in lines
-        else b
-        for b in section.blocks
-    ]
-    return replace(section, blocks=blocks)
+    """Add the repaired model's estimate, once it has settled, to the panel of each state."""
+    states, errors = repaired.model.states, repaired.model.error_states
+
+    def compared(block: Block) -> Block:
+        if not (isinstance(block, Panel) and block.title in states and block.title in errors):
+            return block
+        unsettled = np.logical_and.accumulate(is_vague(repaired.std[:, errors.index(block.title)]))
+        x = np.where(unsettled, np.nan, repaired.x[:, states.index(block.title)])
+        return replace(
+            block, layers=[*map(_as_given, block.layers), Line(repaired.t, x, "repaired", color=0)]
+        )
+
+    return replace(section, blocks=[*map(compared, section.blocks)])
+
+
+def _as_given(layer: Layer) -> Layer:
+    """In the colour that the given model has wherever the two are compared."""
+    if isinstance(layer, Line):
+        return replace(layer, label="as given", color=1)
+    return replace(layer, color=1) if isinstance(layer, Band) else layer
 
 
 def _comparison(before: InnovationTests, after: InnovationTests) -> Table:

@@ -20,7 +20,7 @@ from kalmanac.estimation.panels import component_names, innovation_panels, state
 from kalmanac.figures import Marks, Panel
 from kalmanac.report.page import Badge, Block, Note, Page, Section, Table, Verdict
 
-Channel = tuple[str, int]
+Channels = Mapping[tuple[str, int], tuple[str, pictures.Runs]]
 
 # A browser needs about a tenth of a second for each plot.
 _MOST_PANELS = 40
@@ -48,7 +48,7 @@ def estimate_page(est: Estimate, title: str) -> Page:
         [
             Section("Findings", [*notes, *caveats(tests)]),
             states_section(est),
-            *innovation_sections(est),
+            *innovation_sections(est, channels({"innovation": est})),
             Section("Tests", [about_tests(tests), table_of_tests(tests)] if tests else []),
         ],
         subtitle=how_it_ran(est),
@@ -169,8 +169,8 @@ def _readings_of(est: Estimate, state: str) -> list[Marks]:
     return marks
 
 
-def innovation_sections(est: Estimate) -> list[Section]:
-    """The innovations against time, and their autocorrelation and spectrum."""
+def innovation_sections(est: Estimate, runs: Channels) -> list[Section]:
+    """The innovations against time, and the autocorrelation and spectrum of each run."""
     about_time = (
         "Each reading less its prediction. With a right model they scatter evenly about zero, "
         "and about 3 in 1,000 leave the band."
@@ -181,16 +181,16 @@ def innovation_sections(est: Estimate) -> list[Section]:
         "line is a periodic signal or, at the far left, a drift."
     )
     in_time = innovation_panels(est)
-    pairs = [memory_panels(*found) for found in channels({"innovation": est}).values()]
+    pairs = [memory_panels(*found) for found in runs.values()]
     return [
         Section("Innovations", [about_time, *at_most(in_time)] if in_time else []),
         Section("Autocorrelation and spectrum", [about_memory, *at_most(pairs)] if pairs else []),
     ]
 
 
-def channels(runs: Mapping[str, Estimate]) -> dict[Channel, tuple[str, pictures.Runs]]:
+def channels(runs: Mapping[str, Estimate]) -> Channels:
     """For each component that can be tested: its title, and each run's stamps and innovations."""
-    found: dict[Channel, tuple[str, dict[str, Any]]] = {}
+    found: dict[tuple[str, int], tuple[str, dict[str, Any]]] = {}
     for label, est in runs.items():
         for name, seen in est.sensors.items():
             e = whiten(seen).e
@@ -198,7 +198,7 @@ def channels(runs: Mapping[str, Estimate]) -> dict[Channel, tuple[str, pictures.
             for j, values in components(e):
                 _, own = found.setdefault((name, j), (titles[j], {}))
                 own[label] = seen.t[~np.isnan(e[:, j])], values
-    return dict(found)
+    return found
 
 
 def memory_panels(title: str, runs: pictures.Runs) -> list[Panel]:

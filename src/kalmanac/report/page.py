@@ -36,6 +36,7 @@ class Note:
     text: str = ""
     advice: str = ""
     level: Level = "warning"
+    tag: str = ""
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from kalmanac.diagnostics.allan_deviation import Allan
+from kalmanac.diagnostics.diagnosis.findings import Diagnosis
 from kalmanac.errors import InputError
 from kalmanac.estimation.estimate import Estimate
 from kalmanac.files.output import check_output
 from kalmanac.report.allan_page import allan_page
+from kalmanac.report.diagnosis_page import diagnosis_page
 from kalmanac.report.estimate_page import estimate_page
 from kalmanac.report.page import Page
 
@@ -43,6 +45,8 @@ def write_report(
 def _page(result: Any) -> Page:
     if isinstance(result, Estimate):
         return estimate_page(result, "Filter report")
+    if isinstance(result, Diagnosis):
+        return diagnosis_page(result, "Diagnosis")
     if isinstance(result, Allan):
         return allan_page(result, "Allan deviation")
     # Navigation is slow to load, and most reports have no need of it.

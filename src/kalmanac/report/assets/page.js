@@ -114,6 +114,7 @@
     if (plot.group.some((other) => other.div.parentElement === below)) view.xaxis.title.text = "";
     if (plot.extent) view.xaxis.range = [...plot.extent];
     await Plotly.newPlot(plot.div, plot.traces.map((each) => each.drawn), view, config);
+    await new Promise((done) => setTimeout(done)); // The page can be read while the rest is drawn.
   }
   for (const plot of plots) {
     plot.div.on("plotly_relayout", (change) => follow(plot, change));
