@@ -51,6 +51,7 @@ nav:
       - imm.md
   - Check and mend:
       - tuning.md
+      - gallery.md
       - innovation-tests.md
       - monitor.md
       - allan.md
