@@ -93,6 +93,16 @@ def test_a_closed_pipe_ends_quietly():
         assert (process.wait(60), process.stderr.read()) == (141, b"")
 
 
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_long_work_draws_a_bar_only_on_a_terminal(monkeypatch, capfd, is_terminal):
+    monkeypatch.setattr("kalmanac.cli.terminal._PATIENCE", -1)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    assert status("run", "m.toml", "a.csv") == 0
+    out, messages = capfd.readouterr()
+    assert ("Running" in messages, pl.read_csv(out.encode()).shape) == (is_terminal, (300, 3))
+
+
 def test_an_input_is_not_replaced_under_another_name(folder, monkeypatch, capsys):
     os.symlink("a.csv", "soft.csv")
     os.link("a.csv", "hard.csv")

@@ -221,6 +221,32 @@ def test_bad_input_gives_a_message_and_changes_nothing(run, tmp_path, arguments,
     }
 
 
+def test_a_column_with_no_value_draws_a_warning(run):
+    _, messages = run("m.toml a.csv", m_toml=DRIFT, a_csv="t,a,b,push\n0,1,,0\n1,2,NaN,0\n")
+    assert messages == 'warning: a.csv has no value at all in "b".\n'
+
+
+def test_dates_with_a_zone_come_out_marked_as_utc(run):
+    near = "t,a,push\n2024-03-01 10:00:00+01:00,1,0\n2024-03-01 10:00:02+01:00,1,0\n"
+    far = "t,b\n2024-03-01 09:00:01Z,2\n"
+    table, messages = run("m.toml near.csv far.csv", m_toml=DRIFT, near_csv=near, far_csv=far)
+    assert table["t"].to_list() == [f"2024-03-01T09:00:0{k}.000000000+0000" for k in range(3)]
+    assert messages == ""
+    mixed, messages = run("m.toml near.csv far.csv", far_csv=far.replace("Z", ""))
+    assert_array_equal(mixed["x"], table["x"])
+    assert "far.csv have no zone" in messages
+
+
+def test_a_last_slash_names_a_folder_even_for_one_log(run):
+    run("m.toml a.csv -o out/", m_toml=LEVEL, a_csv=FLOW)
+    assert_allclose(pl.read_csv("out/a.csv").drop("year"), FILTERED)
+
+
+@pytest.mark.parametrize("outputs", ["-o out.csv --report a/../out.csv", "--report -"])
+def test_the_table_and_the_report_cannot_share_a_file(run, outputs):
+    assert "its own file" in run(f"m.toml a.csv {outputs}", 2, m_toml=LEVEL, a_csv=FLOW)[1]
+
+
 def test_a_report_is_written_beside_the_table(run):
     table, _ = run("m.toml a.csv --report r.html", m_toml=LEVEL, a_csv=FLOW)
     assert len(table) == 5

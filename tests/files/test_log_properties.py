@@ -122,3 +122,9 @@ def test_a_damaged_log_is_read_or_refused_and_the_shortcut_changes_nothing(batch
         with monkeypatch.context() as patch:
             patch.setattr(text_table.TextTable, "_clean", lambda *_: None)
             assert outcome(data, **options) == first, (data, options)
+
+
+def test_a_unit_separator_in_text_reads_the_same_with_and_without_the_shortcut():
+    for quote in ("", '"'):
+        log = ka.read_log(io.StringIO(f"t,note\n0,{quote}a\x1fb{quote}\n"))
+        assert log["note"].tolist() == ["a\ufffdb"]

@@ -1,4 +1,5 @@
 import inspect
+import os
 import pickle
 import sys
 from pathlib import Path
@@ -230,7 +231,7 @@ TABLES = [model_schema.ModelTable, *model_schema._HOMES.values()]
 KEYS = st.sampled_from(sorted({key for table in TABLES for key in table.model_fields}))
 
 
-@settings(max_examples=50)
+@settings(max_examples=50 * int(os.environ.get("KALMANAC_FUZZ", "1")))
 @given(st.data())
 def test_a_changed_file_loads_or_is_refused_cleanly(data):
     root = tomlkit.parse(RICH).unwrap()

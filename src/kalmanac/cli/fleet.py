@@ -52,7 +52,9 @@ def run_each(
             if table is not None:
                 schema = schema or table.schema
                 time, kind = next(iter(schema.items()))
-                if table.dtypes[0].is_temporal() != kind.is_temporal():
+                if table.dtypes[0] != kind and (
+                    table.dtypes[0].is_temporal() or kind.is_temporal()
+                ):
                     error = "its times are not of the first log's kind. Give -o a folder."
                 else:
                     label = "log" if "log" not in schema else "log file"

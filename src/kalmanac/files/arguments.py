@@ -1,6 +1,5 @@
 """From a model file and its logs to the arguments of `filter`, whole or in pieces."""
 
-import itertools
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -11,9 +10,8 @@ import polars as pl
 
 from kalmanac.errors import InputError, warn
 from kalmanac.estimation import clock
-from kalmanac.files import units
-from kalmanac.files.feeds import Feed, Part, column_for, open_feeds
-from kalmanac.files.log import Log
+from kalmanac.files.feed_queue import FeedQueue, check_clocks
+from kalmanac.files.feeds import Part, open_feeds
 from kalmanac.files.model_file import ModelFile
 from kalmanac.files.output import PathLike
 from kalmanac.files.parsing.options import Options
@@ -86,104 +84,24 @@ def argument_pieces(
     with ExitStack() as stack:
         feeds = open_feeds(model_file, logs, options, stack)
         feeds[0].file.progress = progress
-        queues = [_Queue(feed, model_file.model, first_cells) for feed in feeds]
+        queues = [FeedQueue(feed, model_file.model, first_cells) for feed in feeds]
         joiner = _Joiner(model_file.model, queues)
         while unread := [queue for queue in queues if not queue.feed.file.finished]:
             slowest = min(unread, key=lambda queue: queue.horizon)
             yield from joiner.pieces(slowest.horizon, most_rows)
             slowest.refill()
+        for queue in queues:
+            queue.warn_of_empty_columns()
         yield from joiner.pieces(None, most_rows)
-
-
-class _Queue:
-    """The rows of one feed that have been read but not handed on: a frame for each part."""
-
-    def __init__(self, feed: Feed, model: Model, first_cells: float) -> None:
-        self.feed = feed
-        wanted = (name for part in feed.parts for name in part.all_columns)
-        self._columns = {name: column_for(name, feed.file) or name for name in wanted}
-        self._logs = feed.file.pieces(
-            list(self._columns.values()), feed.time, numeric=True, first_cells=first_cells
-        )
-        log = next(self._logs)
-        self.time, self.is_timed = log.time, log.t is not None
-        _warn_of_long_unit(log, feed.file.options)
-        self.delays = {p: 0.0 if p.is_input else model.sensors[p.name].delay for p in feed.parts}
-        self.is_plain = not any(part.sigma_columns or part.params_columns for part in feed.parts)
-        self.is_plain &= not any(self.delays.values())
-        self._period, self._count = getattr(model.dynamics, "period", None) or 1, 0
-        self.frames: dict[Part | None, pl.DataFrame] = {}
-        self.horizon: Any = None
-        """No row still to be read describes an earlier time than this."""
-        self._add(log)
-
-    def refill(self) -> None:
-        """Read the next piece."""
-        if log := next(self._logs, None):
-            self._add(log)
-
-    def _add(self, log: Log) -> None:
-        row = np.arange(self._count, self._count + len(log))
-        self._count += len(log)
-        t = row * self._period if log.t is None else log.t
-        self.horizon = clock.later(t[-1], -max(0, *self.delays.values()))
-        shown = log._data[log.time] if log.time else t
-        frames: dict[Part | None, pl.DataFrame] = {
-            part: pl.DataFrame({"t": t, "row": row, "values": self._values(log, part)})
-            for part in self.feed.parts
-        }
-        frames[None] = pl.DataFrame({"t": t, "row": row, "shown": shown})
-        for key, frame in frames.items():
-            before = [self.frames[key]] if key in self.frames else []
-            self.frames[key] = pl.concat([*before, frame], how="vertical_relaxed")
-
-    def _values(self, log: Log, part: Part) -> Array:
-        columns = [self._columns[name] for name in part.all_columns]
-        wanted = [units.split_unit(name)[1] for name in part.all_columns]
-        values = np.column_stack([log.numbers(*pair) for pair in zip(columns, wanted, strict=True)])
-        m, sigmas = len(part.columns), len(part.sigma_columns)
-        present = ~np.isnan(values[:, :m])
-        for i in range(m, len(columns)):
-            is_sigma = i < m + sigmas
-            needed = present[:, i - m] if is_sigma else present.any(axis=1)
-            bad = (needed & np.isnan(values[:, i])) | (is_sigma & (values[:, i] < 0))
-            if bad.any():
-                row = int(np.argmax(bad))
-                need = "a standard deviation of 0 or more" if is_sigma else "a value"
-                raise InputError(
-                    f"{log._place(row, columns[i])}: the reading beside it needs {need} here. "
-                    "Mend it, or empty the reading."
-                )
-        return values
-
-    def take(self, horizon: Any) -> dict[Part | None, pl.DataFrame]:
-        """Remove and return the rows that describe times before `horizon`, or all."""
-        taken = {}
-        for key, frame in self.frames.items():
-            count = len(frame)
-            if horizon is not None:
-                described = clock.later(frame["t"].to_numpy(), -self.delays[key] if key else 0)
-                count = int(np.searchsorted(described, horizon))
-            taken[key], self.frames[key] = frame[:count], frame[count:]
-        return taken
-
-
-def _warn_of_long_unit(log: Log, options: Options) -> None:
-    unit = units.split_unit(log.time or "")[1]
-    if unit and (units.seconds_in(unit) or 0) > 1 and not options.time_unit:
-        warn(
-            f'{log.name}: "{log.time}" was turned into seconds. Set time_unit = "s" if the model '
-            f"works in {unit}, or name that unit there if it works in seconds."
-        )
 
 
 class _Joiner:
     """Turns the queues' rows into arguments: arrays where they will do, and else `Readings`."""
 
-    def __init__(self, model: Model, queues: list[_Queue]) -> None:
+    def __init__(self, model: Model, queues: list[FeedQueue]) -> None:
         self._model, self._queues = model, queues
         first = queues[0]
-        _check_clocks(model, queues)
+        check_clocks(model, queues)
         fed = sum(not part.is_input for part in first.feed.parts)
         self._as_arrays = len(queues) == 1 and first.is_plain and fed == len(model.sensors)
         by_row = clock.per_step(model.dynamics) and getattr(model.dynamics, "period", 0) is None
@@ -240,7 +158,7 @@ class _Joiner:
     def _stamps(self, frames: list[pl.DataFrame]) -> tuple[str, pl.DataFrame]:
         first = self._queues[0]
         if len({queue.time for queue in self._queues}) > 1 or (
-            len({frame["shown"].dtype.is_numeric() for frame in frames}) > 1
+            len({frame["shown"].dtype.is_numeric() or frame["shown"].dtype for frame in frames}) > 1
         ):
             return "t", pl.concat(
                 [f.with_columns(shown="t") for f in frames], how="vertical_relaxed"
@@ -266,29 +184,6 @@ class _Joiner:
             u = held.fill_null(strategy="backward").to_numpy()[len(before) :]
         self._held = u[-1:].copy()
         return u
-
-
-def _check_clocks(model: Model, queues: list[_Queue]) -> None:
-    for queue in queues:
-        if not queue.is_timed:
-            lack = f"{queue.feed.file.name} has no time column that can be told by its name"
-            mend = "Name it with --time, or give the rows a second with --rate."
-            if len(queues) > 1:
-                raise InputError(f"{lack}, so it cannot be merged with the others. {mend}")
-            if not clock.per_step(model.dynamics):
-                warn(f"{lack}, so its rows are taken to be one unit of time apart. {mend}")
-    dated = {queue.frames[None]["t"].dtype.is_temporal(): queue.feed.file.name for queue in queues}
-    if len(dated) > 1:
-        raise InputError(
-            f"{dated[True]} has dates or counts since 1970, but {dated[False]} has not, so they "
-            "cannot be merged. Put them on one clock."
-        )
-    for one, other in itertools.permutations(queues, 2):
-        if one.feed.file.finished and one.frames[None]["t"][-1] < other.frames[None]["t"][0]:
-            warn(
-                f"{one.feed.file.name} ends before {other.feed.file.name} begins. "
-                "Check that they share a clock and a unit of time."
-            )
 
 
 def _readings(frames: dict[Part, pl.DataFrame]) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """``kalmanac run``."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -16,14 +17,14 @@ _MANY = "Many logs"
 def command(
     model: ModelPath,
     logs: LogPaths,
-    output: Annotated[
-        Path | None,
+    destination: Annotated[
+        str | None,
         typer.Option(
             "--output",
             "-o",
             metavar="FILE",
             help="Write a .csv, .csv.gz or .parquet file, not CSV on standard output. For one file "
-            "for each log, give a folder or a pattern such as `out/{name}.parquet`.",
+            "for each log, give a folder, `out/`, or a pattern such as `out/{name}.parquet`.",
         ),
     ] = None,
     smooth: Annotated[bool, typer.Option("--smooth", help="Use later readings too.")] = False,
@@ -84,13 +85,13 @@ def command(
 
         kalmanac run model.toml drive.csv -o estimate.csv --smooth
         kalmanac run model.toml gps=fixes.csv baro=pressure.csv
-        kalmanac run model.toml trials/*.csv -o results --jobs 4
+        kalmanac run model.toml trials/*.csv -o results/ --jobs 4
     """
     from kalmanac.cli import fleet
     from kalmanac.cli.running import Run, write_estimate
     from kalmanac.files.feeds import are_independent, log_paths, split_label
     from kalmanac.files.model_file import read_model_file
-    from kalmanac.files.output import check_output
+    from kalmanac.files.output import STANDARD, check_output
     from kalmanac.files.parsing.options import Options
     from kalmanac.files.tables import check_table_output
     from kalmanac.model import checks
@@ -102,8 +103,10 @@ def command(
     }
     filtering |= {} if lag is None else {"lag": lag}
     options = Options.checked(**reading)
+    is_folder = destination is not None and destination.endswith(("/", os.sep))
+    output = Path(destination, f"{fleet.NAME}.csv" * is_folder) if destination else None
     run = Run(logs, options, filtering, smooth or lag is not None, in_memory, output, report)
-    if report and report == output:
+    if report and os.path.realpath(report) == os.path.realpath(output or STANDARD):
         raise InputError(f"-o and --report both name {report}. Give each its own file.")
     model_file = read_model_file(model)
     # A wildcard that matches a single log must not change what the command means.

@@ -139,11 +139,12 @@ class Clock:
         elif is_number:
             t, shown = self._counts(column)
         elif column.dtype != pl.String:
-            t = shown = column
+            t, shown = column.to_physical().cast(pl.Datetime("ns")), column
         elif self._holds_times_of_day(column):
             t, shown = self._times_of_day(column, lines), column
         else:
-            t = shown = self._dates.read(column, self._place).cast(pl.Datetime("ns"))
+            t = self._dates.read(column, self._place).cast(pl.Datetime("ns"))
+            shown = t.dt.replace_time_zone("UTC") if self._dates.zoned else t
         bad = t.is_null()
         problem = "is not a time, such as 12.5 or 2024-03-01 10:00:00+01:00."
         self._faults.add_cells(lines.filter(bad), column.filter(bad), self._name, problem)
@@ -210,7 +211,7 @@ class Clock:
                         )
         if self._unit is None and typical > _RECENT[1]:
             warn(
-                f"{self._place}: numbers such as {values[0]:.0f} were taken as they stand, but "
+                f"{self._place}: numbers such as {typical:.6g} were taken as they stand, but "
                 "are too large for seconds. Say what they count with --time-unit."
             )
         unit = self._unit or 1

@@ -63,7 +63,7 @@ class Dates:
 
     def __init__(self, order: str | None) -> None:
         self._order = order
-        self._zoned: bool | None = None
+        self.zoned: bool | None = None
 
     def read(self, cells: pl.Series, place: str) -> pl.Series:
         """Nanoseconds since 1970, in UTC where there is a zone; null for what is no date."""
@@ -91,12 +91,12 @@ class Dates:
 
     def _check_zones(self, zoned: pl.Series, cells: pl.Series, place: str) -> None:
         known = zoned.drop_nulls()
-        if self._zoned is None and len(known):
-            self._zoned = known[0]
-        if len(known) and (known != self._zoned).any():
+        if self.zoned is None and len(known):
+            self.zoned = known[0]
+        if len(known) and (known != self.zoned).any():
             raise InputError(
                 f"{place}: some times have a zone and some have none, such as "
-                f"{quoted(cells.filter(zoned != self._zoned)[0])}. Write them all alike."
+                f"{quoted(cells.filter(zoned != self.zoned)[0])}. Write them all alike."
             )
 
     def _days(self, parts: pl.DataFrame, cells: pl.Series, place: str) -> pl.Expr:

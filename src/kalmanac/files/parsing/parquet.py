@@ -64,10 +64,10 @@ class ParquetTable:
 
 def _simple(column: pl.Expr, kind: pl.DataType) -> pl.Expr:
     if kind in (pl.Datetime, pl.Date):
-        if getattr(kind, "time_zone", None):
-            column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+        zone = getattr(kind, "time_zone", None) and "UTC"
+        column = column.dt.convert_time_zone(zone) if zone else column
         in_range = column.dt.year().is_between(1678, 2261)
-        return pl.when(in_range).then(column).cast(pl.Datetime("ns"))
+        return pl.when(in_range).then(column).cast(pl.Datetime("ns", zone))
     if kind == pl.Duration:
         return column.dt.total_nanoseconds() / 1e9
     if kind == pl.Time:

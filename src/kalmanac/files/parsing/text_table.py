@@ -79,7 +79,7 @@ class TextTable:
         mark = self.delimiter
         if mark == SPACES or '"' in block or (mark != "," and "," in block):
             return None
-        if self._short or self._empty or not block or not block.isascii():
+        if self._short or self._empty or not block or not block.isascii() or _SEPARATOR in block:
             return None
         data = np.frombuffer(block.encode(), np.uint8)
         ends = np.flatnonzero(data == ord("\n"))
