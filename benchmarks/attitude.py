@@ -82,6 +82,12 @@ def _late(table: pl.DataFrame) -> Trial:
     return Trial.read(table[len(table) // 3 :], skip=10)
 
 
+def _backwards(table: pl.DataFrame) -> Trial:
+    """As sound a motion as any, with another start and the disturbances in another order."""
+    rates = (-pl.col("gx", "gy", "gz").shift(1)).fill_null(strategy="backward")
+    return Trial.read(table.reverse().with_columns(-pl.col("t"), rates))
+
+
 def _biased(table: pl.DataFrame) -> Trial:
     bias = zip(("gx", "gy", "gz"), np.radians([0.8, -0.6, 0.7]), strict=True)
     return Trial.read(table.with_columns(pl.col(axis) + size for axis, size in bias))
@@ -112,5 +118,6 @@ def main() -> None:
     _accuracy(trials, smooth=True)
     usual = [table for name, table in tables.items() if not name.endswith("rawgyro")]
     _altered(usual, "started a third of the way in, in motion", _late)
+    _altered(usual, "played backwards", _backwards)
     _altered(usual, "with 1.2 deg/s of gyro bias added", _biased)
     _speed(list(trials.values()))

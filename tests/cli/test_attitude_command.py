@@ -69,6 +69,12 @@ def test_units_and_axes_are_mended_by_options(attitude):
     assert SIM.total(rotation(out)).max() < 1.5
 
 
+def test_an_uncalibrated_magnetometer_is_named(attitude, tmp_path):
+    log = table(m=SIM.mag + np.array([20, 0, 10]))
+    assert "hard iron" in attitude(log, "--report", tmp_path / "out.html")[2]
+    assert "not calibrated" in (tmp_path / "out.html").read_text("utf-8")
+
+
 def test_the_stamps_come_out_as_they_went_in(attitude):
     stamps = 1_750_000_000_123_456_789 + 20_000_000 * np.arange(len(SIM.t))
     _, out, _ = attitude(table().drop("t").with_columns(time=stamps))

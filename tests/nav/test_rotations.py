@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
+import kalmanac as ka
 from kalmanac.errors import InputError
 from kalmanac.nav import rotations
 
@@ -60,6 +61,23 @@ def test_levelling_finds_roll_and_pitch():
 def test_east_north_up_becomes_north_east_down():
     swap = rotations.wxyz_to_dcm(rotations.ENU_TO_NED_WXYZ)
     assert_allclose(swap @ [1, 2, 3], [2, 1, -3], atol=1e-15)
+
+
+@pytest.mark.parametrize("rpy", [["a", "b", "c"], [1, [2, 3], 4], None])
+def test_what_is_not_three_numbers_is_named(rpy):
+    with pytest.raises(ka.InputError, match="rpy"):
+        ka.nav.rpy_to_dcm(rpy)
+
+
+def test_a_list_of_states_is_traced_inside_a_model():
+    def h(x):
+        return ka.nav.rpy_to_dcm([x[0], x[1], 0.0])[2, :2]
+
+    model = ka.Model.nonlinear(
+        f=lambda x, u, dt: x, h=h, Q=np.eye(2), R=np.eye(2), x0=[0, 0], P0=np.eye(2)
+    )
+    est = ka.filter(model, [[0.2, 0.4]], backend="native")
+    assert_allclose(est.x[0], [0.2, -0.1])
 
 
 def test_three_rows_of_angles_are_not_taken_for_one():

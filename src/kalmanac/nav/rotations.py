@@ -7,8 +7,10 @@ Hamilton quaternion with its scalar first. Every function can be used inside a m
 import numpy as np
 
 from kalmanac.engine import Value
+from kalmanac.engine.tracer import Tracer
 from kalmanac.equations import rotation
 from kalmanac.errors import InputError
+from kalmanac.model import checks
 
 ENU_TO_NED_WXYZ = np.array([0.0, np.sqrt(0.5), np.sqrt(0.5), 0.0])
 """Half a turn about north-east, so it also takes north-east-down to east-north-up."""
@@ -109,9 +111,16 @@ def _matrix(*rows: list[Value]) -> Value:
     return np.stack([np.stack(row) for row in rows])
 
 
+def _floats(name: str, values: Value) -> Value:
+    """A list as an array. Inside a model it may hold traced values."""
+    if isinstance(values, list | tuple) and any(isinstance(v, Tracer) for v in values):
+        return np.stack(values)
+    return checks.floats(name, values, missing=True)
+
+
 def _one(name: str, value: Value, shape: tuple[int, ...]) -> Value:
     """Refuse a stack: three rows of angles would otherwise be read as roll, pitch and yaw."""
-    array = value if hasattr(value, "shape") else np.asarray(value)
+    array = value if hasattr(value, "shape") else _floats(name, value)
     if array.shape != shape:
         raise InputError(
             f"{name} has shape {array.shape}, but must have shape {shape}. "

@@ -9,6 +9,13 @@ from kalmanac.nav.ahrs.result import Attitude
 from kalmanac.report.page import Note, Page, Section, Table, Verdict
 
 _POOR_TILT, _POOR_HEADING = 3.0, 10.0  # degrees
+_TITLES = {
+    "bias": "The magnetometer is not calibrated",
+    "outliers": "The magnetic field was often disturbed",
+    "time_offset": "The magnetometer is late",
+    "jump": "The vertical was lost",
+    "wrong_dynamics": "The gyro's scale is wrong",
+}
 
 
 def attitude_page(result: Attitude, name: str) -> Page:
@@ -19,8 +26,9 @@ def attitude_page(result: Attitude, name: str) -> Page:
     if result.faults:
         verdict = Verdict("bad", "The log looks wrong, so do not trust this attitude")
     else:
+        notes = [Note(_TITLES[f.cause], f.summary, f.advice) for f in result.diagnose().findings]
         verdict = Verdict(
-            "good" if tilt < _POOR_TILT and heading < _POOR_HEADING else "warning",
+            "good" if tilt < _POOR_TILT and heading < _POOR_HEADING and not notes else "warning",
             f"Tilt within about {tilt:.1f}°, heading within about {heading:.1f}°",
             "These are the filter's own claims: the medians of its 1σ.",
         )
@@ -30,12 +38,7 @@ def attitude_page(result: Attitude, name: str) -> Page:
         "at rest": f"{result.at_rest.mean():.0%}",
     }
     if "heading" in result.model.sensors:
-        disturbed = result.field_disturbed.mean()
-        facts["field disturbed"] = f"{disturbed:.0%}"
-        if disturbed > 0.25:
-            text = f"For {disturbed:.0%} of the log, heading rested on the gyro alone."
-            advice = "Calibrate the magnetometer, or move it away from iron and currents."
-            notes.append(Note("The magnetic field was often disturbed", text, advice))
+        facts["field disturbed"] = f"{result.field_disturbed.mean():.0%}"
     else:
         notes.append(Note("No magnetometer", "Yaw counts from the first row, and drifts."))
 

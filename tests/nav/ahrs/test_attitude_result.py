@@ -29,7 +29,8 @@ def cheap_imu(t, seed):
     rng = np.random.default_rng([seed, 2])
     keep = np.exp(-t[1] / 2)
     wander = lfilter([np.sqrt(1 - keep**2)], [1, -keep], rng.standard_normal((len(t), 3)), axis=0)
-    sim = carried(t, seed=seed, bias=rng.normal(0, 0.009, 3), stray=wander)
+    drift = 1.7e-4 * np.sqrt(t[1]) * np.cumsum(rng.standard_normal((len(t), 3)), axis=0)
+    sim = carried(t, seed=seed, bias=rng.normal(0, 0.009, 3) + drift, stray=1.4 * wander)
     gyro = sim.gyro @ (np.diag(rng.normal(1, 0.006, 3)) + rng.normal(0, 0.002, (3, 3)))
     declination = Rotation.from_rotvec([0, 0, rng.normal(0, 0.4)], degrees=True)
     truth = declination * sim.truth * Rotation.from_rotvec(rng.normal(0, 0.002) * sim.gyro)
@@ -46,7 +47,6 @@ def test_nees_lies_in_its_band(smooth):
         squares.append(np.sum((sim.errors(result.rotation) / np.degrees(result.std)) ** 2, axis=1))
     nees = np.mean(squares, axis=0)[t > 5]
     low, high = chi2.ppf([0.005, 0.995], 3 * runs) / runs  # 1% of false alarms at each time
-    print(low, high, nees[::150].round(1), nees.mean())
     assert low < nees.mean() < high
     assert np.mean(nees > high) < 0.05
 
@@ -65,6 +65,18 @@ def test_recordings_beat_vqf_and_std_is_honest(data_dir):
     *usual, raw_gyro = totals
     assert gmean(np.divide(usual, vqf)) < 0.8
     assert raw_gyro < 10
+
+
+def test_the_tilt_of_a_car_and_of_a_walker_is_near_its_std(data_dir):
+    """Against the smoothed INS, to which the receiver tells the acceleration."""
+    for name, limit in [("drive", 4), ("walk", 1)]:
+        imu, fixes = (pl.read_csv(data_dir / name / f"{n}.csv.gz") for n in ("imu", "gnss"))
+        rows, truth = imu.to_numpy(), ka.nav.ins_gnss(imu, fixes, smooth=True).rotation
+        result = ka.nav.attitude(rows[:, 0], rows[:, 1:4], rows[:, 4:7], frame="ned")
+        downs = [each.inv().apply([0, 0, 1]) for each in (result.rotation, truth)]
+        squares = np.sum((downs[0] - downs[1]) ** 2, axis=1)
+        assert np.degrees(np.sqrt(squares.mean())) < limit
+        assert 0.4 < np.sqrt(np.mean(squares / np.sum(result.std[:, :2] ** 2, axis=1))) < 1.5
 
 
 def test_north_east_down_is_the_same_attitude(att):

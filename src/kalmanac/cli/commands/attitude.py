@@ -53,7 +53,7 @@ def command(
 
     import kalmanac as ka
     from kalmanac.cli.terminal import say
-    from kalmanac.errors import InputError
+    from kalmanac.errors import InputError, warn
     from kalmanac.files.imu_columns import has_sensor, imu_sensor
     from kalmanac.files.output import check_output
     from kalmanac.files.reader import read_log
@@ -82,6 +82,9 @@ def command(
     write_table(output, columns, inputs=[log])
     if result.faults:
         say("--gyro-unit and --accel-unit convert units; --gyro, --accel and --mag reorder axes.")
+    else:
+        for finding in result.diagnose().findings:
+            warn(f"{finding.summary} {finding.advice}")
     if field is None:
         say("No magnetometer is used, so yaw counts from the start, and drifts.")
     if np.median(result.rotation.apply([0.0, 0.0, 1.0])[:, 2]) < -0.7:

@@ -17,7 +17,7 @@ ANY_ATTITUDE = np.array([ANY_TILT, ANY_TILT, ANY_HEADING])
 PERIOD = 0.0473  # s
 
 _GYRO_NOISE = 2e-4  # rad/√s
-_TURN_NOISE = 7e-4  # rad/√s for each rad/s: misaligned axes, and non-linearity
+_TURN_NOISE = 5e-4  # rad/√s for each rad/s: misaligned axes, and non-linearity
 _SCALE_DRIFT = 2e-5  # 1/√s
 _FORCE_NOISE = 0.02  # m/s/√s
 _VELOCITY_MEMORY = 20.0  # s

@@ -25,7 +25,10 @@ def velocity(x: Value) -> Value:
 def velocity_noise(x: Value) -> Value:
     """The more the body has lately moved about, the less its velocity says about tilt."""
     state = unpack(x)
-    return _per_reading(0.015**2 + 1.2 * state.force.agitation, state.due.velocity_due, 2)
+    now = state.estimated.velocity
+    # The agitation takes seconds to rise, in which a sudden start would be taken for gyro bias.
+    density = 0.015**2 + 1.6 * state.force.agitation + 0.02 * (now @ now)
+    return _per_reading(density, state.due.velocity_due, 2)
 
 
 @pure
@@ -56,7 +59,7 @@ def heading_noise(x: Value) -> Value:
     """That of the compass, once the vertical has settled."""
     _, _, force, field, due = unpack(x)
     # A swing that the gyro did not see is a disturbance, even before strength and dip show it.
-    density = compass_density(field) + 0.15 * (field.azimuth - field.veer) ** 4
+    density = compass_density(field) + 0.5 * (field.azimuth - field.veer) ** 4
     # Until then the dip means little, and a rough heading is needed soon: a large correction
     # would turn the axes of a tilt that is being refined.
     density = np.where(force.settling > 0, 0.1, density)
@@ -65,7 +68,7 @@ def heading_noise(x: Value) -> Value:
 
 def compass_density(field: Field) -> Value:
     """The noise of the compass, in rad² s: that of a furnished room, and more where disturbed."""
-    return 0.1**2 + 0.5 * field.clutter + 5 * field.disturbance**2
+    return 0.14**2 + 0.5 * field.clutter + 5 * field.disturbance**2
 
 
 def _per_reading(density: Value, due: Value, m: int) -> Value:

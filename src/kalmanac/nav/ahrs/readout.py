@@ -45,10 +45,11 @@ class Readout(NamedTuple):
         """
         state = unpack(x.T)
         # The error that shows in the size of gravity tells the size of that across it.
-        level = (_ACCEL_BIAS**2 + (state.force.gravity - GRAVITY) ** 2) / GRAVITY**2
+        level = np.maximum(_ACCEL_BIAS**2, (state.force.gravity - GRAVITY) ** 2) / GRAVITY**2
         late = _LATENCY**2 / 3 * np.sum(state.turning.rate**2, axis=0)
-        # A share of any lasting acceleration leaks into the tilt.
-        pushed = np.sum(state.force.slow_force**2, axis=0) * (0.15 / GRAVITY) ** 2
+        # A vehicle holds its force and its speed for longer than P allows. Some leaks into tilt.
+        lasting = 0.4**2 * np.sum(state.force.slow_force**2, axis=0)
+        pushed = (lasting + 0.05**2 * state.force.agitation) / GRAVITY**2
         # As doubt grows, so does the chance that all of the force's lean is error.
         lean = np.arctan2(np.hypot(*state.force.force[:2]), state.force.force[2])
         doubted = state.force.doubt * lean**2 / 2

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-import kalmanac as ka
 from kalmanac.estimation.estimate import Estimate
 from kalmanac.estimation.panels import band, time_panel
 from kalmanac.figures import Line, Panel
@@ -23,6 +22,8 @@ from kalmanac.nav.ahrs.state import State, unpack
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from kalmanac.diagnostics.diagnosis.findings import Diagnosis
 
 _ANGLES = ("roll", "pitch", "yaw")
 # Beyond this departure from the usual field, the compass has less than a tenth of its weight.
@@ -95,9 +96,11 @@ class Attitude:
         """(T,) where the field's strength or dip was so unusual that the compass hardly counted."""
         return frozen(self._state.field.disturbance > _DISTURBED)
 
-    def diagnose(self) -> Any:
-        """Run `kalmanac.diagnose` on this model and log."""
-        return ka.diagnose(self.model, **self.arguments)
+    def diagnose(self) -> "Diagnosis":
+        """Name what is wrong with the IMU or its log: units, axes, hard iron, lag, scale, gaps."""
+        from kalmanac.nav.ahrs.diagnosis import diagnosis
+
+        return diagnosis(self)
 
     def to_frame(self, library: str = "polars", *, time: str = "t") -> Any:
         """A Polars or pandas table, in radians. The columns name their frame: ``qw_enu``, ..."""
