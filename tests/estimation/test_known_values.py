@@ -124,7 +124,7 @@ def test_ill_conditioned_update(form):
 
 def test_even_a_factored_form_says_when_it_runs_out():
     args = {"F": np.eye(2), "Q": np.zeros((2, 2)), "H": [[0.3, 0.7]], "R": 1, "x0": [0, 0]}
-    with pytest.warns(ka.KalmanacWarning, match="row 1.*even for a factored form"):
+    with pytest.warns(ka.KalmanacWarning, match="row 0.*even for a factored form"):
         ka.filter(ka.Model.linear(**args, P0=1e28 * np.eye(2)), [1, 2, 3])
 
 

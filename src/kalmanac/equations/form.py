@@ -38,6 +38,15 @@ class Update(NamedTuple):
     doubts: tuple[Doubt, ...]
 
 
+def narrowest(noise: Value) -> Value:
+    """A reading leaves a direction in P that is as narrow as its noise, unseen on the diagonal.
+
+    Later steps may bare it bit by bit, so that none of them cancels much; so it is judged at once.
+    Often it does no harm, and it is allowed three more digits.
+    """
+    return np.where(noise > 0, 1e3 * noise, np.inf)
+
+
 def score(e: Value, s: Value) -> Score:
     """From the innovations of each component in turn, and their variances."""
     exact = s == 0
@@ -82,6 +91,10 @@ class Form(ABC):
     def prediction_doubts(self, before: Held, F: Value, after: Held) -> tuple[Doubt, ...]:
         """Where `predict` may have cancelled."""
         return ((np.diagonal(after), (F * F) @ np.diagonal(before)),)
+
+    def reading_doubts(self, cov: Held, H: Value, R: Value) -> tuple[Doubt, ...]:
+        """Where a reading may be too sharp for this covariance; see `narrowest`."""
+        return ((narrowest(np.diagonal(R)), (H * H) @ np.diagonal(cov)),)
 
     @abstractmethod
     def update(self, cov: Held, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
@@ -129,6 +142,9 @@ class Factored(Form):
         return self.project(cov, np.eye(len(self.basis(cov))))
 
     def prediction_doubts(self, before: Held, F: Value, after: Held) -> tuple[Doubt, ...]:
+        return ()
+
+    def reading_doubts(self, cov: Held, H: Value, R: Value) -> tuple[Doubt, ...]:
         return ()
 
     @abstractmethod

@@ -32,6 +32,9 @@ class Information(Form):
     def prediction_doubts(self, before: Value, F: Value, after: Value) -> tuple[Doubt, ...]:
         return ((ldl(after).d, np.diagonal(after)),)
 
+    def reading_doubts(self, cov: Value, H: Value, R: Value) -> tuple[Doubt, ...]:
+        return ()
+
     def update(self, cov: Value, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
         noise = ldl(R)
         weighted = _inverse(noise) @ H

@@ -73,6 +73,9 @@ class Paired(Form):
     def prediction_doubts(self, before: Pair, F: Value, after: Pair) -> tuple[Doubt, ...]:
         return ()
 
+    def reading_doubts(self, cov: Pair, H: Value, R: Value) -> tuple[Doubt, ...]:
+        return ()
+
     def update(self, cov: Pair, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
         step, n = self.inner.update(cov.joint, Y, self._widened(H), R, exact=exact), len(cov.mean)
         halves = [step.dx[:n], step.dx[n:]]

@@ -56,7 +56,7 @@ class SquareRoot(Factored):
         E, s, root = np.stack(innovations), d[:m], _root(unit[m:, m:], d[m:])
         if exact:
             root = cancelled(root, np.sqrt(sizes[m:]), 8 * epsilon())
-        doubt = factored_doubt(s, np.where(s == 0, 0.0, magnitude))
+        doubt = factored_doubt(s, r, np.where(s == 0, 0.0, magnitude))
         return Update(root, (E.T @ unit[:m, m:]).T, score(E[:, 0], s), (doubt,))
 
     def basis(self, cov: Value) -> Value:

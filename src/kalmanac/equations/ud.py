@@ -7,7 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanac.engine import Value, epsilon, restated
-from kalmanac.equations.form import Factored, Held, Links, Scalar, Update, one_at_a_time, score
+from kalmanac.equations.form import (
+    Factored,
+    Held,
+    Links,
+    Scalar,
+    Update,
+    narrowest,
+    one_at_a_time,
+    score,
+)
 from kalmanac.equations.linalg import cancelled, gram_schmidt, ldl, reciprocal, symmetric
 
 
@@ -47,9 +56,9 @@ def seen(V: Value, d: Value, h: Value, r: Value, exact: bool) -> tuple[Value, Va
     return f, magnitude
 
 
-def factored_doubt(s: Value, magnitude: Value) -> tuple[Value, Value]:
+def factored_doubt(s: Value, r: Value, magnitude: Value) -> tuple[Value, Value]:
     """Factors lose half the digits that P would, so the same tolerance allows far more."""
-    return s, magnitude * epsilon()
+    return np.minimum(s, narrowest(r)), magnitude * epsilon()
 
 
 def _bierman(cov: Columns, h: Value, r: Value, *, exact: bool) -> Scalar:
@@ -60,7 +69,7 @@ def _bierman(cov: Columns, h: Value, r: Value, *, exact: bool) -> Scalar:
     turned = V - gain[:-1] * (f * scale[:-1])[:, None]
     if exact:
         turned = cancelled(turned, np.abs(V), 8 * epsilon())
-    doubt = factored_doubt(variance[-1], magnitude)
+    doubt = factored_doubt(variance[-1], r, magnitude)
     return Scalar(
         Columns(turned, shrunk(d, variance)), gain[-1] * scale[-1], variance[-1], (doubt,)
     )

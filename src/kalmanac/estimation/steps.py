@@ -288,6 +288,7 @@ def _updated(
             step = form.update(cov, Y, H, linear.R, exact=observer.exact)
     if observer.gain:
         step = _with_gain(form, cov, step, observer.gain, linear, reading.j, present)
+    step = step._replace(doubts=step.doubts + form.reading_doubts(cov, H, R))
     taken = _corrected(form, system, state, step, reading.z, linear.y, present, code)
     state = choose(share == 0, state._replace(cov=cov), taken)
     return state, Outcome(

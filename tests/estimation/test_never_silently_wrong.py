@@ -1,0 +1,39 @@
+"""Vague priors, sharp readings and no process noise: the answer is right, or it says it is not."""
+
+import warnings
+
+import numpy as np
+import pytest
+from oracles import FORMS, JointGaussian, Problem
+
+import kalmanac as ka
+
+
+def hard_problem(seed):
+    rng, n, T = np.random.default_rng(seed), 3, 6
+    F = [np.eye(n) + 0.1 * np.eye(n, k=1), rng.normal(size=(n, n))][rng.integers(2)]
+    H = [np.eye(1, n), rng.normal(size=(1, n))][rng.integers(2)]
+    R, spread = (
+        10.0 ** rng.integers(-13, 0),
+        10.0 ** (rng.integers(0, 14) + rng.choice([-4, 0, 4], n)),
+    )
+    args = {"F": F, "H": H, "Q": np.zeros((n, n)), "R": R, "x0": np.zeros(n), "P0": np.diag(spread)}
+    return Problem(args, np.sqrt(R) * rng.normal(size=(T, 1)))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_every_form_is_right_or_says_that_it_is_not(seed):
+    problem = hard_problem(seed)
+    truth = JointGaussian(problem, digits=120)
+    for estimator, last in ((ka.filter, lambda k: k), (ka.smooth, lambda k: 99)):
+        x, P = truth.path(last)
+        sigma = np.sqrt(np.einsum("kii->ki", P))
+        for form in ["auto", *FORMS]:
+            try:
+                with warnings.catch_warnings(action="error"):
+                    est = estimator(problem.model, problem.z, form=form, backend="numpy")
+            except (ka.NumericalError, ka.KalmanacWarning):
+                assert form != "auto" or problem.args["P0"].max() > 1e20 * problem.args["R"]
+                continue
+            assert np.abs((est.x - x) / sigma).max() < 1e-4
+            assert np.abs((est.P - P) / sigma[:, None] / sigma[:, :, None]).max() < 1e-4
