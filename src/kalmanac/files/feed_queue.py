@@ -68,8 +68,8 @@ class FeedQueue:
         columns = [self._columns[name] for name in part.all_columns]
         wanted = [units.split_unit(name)[1] for name in part.all_columns]
         values = np.column_stack([log.numbers(*pair) for pair in zip(columns, wanted, strict=True)])
-        for i in np.flatnonzero(~np.isnan(values).all(axis=0)):
-            self._never_seen.pop(columns[i], None)
+        for seen in itertools.compress(columns, np.isnan(values).sum(axis=0) < len(values)):
+            self._never_seen.pop(seen, None)
         m, sigmas = len(part.columns), len(part.sigma_columns)
         present = ~np.isnan(values[:, :m])
         for i in range(m, len(columns)):

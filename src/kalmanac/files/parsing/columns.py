@@ -63,6 +63,9 @@ class Columns:
             return column
         if self._is_plain(position, column):
             return column
+        if self._has_plain_commas(position, column):
+            self._plain.add(position)
+            return column.str.replace(",", ".", literal=True)
         column = cells.without_missing(column.str.strip_chars(BLANK), self._options.missing)
         present = len(column) - column.null_count()
         if not present:
@@ -94,6 +97,12 @@ class Columns:
         self._is_number[position] = True
         self._plain.add(position)
         return True
+
+    def _has_plain_commas(self, position: int, column: pl.Series) -> bool:
+        """The same shortcut, for a column that has shown its decimal mark to be the comma."""
+        if self._decimals.get(position) != "," or self._options.decimal == ".":
+            return False
+        return column.str.contains(r"^-?[0-9]+(?:,[0-9]+)?(?:[eE][-+]?[0-9]+)?$").all()
 
     def _converted(self, position: int, column: pl.Series, lines: pl.Series) -> pl.Series:
         if not self.is_number(position) or column.dtype == pl.Null:

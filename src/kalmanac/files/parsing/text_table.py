@@ -77,8 +77,10 @@ class TextTable:
     def _clean(self, first: int, block: str, as_floats: Mapping[int, bool]) -> pl.DataFrame | None:
         """The block's rows if each line is a plain row of the right width, and else None."""
         mark = self.delimiter
-        if mark == SPACES or '"' in block or (mark != "," and "," in block):
+        if mark == SPACES or '"' in block:
             return None
+        if mark != "," and "," in block:  # Only `Columns` can tell what a comma means.
+            as_floats = dict.fromkeys(as_floats, False)
         if self._short or self._empty or not block or not block.isascii() or _SEPARATOR in block:
             return None
         data = np.frombuffer(block.encode(), np.uint8)
