@@ -21,16 +21,19 @@ SENTENCE = re.compile(
 # The horizontal sigma at a dilution of 1, in metres, by GGA's quality: autonomous, differential,
 # precise service, RTK fixed, RTK float, SBAS. The rest are no fix, dead reckoning or made up.
 _SD_BY_QUALITY = {1: 1.5, 2: 0.8, 3: 1.5, 4: 0.02, 5: 0.3, 9: 0.8}
+_MADE_UP = ("E", "M", "S", "N")  # modes: dead reckoning, manual, simulated, none
 _DAY = 86_400_000_000  # µs
 
 
 def read_nmea(text: str, name: str) -> list[Fix]:
     """One fix for each epoch, from the sentences that share its time of day."""
     epochs: list[Fix] = []
+    adrift = True  # After damage, a sentence without a time may belong to an epoch that was lost.
     for time, found in _sentences(text, name):
         if time is not None and (not epochs or epochs[-1]["time"] != time):
             epochs.append({"time": time})
-        if epochs:
+        adrift = found is None or (adrift and time is None)
+        if found and not adrift:
             epochs[-1].update({key: value for key, value in found.items() if value is not None})
     for epoch, t in zip(epochs, _stamps(epochs), strict=True):
         epoch["t"] = t
@@ -39,12 +42,13 @@ def read_nmea(text: str, name: str) -> list[Fix]:
         raise InputError(f"{name} has no valid position in a GGA, GNS, GLL or RMC sentence.")
     if void := sum(bool(epoch.get("void")) for epoch in epochs):
         warn(
-            f"{name}: the receiver had no fix at {void} of {len(epochs)} epochs, which are left out."
+            f"{name}: the receiver had no fix at {void} of {len(epochs)} epochs. They are left out."
         )
     return fixes
 
 
-def _sentences(text: str, name: str) -> Iterator[tuple[int | None, Fix]]:
+def _sentences(text: str, name: str) -> Iterator[tuple[int | None, Fix | None]]:
+    """Each sentence's time of day, if it has one, and its contents, unless it is damaged."""
     found = [
         (number, sentence.strip())
         for number, line in enumerate(text.split("\n"), 1)
@@ -59,6 +63,7 @@ def _sentences(text: str, name: str) -> Iterator[tuple[int | None, Fix]]:
             yield _time_of_day(message), _contents(message)
         except (pynmea2.ParseError, ValueError, TypeError, AttributeError):
             damaged.append((number, sentence))
+            yield None, None
     if damaged:
         number, sentence = damaged[0]
         warn(
@@ -80,6 +85,8 @@ def _contents(message: Any) -> Fix:
     if getattr(message, "lat", "") and message.lon:
         if message.lat_dir not in ("N", "S") or message.lon_dir not in ("E", "W"):
             raise ValueError("no hemisphere")
+        if float(message.lat) % 100 > 60 or float(message.lon) % 100 > 60:
+            raise ValueError("not degrees and minutes")
         found = {"lat_deg": message.latitude, "lon_deg": message.longitude}
     if kind in ("GGA", "GNS") and (altitude := _number(message.altitude)) is not None:
         found["height"] = altitude + (_number(message.geo_sep) or 0.0)
@@ -90,7 +97,8 @@ def _contents(message: Any) -> Fix:
     elif kind == "GNS":
         found["void"] = not set(message.mode_indicator) & set("ADPRF") or None
     elif kind in ("RMC", "GLL"):
-        found["void"] = message.status == "V" or None
+        mode = getattr(message, "mode_indicator" if kind == "RMC" else "faa_mode", None)
+        found["void"] = message.status == "V" or mode in _MADE_UP or None
     elif kind == "GST":
         errors = message.std_dev_latitude, message.std_dev_longitude, message.std_dev_altitude
         found |= dict(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 from kalmanac.errors import InputError
@@ -30,6 +31,8 @@ _TOWN = np.array(
 
 _ORBIT_RADIUS = 26_560e3  # m
 _LOWEST = np.radians(10)
+# Orbits and the atmosphere leave slow errors: their size beside the white noise, and their time.
+_FIX_WANDER, _RANGE_WANDER = (0.3, 100.0), (0.8, 400.0)
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,7 +88,8 @@ def simulate_trip(
         Biases and scale factors are drawn from it.
     sd_position, sd_pseudorange, sd_velocity : float
         White noise on fixes (twice as much in height), on pseudoranges at the zenith, and on
-        velocities, range rates and the odometer.
+        velocities, range rates and the odometer. Fixes also wander by 0.3 of that over 100 s, and
+        each satellite's range by 0.8 of it over 400 s.
     lever_arm : (3,) array
         From the IMU to the antenna, in metres forward, right and down.
     mounting : (3,) array
@@ -171,12 +175,21 @@ def _antenna(motion: Motion, lever_arm: Array) -> tuple[Array, Array]:
     return position, np.einsum("kij,ki->kj", axes, velocity)
 
 
+def _wander(t: Array, count: int, size: float, tau: float, rng: np.random.Generator) -> Array:
+    """Stationary first-order Gauss-Markov series at evenly spaced times, (T, count)."""
+    decay = np.exp(-np.ptp(t) / max(len(t) - 1, 1) / tau)
+    kicks = rng.normal(0, size, (len(t), count))
+    kicks[1:] *= np.sqrt(1 - decay**2)
+    return np.asarray(lfilter([1.0], [1.0, -decay], kicks, axis=0))
+
+
 def _fixes(
     t: Array, position: Array, velocity: Array, sd: float, sd_vel: float, rng: np.random.Generator
 ) -> Table:
     axes = earth.ned_axes(*earth.to_geodetic(position)[:2])
     sigma = np.tile([sd, sd, 2 * sd], (len(t), 1))
-    seen = position + np.einsum("kij,ki->kj", axes, rng.normal(0, sigma))
+    error = rng.normal(sigma * _wander(t, 3, *_FIX_WANDER, rng), sigma)
+    seen = position + np.einsum("kij,ki->kj", axes, error)
     return {
         "t": t,
         **_places(np.column_stack(earth.to_geodetic(seen))),
@@ -216,6 +229,7 @@ def _ranges(
     offsets = np.tile(rng.normal(0, 20, 2), 18)
     epoch, sat = seen = np.nonzero(elevation > _LOWEST)
     weak = 1 / np.sqrt(np.sin(elevation[seen]))
+    distance[seen] += sd * np.minimum(weak**2, 5) * _wander(t, 36, *_RANGE_WANDER, rng)[seen]
     return {
         "t": t[epoch],
         "sat": np.array(names)[sat],

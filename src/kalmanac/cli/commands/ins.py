@@ -78,6 +78,8 @@ def command(
         raise InputError(f"Give an IMU log and a GNSS log, not {len(logs)} files.")
     inputs = [*logs, *([odometry] if odometry else [])]
     for_map = output is not None and output.suffix.lower() in tracks.TRACK_SUFFIXES
+    if output and not for_map and output.suffix.lower() in (".kml", ".kmz", ".json", ".nmea"):
+        raise InputError(f"{output}: a track is written as .gpx, .geojson, .csv or .parquet.")
     (check_output if for_map else check_table_output)(output, inputs)
     if report:
         check_output(report, [*inputs, *([output] if output else [])])

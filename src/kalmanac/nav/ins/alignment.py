@@ -5,19 +5,18 @@ from headings all round the compass, and the likelihood picks one. Until a motio
 apart, the model runs as *lost*: it follows the receiver, and lets no push correct the heading.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from kalmanac.equations import rotation
-from kalmanac.errors import KalmanacWarning, NumericalError
+from kalmanac.errors import NumericalError
 from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
 from kalmanac.nav.ins import trailing
-from kalmanac.nav.ins.problem import Problem, cut
+from kalmanac.nav.ins.problem import Problem, cut, unheard
 from kalmanac.nav.ins.strapdown import LOST, TURN, TURN_NOISE
 
 WINDOW = 40.0
@@ -45,15 +44,9 @@ class Heading(NamedTuple):
     """The best run's last quaternion."""
 
 
+@unheard()
 def align(problem: Problem, *, on_wheels: bool, smooth: bool) -> tuple[Problem, float]:
-    """The problem with its attitude found, and the time from which its heading is known."""
-    with warnings.catch_warnings():
-        # A trial's complaints about its own wrong start are no concern of the user's.
-        warnings.simplefilter("ignore", KalmanacWarning)
-        return _aligned(problem, on_wheels, smooth)
-
-
-def _aligned(problem: Problem, on_wheels: bool, smooth: bool) -> tuple[Problem, float]:
+    """The problem with its attitude found, and the time from which the log shows its heading."""
     assert problem.inputs is not None
     t = problem.inputs.t
     opening = problem.between(t[0], t[0] + WINDOW)
@@ -72,7 +65,7 @@ def _aligned(problem: Problem, on_wheels: bool, smooth: bool) -> tuple[Problem, 
         if found.sigma < _KNOWN:
             turn = _yaw_between(found.final, drifting.x[last, QUATERNION])
             if smooth:
-                return problem._replace(model=_turned(problem.model, turn)), float(t[0])
+                return problem._replace(model=_turned(problem.model, turn)), float(end)
             return _lost_until(problem, end, turn), float(t[np.searchsorted(t, end) + 1])
     return lost, np.inf
 

@@ -13,6 +13,7 @@ from kalmanac.model.sensor import Sensor
 from kalmanac.nav import earth
 from kalmanac.nav.ins import trailing
 from kalmanac.nav.ins.columns import Columns
+from kalmanac.nav.ins.disagreement import Chords, speed_fault
 from kalmanac.nav.ins.imu_log import ACCEL, GYRO
 from kalmanac.nav.ins.parts import Aid, State, wandering
 from kalmanac.nav.ins.strapdown import ROW, Body, Rig
@@ -21,7 +22,10 @@ _PERIOD = 0.2  # s between constraints: their errors last about this long
 _SLIP = np.array([0.1, 0.1])  # m/s, sideways and vertically
 _ROLLING = 0.7  # m/s
 _STILL = 0.02  # m/s: the rocking of a parked car
-_CREEP, _PUSH = 1.5, 0.25  # m/s and m/s²: with more of either, a quiet IMU is no sign of a stop
+# With more speed or push than this, by the filter's own account, a quiet IMU is no sign of a stop.
+_CREEP, _MOST_CREEP, _PUSH = 0.4, 2.0, 0.25  # m/s with fixes and long without; m/s²
+_SPEED_DRIFT = 0.05  # m/s²: how fast the filter's speed may go wrong without fixes
+_EASING, _EASING_TIME = 0.06, 10.0  # m/s² and s: such a change of force is a gentle start
 _SD_SPEED = 0.15  # m/s
 _SLOWEST_WHEEL = 0.5  # m/s: below this, wheel sensors miss pulses
 STALE = 1.5  # s: an older reading of the odometer says nothing about now
@@ -48,6 +52,10 @@ class Odometry(NamedTuple):
                 "deg/s. Convert it with np.radians."
             )
         return cls(columns.t[known], speed[known], yaw_rate[known])
+
+    def fault(self, chords: Chords) -> str | None:
+        """What is wrong, if the speeds do not match the receiver's track."""
+        return speed_fault("The odometer's speeds", self.t, self.speed, chords)
 
 
 def no_sideslip(rig: Rig, since: float) -> Aid:
@@ -89,24 +97,32 @@ def _sideslip_noise(s: State, p: Value) -> Value:
     return np.where(np.eye(2) == 1, np.where(rolling, _SLIP**2, np.inf), 0.0)
 
 
-def stops(rig: Rig, odometry: Odometry | None, since: float) -> Aid:
+def stops(rig: Rig, odometry: Odometry | None, fixes: Array, since: float) -> Aid:
     """The sensor "stop": at rest the velocity is zero, and the gyros read their bias.
 
     A smooth road is as quiet as a stop, so the filter's own speed and acceleration must agree.
-    Stops count from the time `since`, by which the filter knows its speed.
+    How closely depends on how long it had gone without `fixes` when the quiet began: a car that
+    was seen to creep has not stopped just because the filter has grown less sure. Stops count
+    from the time `since`, by which the filter knows its speed.
     """
     imu = rig.imu
     t = imu.t[trailing.every(imu.t, _PERIOD)]
-    t = t[imu.quiet(t) & (t >= since)]
+    quiet = imu.quiet(t)
+    began = np.maximum.accumulate(np.where(quiet & ~np.r_[False, quiet[:-1]], t, t[0]))
+    change = imu.recent(t, 1.0) - imu.recent(np.maximum(began, t - _EASING_TIME), 1.0)
+    still = quiet & (np.linalg.norm(change[:, ACCEL], axis=1) < _EASING) & (t >= since)
     if odometry is not None:
         last = trailing.latest(odometry.t, t)
         age = t - odometry.t[last]
-        t = t[(np.abs(odometry.speed[last]) < 0.1) | (age < 0) | (age > STALE)]
+        still &= (np.abs(odometry.speed[last]) < 0.1) | (age < 0) | (age > STALE)
+    t, began = t[still], began[still]
+    unaided = np.maximum(began - fixes[trailing.latest(fixes, t)], 0.0)
+    creep = np.minimum(_CREEP + _SPEED_DRIFT * unaided, _MOST_CREEP)[:, None]
     recent, sd_rate = rig.recent(t, _PERIOD), np.hypot(2 * imu.scatter(t)[:, GYRO], 5e-4)
     z = np.hstack([np.zeros((len(t), 3)), recent[:, GYRO]])
     # Rejections in a row mean that the car is creeping, so this sensor never gets its way.
     sensor = Sensor(h=_stop, R=_stop_noise, gate=0.999, patience=2**31)
-    return Aid([], {"stop": (sensor, Readings(t, z, params=np.hstack([recent, sd_rate])))})
+    return Aid([], {"stop": (sensor, Readings(t, z, params=np.hstack([recent, sd_rate, creep])))})
 
 
 def _stop(s: State, p: Value) -> Value:
@@ -117,8 +133,8 @@ def _stop(s: State, p: Value) -> Value:
 def _stop_noise(s: State, p: Value) -> Value:
     up, force = Body(s, p).up(), Body(s, p).force()
     push = force @ force - (force @ up) ** 2
-    still = (s["velocity"] @ s["velocity"] < _CREEP**2) & (push < _PUSH**2)
-    variances = np.where(still, np.hstack([np.full(3, _STILL**2), p[ROW:] ** 2]), np.inf)
+    still = (s["velocity"] @ s["velocity"] < p[-1] ** 2) & (push < _PUSH**2)
+    variances = np.where(still, np.hstack([np.full(3, _STILL**2), p[ROW:-1] ** 2]), np.inf)
     return np.where(np.eye(6) == 1, variances, 0.0)
 
 

@@ -13,6 +13,7 @@ from kalmanac.nav import earth
 from kalmanac.nav.ins import trailing
 from kalmanac.nav.ins.carrier import Carrier, Context, Start, Track
 from kalmanac.nav.ins.columns import Columns
+from kalmanac.nav.ins.disagreement import Chords, speed_fault
 from kalmanac.nav.ins.parts import Aid, State, bound, fading
 
 _USUAL_SD = np.array([1.5, 1.5, 3.0])  # m: a receiver without corrections, under open sky
@@ -56,6 +57,11 @@ class Fixes:
         sd_velocity = columns.deviations("sd_vel", unit="m/s")[good]
         self._sd_velocity = np.nan_to_num(sd_velocity, nan=_USUAL_SD_VELOCITY)
         self.track = Track(self.t, self._position, float(self._sd[0].max()))
+
+    def fault(self, chords: Chords) -> str | None:
+        """What is wrong, if the velocities do not match the positions."""
+        level = self._velocity[:, 0] + 1j * self._velocity[:, 1]
+        return speed_fault("The receiver's velocities", self.t, level, chords)
 
     def start(self, t: float) -> Start:
         """Position and velocity at `t`."""

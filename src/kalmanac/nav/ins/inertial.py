@@ -14,8 +14,9 @@ from kalmanac.nav.ins import car, trailing
 from kalmanac.nav.ins.alignment import WINDOW, align
 from kalmanac.nav.ins.carrier import Start, Track
 from kalmanac.nav.ins.columns import Columns, check_overlap
-from kalmanac.nav.ins.disagreement import warn_of_disagreement
+from kalmanac.nav.ins.disagreement import Chords, imu_fault, warned
 from kalmanac.nav.ins.fixes import Fixes
+from kalmanac.nav.ins.grading import graded
 from kalmanac.nav.ins.imu_log import ACCEL, GYRO, ImuLog
 from kalmanac.nav.ins.parts import ATTITUDE, Aid, assemble
 from kalmanac.nav.ins.problem import Problem
@@ -26,6 +27,7 @@ from kalmanac.nav.rotations import level_wxyz
 
 _HEAD_START = 15.0  # s: the longest that the IMU is followed before the first fix
 _SETTLING = 3.0  # s after the first fix, by which the speed is roughly known
+_LONG_DELAY = 0.15  # s: a lag is modelled to first order, which the springs of a car outrun
 _SD_TILT = 0.2  # rad: the first second may be spent accelerating
 _SD_GYRO_BIAS, _SD_SEEN_BIAS = 0.05, 0.003  # rad/s: an uncalibrated phone's; once seen at rest
 
@@ -87,7 +89,12 @@ def ins_gnss(
     receiver = (Ranges if "pseudorange" in columns else Fixes)(columns, log.t[0])
     check_overlap("imu", log.t, "the usable part of gnss", receiver.track.t)
 
-    faults = log.faults or warn_of_disagreement(log, receiver.track)
+    chords = Chords.of(receiver.track)
+    faults = log.faults + warned(
+        None if log.faults else imu_fault(log, chords),
+        receiver.fault(chords) if isinstance(receiver, Fixes) else None,
+        None if wheels is None else wheels.fault(chords),
+    )
     begin = float(log.t[np.searchsorted(log.t, receiver.track.t[0] - _HEAD_START)])
     rest = _first_rest(log, begin, receiver.track)
     rig = Rig(log, receiver.frame, lever_arm, on_gnss_clock)
@@ -95,7 +102,7 @@ def ins_gnss(
     if vehicle:
         settled = receiver.track.t[0] + _SETTLING
         aid += car.no_sideslip(rig, max([settled, *rest]))
-        aid += car.stops(rig, wheels, settled)
+        aid += car.stops(rig, wheels, receiver.track.t, settled)
     if wheels is not None:
         check_overlap("imu", log.t, "odometry", wheels.t)
         aid += car.odometer(wheels)
@@ -103,6 +110,10 @@ def ins_gnss(
     problem = _unaligned(rig, aid, noise, receiver.start(begin), begin, rest)
     try:
         problem, aligned = align(problem, on_wheels=vehicle is not None, smooth=smooth)
+        if noise is None and np.isfinite(aligned):
+            problem = graded(problem, aligned, smooth=smooth)
+        if smooth and np.isfinite(aligned):
+            aligned = begin
         arm = float(np.linalg.norm(lever_arm))
         setting = Setting(receiver.frame, receiver.track, begin, aligned, arm, faults)
         result = Navigation.solve(problem, setting, log.stamps, smooth=smooth)
@@ -110,12 +121,24 @@ def ins_gnss(
         if faults:
             raise InputError(f"The filter diverged. {' '.join(faults)}") from error
         raise
-    if np.isinf(aligned):
+    _warn_of_limits(result)
+    return result
+
+
+def _warn_of_limits(result: Navigation) -> None:
+    if result.aligned_at == np.inf:
         warn(
             "The heading could not be found: that takes a change of speed or direction that the "
             "receiver sees. Position and tilt stand, but the yaw is a guess."
         )
-    return result
+    column = result.model.error_states.index("imu_delay")
+    delay = float(result.imu_delay[-1])
+    if not result.faults and abs(delay) > _LONG_DELAY + 2 * result.estimate.std[-1, column]:
+        warn(
+            f"The IMU's stamps look at least {abs(delay):.2f} s "
+            f"{'later' if delay > 0 else 'earlier'} than the receiver's. The filter follows such "
+            f"a lag only roughly: add {-delay:.2f} s to the IMU's t, and run it again."
+        )
 
 
 def _unaligned(

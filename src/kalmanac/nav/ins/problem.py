@@ -1,16 +1,23 @@
 """A model together with the readings and inputs that it runs on."""
 
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from kalmanac.errors import KalmanacWarning
 from kalmanac.estimation import batch, jobs
 from kalmanac.estimation.estimate import Estimate
 from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
+
+# Every run keeps the same fields, so that they share one compiled filter.
+_KEPT = ("x", "std", "S", "nis", "weight")
 
 
 class Problem(NamedTuple):
@@ -28,14 +35,22 @@ class Problem(NamedTuple):
 
     def run(self, *, smooth: bool = False, times: Array | None = None) -> Estimate:
         """Filter or smooth."""
-        if smooth:
-            return batch.smooth(self.model, self.readings, u=self.inputs, times=times)
-        return batch.filter(self.model, self.readings, u=self.inputs, times=times, keep="std")
+        # One epoch holds many readings, so even a short log repays its compiling.
+        run = batch.smooth if smooth else partial(batch.filter, keep=_KEPT)
+        return run(self.model, self.readings, u=self.inputs, times=times, backend="native")
 
     def restarts(self) -> Callable[[Model], Estimate]:
         """A quick way to filter again from the x0 and P0 of other models."""
-        job = jobs.prepare(self.model, self.readings, self.inputs)
-        return lambda start: batch.run_filter(start, replace(job, model=start), "auto", "std")
+        job = jobs.prepare(self.model, self.readings, self.inputs, backend="native")
+        return lambda start: batch.run_filter(start, replace(job, model=start), "auto", _KEPT)
+
+
+@contextmanager
+def unheard() -> Iterator[None]:
+    """For trial runs, whose complaints about their own wrong guesses do not concern the user."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KalmanacWarning)
+        yield
 
 
 def cut(rows: Readings, start: float, end: float) -> Readings:

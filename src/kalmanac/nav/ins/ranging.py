@@ -13,6 +13,7 @@ from kalmanac.nav.ins import trailing
 from kalmanac.nav.ins.car import STALE, Odometry
 from kalmanac.nav.ins.carrier import Carrier, Start
 from kalmanac.nav.ins.columns import Columns, check_overlap
+from kalmanac.nav.ins.disagreement import Chords, warned
 from kalmanac.nav.ins.parts import (
     Aid,
     Part,
@@ -59,17 +60,17 @@ def gnss(ranges: Any, *, odometry: Any = None, smooth: bool = False) -> Navigati
     times, rows = np.unique(columns.t, return_index=True)
     begin = float(receiver.track.t[0])
     start = receiver.start(begin)
+    setting = Setting(receiver.frame, receiver.track, begin)
     if odometry is None:
         motion, inputs = _free(start), None
     else:
         wheels = Odometry.read(odometry)
         check_overlap("ranges", times, "odometry", wheels.t)
+        setting = setting._replace(faults=warned(wheels.fault(Chords.of(receiver.track))))
         motion, inputs = _wheeled(start, wheels, times, receiver.frame.centre)
     aid = motion + receiver.aid(_CARRIER, lambda t: np.empty((len(t), 0)))
     problem = Problem(assemble(aid, start.values), aid.readings, inputs).between(begin, times[-1])
-    return Navigation.solve(
-        problem, Setting(receiver.frame, receiver.track, begin), columns.stamps[rows], smooth=smooth
-    )
+    return Navigation.solve(problem, setting, columns.stamps[rows], smooth=smooth)
 
 
 _CARRIER = Carrier(lambda s, context: s["position"], lambda s, context: s["velocity"])

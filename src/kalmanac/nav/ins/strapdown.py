@@ -18,11 +18,12 @@ from kalmanac.nav.rotations import turn_wxyz
 # These are data rather than constants, so that one compiled filter serves every log.
 _CENTRE, _POLE, _LEVER_ARM, _ON_GNSS_CLOCK = slice(6, 8), slice(8, 10), slice(10, 13), 13
 ROW = 14
-# The input goes on with the densities of the IMU's noise, and three entries that alignment sets.
-GYRO_NOISE, ACCEL_NOISE = slice(14, 17), slice(17, 20)
-LOST, TURN, TURN_NOISE = 20, 21, 22
+# The input goes on with the densities of the IMU's noise and drift, three entries that alignment
+# sets, and for how long the IMU has been silent.
+NOISE, GYRO_NOISE, ACCEL_NOISE, DRIFT = slice(14, 22), slice(14, 17), slice(17, 20), slice(20, 22)
+LOST, TURN, TURN_NOISE, UNSEEN = 22, 23, 24, 25
 
-_UNSEEN_CHANGE = np.repeat([0.1, 1.0], 3)  # rad/s and m/s²: what a gap in the log may hide
+_UNSEEN_RATE, _UNSEEN_FORCE = 0.1, 1.0  # rad/s and m/s²: what a gap in the log may hide
 _LOST_MEMORY = 4.0  # s: for how long a push in an unknown direction tends to last
 _CLOCK_SIGMA = 0.1  # s: loggers stamp rows when they arrive, not when they were sampled
 _CLOCK_WALK = 3e-4
@@ -94,9 +95,10 @@ def _in_meridian(north_and_down: Value) -> Value:
 
 
 def _antenna_position(s: State, row: Value) -> Value:
-    body, arm = Body(s, row), row[_LEVER_ARM]
-    arm = arm + np.cross(body.rate(), arm) * s["imu_delay"]
-    return s["position"] + s["velocity"] * (s["imu_delay"] - body.lead()) + body.axes() @ arm
+    body, arm, delay = Body(s, row), row[_LEVER_ARM], s["imu_delay"]
+    arm = arm + np.cross(body.rate(), arm) * delay
+    onward = s["velocity"] * (delay - body.lead())
+    return s["position"] + onward + body.axes() @ arm
 
 
 def _antenna_velocity(s: State, row: Value) -> Value:
@@ -127,8 +129,10 @@ def _process_noise(s: State, u: Value, dt: Value) -> Value:
     level = np.eye(3) - vertical
     # Until the heading is known, a level push may be in any direction.
     lost = u[LOST] * _LOST_MEMORY * (level_force @ level_force)
-    push = ((C * u[ACCEL_NOISE]) @ C.T + lost * level) * dt
-    turn = ((C * u[GYRO_NOISE]) @ C.T + u[TURN_NOISE] * vertical) * dt
+    gyro_noise = u[GYRO_NOISE] + (_UNSEEN_RATE * u[UNSEEN]) ** 2
+    accel_noise = u[ACCEL_NOISE] + (_UNSEEN_FORCE * u[UNSEEN]) ** 2
+    push = ((C * accel_noise) @ C.T + lost * level) * dt
+    turn = ((C * gyro_noise) @ C.T + u[TURN_NOISE] * vertical) * dt
     # The heading that alignment sets also swings the IMU round the antenna.
     swing = (u[TURN] != 0) * u[TURN_NOISE] * 20 * (arm @ arm) * dt * level
     lead = dt / 2 + body.lead()
@@ -141,13 +145,21 @@ def _process_noise(s: State, u: Value, dt: Value) -> Value:
     return block_diagonal([moving, turn])
 
 
+def _biases(s: State, u: Value, dt: Value) -> Value:
+    return np.hstack([s["gyro_bias"], s["accel_bias"]])
+
+
+def _drift(s: State, u: Value, dt: Value) -> Value:
+    return block_diagonal([density * dt * np.eye(3) for density in u[DRIFT]])
+
+
 def inertial_parts(noise: ImuNoise, sigma: Array) -> list[Part]:
     """Position, velocity and attitude, with prior `sigma` (9,), and the errors of the IMU."""
     groups = {"position": "ned", "velocity": "ned", ATTITUDE: ("qw", "qx", "qy", "qz")}
+    biases = np.repeat([noise.gyro_bias, noise.accel_bias], 3)
     return [
         Part(groups, sigma, _step, _process_noise),
-        wandering("gyro_bias", "xyz", noise.gyro_bias, noise.gyro_drift),
-        wandering("accel_bias", "xyz", noise.accel_bias, noise.accel_drift),
+        Part({"gyro_bias": "xyz", "accel_bias": "xyz"}, biases, _biases, _drift),
         wandering("gyro_scale", "xyz", noise.gyro_scale),
         wandering("imu_delay", [""], _CLOCK_SIGMA, _CLOCK_WALK),
         wandering("velocity_delay", [""], _CLOCK_SIGMA),
@@ -158,8 +170,9 @@ def inertial_inputs(rig: Rig, noise: ImuNoise, *, from_data: bool) -> Array:
     """The input for the step that starts at each row."""
     imu = rig.imu
     midway = (imu.rows + np.vstack([imu.rows[1:], imu.rows[-1]])) / 2
-    density = np.repeat([noise.gyro, noise.accel], 3) ** 2
+    density = np.tile(np.repeat([noise.gyro, noise.accel], 3) ** 2, (len(midway), 1))
     if from_data:
         density = np.maximum(density, imu.white_noise())
-    density = density + _UNSEEN_CHANGE**2 * np.minimum(imu.blind, 2.0)[:, None] ** 2
-    return np.hstack([rig.rows(midway), density, np.zeros((len(midway), 3))])
+    unseen = np.minimum(imu.blind, 2.0)[:, None]
+    drift = np.tile([noise.gyro_drift**2, noise.accel_drift**2], (len(midway), 1))
+    return np.hstack([rig.rows(midway), density, drift, np.zeros((len(midway), 3)), unseen])
