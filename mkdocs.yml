@@ -62,6 +62,7 @@ nav:
       - export.md
   - Navigate:
       - attitude.md
+      - navigation.md
   - Reference:
       - logs.md
       - model-file.md

@@ -28,13 +28,15 @@ def track_page(nav: Navigation, name: str) -> Page:
         text = "That takes a change of speed or direction that the receiver sees."
         notes.append(Note("The heading was never found", text))
 
+    # The vague prior of the first rows is no news, but an outage is.
+    worst = np.nanmax(level[times >= min(_heard(nav)[0] + _OUTAGE, times[-1])])
     if nav.faults:
         verdict = Verdict("bad", "The logs look wrong, so do not trust this track")
     else:
         verdict = Verdict(
             "warning" if notes else "good",
-            f"Position within about {np.nanmedian(level):.2g} m",
-            "This is the filter's own claim: the median of its horizontal 1σ.",
+            f"Position within about {_metres(np.nanmedian(level))}, and {_metres(worst)} at worst",
+            "This is the filter's own claim: its horizontal 1σ, once it has settled.",
         )
     moved = np.linalg.norm(nav.velocity[1:, :2], axis=1) * np.diff(times)
     facts = {
@@ -44,7 +46,7 @@ def track_page(nav: Navigation, name: str) -> Page:
         "origin": "{:.5f}°, {:.5f}°".format(*nav.origin),
     }
     if nav.aligned_at is not None:
-        facts["IMU stamps late by"] = f"{1000 * nav.imu_delay[-1]:.0f} ms"
+        facts["IMU stamps late by"] = f"{round(1000 * nav.imu_delay[-1])} ms"
     panels = nav.panels()
     return Page(
         f"Track of {name}",
@@ -63,11 +65,19 @@ def track_page(nav: Navigation, name: str) -> Page:
     )
 
 
+def _metres(length: float) -> str:
+    return f"{length:.2g} m" if length < 10 else f"{length:,.0f} m"
+
+
+def _heard(nav: Navigation) -> np.ndarray:
+    """The times of the receiver's readings."""
+    return next(nav.estimate.sensors[name].t for name in _RECEIVER if name in nav.model.sensors)
+
+
 def _outages(nav: Navigation, level: np.ndarray) -> list[Table]:
     """A table of the receiver's silences, if it had any."""
     times = seconds(nav.t)
-    heard = next(nav.estimate.sensors[name].t for name in _RECEIVER if name in nav.model.sensors)
-    heard = np.unique(np.r_[heard, times[-1]])
+    heard = np.unique(np.r_[_heard(nav), times[-1]])
     rows = []
     for k in np.flatnonzero(np.diff(heard) > max(_OUTAGE, 3 * np.median(np.diff(heard[:100])))):
         during = level[(times >= heard[k]) & (times <= heard[k + 1])]
