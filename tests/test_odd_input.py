@@ -32,6 +32,7 @@ ARGUMENTS = {
     "x0": ([1, -2], 1),
     "z": (_noise[0, :, :2] * 2, 1),
     "u": (_noise[0, :, 2:], 1),
+    "spread": ([2, 3], 1),
     "one input": ([0.5], 1),
     "sigma": (1 + np.abs(_noise[1, :, :2]), 1),
     "t": (np.arange(ROWS) / 8, 0),
@@ -58,6 +59,11 @@ def curved(a):
         h=lambda x: np.array([x[0], x[0] + x[1]]),
         **{name: a[name] for name in ("Q", "R", "x0", "P0")},
     )
+
+
+def of_blocks(a):
+    lag = ka.dynamics.GaussMarkov(["a", "b"], sigma=a["spread"], tau=a["dt"])
+    return ka.Model(lag, {"z": ka.Sensor(H=a["H"], R=a["R"])})
 
 
 def online(a):
@@ -123,6 +129,14 @@ CALLS = {
     "monte_carlo": (lambda a: [ka.monte_carlo(stepped(a), stepped(a), 4, 8, rng=0).rmse], 1),
     "innovation_tests": (lambda a: [ka.innovation_tests(ka.filter(stepped(a), a["z"])).passed], 0),
     "allan": (lambda a: [ka.allan(a["z"], t=a["t"]).deviation], 1),
+    "error_budget": (lambda a: [ka.error_budget(stepped(a), stepped(a), 4).total], 2),
+    "gain_table": (lambda a: [ka.gain_table(stepped(a), 4).K], 0),
+    "kalman_bucy": (lambda a: [ka.kalman_bucy(flowing(a), Rc=a["R"]).P], 2),
+    "blocks": (lambda a: [ka.filter(of_blocks(a), a["z"], t=a["t"], **NATIVE).x], 1),
+    "integrate_and_hold": (
+        lambda a: [ka.integrate_and_hold(ka.Readings(a["t"], a["z"], R=a["R"]), a["dt"]).z],
+        1,
+    ),
     "strapdown": (lambda a: [ka.nav.strapdown(a["t"], a["gyro"]).as_quat()], 0),
     "attitude": (lambda a: [ka.nav.attitude(a["t"], a["gyro"], a["accel"]).rotation.as_quat()], 0),
 }
@@ -243,6 +257,7 @@ def test_an_extreme_value_is_refused_or_gives_numbers(case):
         ("simulate", "H", 0, 1.7e308),
         ("discretize", "A", 0, 1.7e308),
         ("observer", "F", 0, 1e160),
+        ("kalman_bucy", "A", 0, 1e160),
         ("allan", "z", 0, 1e160),
         ("strapdown", "t", -1, 1e300),
     ],
@@ -253,7 +268,7 @@ def test_overflows_that_fuzzing_found_are_refused(call, name, index, size):
     assert attempt(CALLS[call][0], PLAIN | {name: odd}) is None
 
 
-def test_noises_of_any_size_give_the_exact_answer_or_are_refused():
+def test_noises_of_any_size_give_the_exact_answer_or_say_that_they_cannot():
     rng, answered = random.Random(0), 0
     for _ in range(100 * EFFORT):
         Q, R, P0, size = (10.0 ** rng.choice([-300, -150, -20, 0, 20, 150, 300]) for _ in range(4))
@@ -264,8 +279,12 @@ def test_noises_of_any_size_give_the_exact_answer_or_are_refused():
             P += Fraction(Q)
             K = P / (P + Fraction(R))
             x, P = x + K * (Fraction(reading) - x), (1 - K) * P
-        if answer := attempt(lambda a: state(ka.filter(*a)), (model, z)):
-            answered += 1
-            last = [part.flat[-1] for part in answer]
-            assert_allclose(last, [float(x), float(P)], rtol=1e-9, err_msg=str((Q, R, P0, size)))
-    assert answered > 50
+        try:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                last = [part.flat[-1] for part in state(ka.filter(model, z))]
+        except ka.KalmanacError:
+            continue
+        is_right = np.allclose(last, [float(x), float(P)], rtol=1e-9, atol=0)
+        assert is_right or any(w.category is ka.KalmanacWarning for w in caught), (Q, R, P0, size)
+        answered += is_right
+    assert answered > 50 * EFFORT

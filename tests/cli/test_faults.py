@@ -29,6 +29,13 @@ measures = ["x"]
 sigma = 1
 """
 PROGRAM = [sys.executable, "-m", "kalmanac"]
+# Tests that run in the background hand down an ignored SIGINT.
+INTERRUPTIBLE = [
+    sys.executable,
+    "-c",
+    "import signal; signal.signal(2, signal.default_int_handler)\n"
+    "from kalmanac.cli.app import main; main()",
+]
 
 
 def log(rows):
@@ -52,17 +59,7 @@ def status(*arguments):
 @pytest.mark.parametrize(("sign", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
 def test_an_interrupted_run_leaves_the_old_file_and_no_other(folder, sign, code):
     (folder / "out.csv").write_text("old")
-    start = "import signal; signal.signal(2, signal.default_int_handler); import kalmanac.cli.app"
-    command = [
-        sys.executable,
-        "-c",
-        f"{start} as a; a.main()",
-        "run",
-        "m.toml",
-        "-",
-        "-o",
-        "out.csv",
-    ]
+    command = [*INTERRUPTIBLE, "run", "m.toml", "-", "-o", "out.csv"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         while process.poll() is None and not list(folder.glob(".out.csv.*")):
             time.sleep(0.02)
@@ -70,6 +67,19 @@ def test_an_interrupted_run_leaves_the_old_file_and_no_other(folder, sign, code)
         assert (process.wait(30), process.stderr.read().strip()) == (code, b"")
     assert sorted(os.listdir()) == ["a.csv", "m.toml", "out.csv"]
     assert (folder / "out.csv").read_text() == "old"
+
+
+def test_ctrl_c_stops_workers_that_would_never_finish(folder):
+    for name in ("b.csv", "c.csv"):
+        os.mkfifo(name)
+    command = [*INTERRUPTIBLE, "run", "m.toml", "b.csv", "c.csv", "-o", "out/", "--jobs", "2"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
+        # A pipe opens only once a worker has opened its other end.
+        with open("b.csv", "w"), open("c.csv", "w"):
+            process.send_signal(signal.SIGINT)
+            assert process.wait(30) == 130
+        assert process.stderr.read().strip() == b""
+    assert os.listdir("out") == []
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.csv.gz", "out.parquet"])

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
@@ -15,15 +16,15 @@ from typing import NamedTuple
 import polars as pl
 
 from kalmanac.cli.running import Run, tables, write_estimate
-from kalmanac.cli.terminal import Progress, say
+from kalmanac.cli.terminal import Progress, say, share
 from kalmanac.errors import InputError, KalmanacError, warn
 from kalmanac.files.feeds import stem
 from kalmanac.files.model_file import ModelFile, read_model_file
-from kalmanac.files.output import STANDARD, check_output
+from kalmanac.files.output import STANDARD, allow_interruption, check_output
 from kalmanac.files.tables import check_table_output, write_chunks
 
 NAME = "{name}"
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS, _POLL_SECONDS = 10, 0.05
 # Warnings are caught for a whole process, so the threads of a worker would lose each other's.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -45,32 +46,31 @@ def run_each(
 
     def finished() -> Iterator[pl.DataFrame]:
         schema = None
-        for count, (one, outcome) in enumerate(zip(runs, outcomes, strict=True), 1):
+        for one, outcome in zip(runs, outcomes, strict=True):
             (log,), table, error = one.logs, outcome.table, outcome.error
             for message in outcome.warnings:
                 warn(message if log in message else f"{log}: {message}")
             if table is not None:
                 schema = schema or table.schema
-                time, kind = next(iter(schema.items()))
+                clock, kind = next(iter(schema.items()))
                 if table.dtypes[0] != kind and (
                     table.dtypes[0].is_temporal() or kind.is_temporal()
                 ):
                     error = "its times are not of the first log's kind. Give -o a folder."
                 else:
                     label = "log" if "log" not in schema else "log file"
-                    table = table.rename({table.columns[0]: time})
+                    table = table.rename({table.columns[0]: clock})
                     yield table.insert_column(
                         0, pl.repeat(log, len(table), eager=True).alias(label)
                     )
             if error:
                 failed.append(log)
                 say(f"error: {error if log in error else f'{log}: {error}'}")
-            advance(count, len(runs))
         if len(failed) == len(runs):
             raise InputError(f"All {len(runs)} logs failed.")
 
     with executor_for(min(jobs, len(runs)), scheduler) as executor:
-        outcomes = _outcomes(executor, model_file, runs)
+        outcomes = _outcomes(executor, model_file, runs, advance)
         if runs[0].output:
             list(finished())
         else:
@@ -126,14 +126,18 @@ def _names(run: Run) -> list[str]:
 
 
 def _outcomes(
-    executor: Executor | None, model_file: ModelFile, runs: list[Run]
+    executor: Executor | None, model_file: ModelFile, runs: list[Run], advance: Progress
 ) -> Iterator[Outcome]:
     if executor is None:
-        yield from (_attempt(model_file, one) for one in runs)
+        for count, one in enumerate(runs):
+            yield _attempt(model_file, one, share(advance, count, len(runs)))
         return
     model = os.path.abspath(model_file.path)
     futures = [executor.submit(_attempt_elsewhere, model, one, os.getcwd()) for one in runs]
     while futures:
+        while not futures[0].done():
+            advance(len(runs) - sum(not future.done() for future in futures), len(runs))
+            time.sleep(_POLL_SECONDS)
         try:
             yield futures.pop(0).result()
         except BrokenExecutor:
@@ -149,19 +153,19 @@ def _attempt_elsewhere(model: str, run: Run, folder: str) -> Outcome:
     try:
         with _ONE_AT_A_TIME:
             run = replace(run, logs=logs, output=output, report=report)
-            return _attempt(read_model_file(model), run)
+            return _attempt(read_model_file(model), run, lambda *_: None)
     except _Stopped:
         os._exit(1)  # Its unfinished file is gone by now; the pool would hand it another log.
 
 
-def _attempt(model_file: ModelFile, run: Run) -> Outcome:
+def _attempt(model_file: ModelFile, run: Run, advance: Progress) -> Outcome:
     table = error = None
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             if run.output:
-                write_estimate(model_file, run, lambda *_: None)
+                write_estimate(model_file, run, advance)
             else:
-                parts = tables(model_file, replace(run, in_memory=True), lambda *_: None)
+                parts = tables(model_file, replace(run, in_memory=True), advance)
                 table = pl.concat(parts, rechunk=False)
         except (KalmanacError, OSError, MemoryError) as fault:
             error = str(fault) or "there is not enough memory for it."
@@ -183,6 +187,7 @@ def _start_worker() -> None:
 @contextmanager
 def executor_for(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
     """A Dask cluster, a pool of processes, or None for work in this process."""
+    allow_interruption()  # Of the waits for results.
     if scheduler:
         with _cluster(scheduler) as executor:
             yield executor

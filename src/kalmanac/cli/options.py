@@ -31,6 +31,9 @@ Output = Annotated[
         help="Write a .csv, .csv.gz or .parquet file, not CSV on standard output.",
     ),
 ]
+Method = Annotated[
+    str, typer.Option("--method", metavar="METHOD", help="For a nonlinear model: ekf, iekf or ukf.")
+]
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write an HTML report.")]
 
 Reading = dict[str, Any]

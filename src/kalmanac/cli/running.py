@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from kalmanac.cli.terminal import Progress
+from kalmanac.cli.terminal import Progress, share
 from kalmanac.errors import InputError, warn
 from kalmanac.estimation import batch
 from kalmanac.estimation.estimate import Estimate, columns
@@ -76,7 +76,7 @@ def tables(model_file: ModelFile, run: Run, advance: Progress) -> Iterator[pl.Da
     first_cells = np.inf if whole or run.in_memory else STREAM_FROM_CELLS
     most_rows = None if whole else CELLS_A_PIECE // (2 * len(model.states))
     # Whole, reading, filtering and writing each take a third of the bar. In pieces, reading leads.
-    reading = _third(advance, 0) if whole else advance
+    reading = share(advance, 0, 3) if whole else advance
     source = argument_pieces(model_file, run.logs, run.reading, first_cells, most_rows, reading)
     screened = [name for name, sensor in model.sensors.items() if _is_screened(sensor, run)]
     keep = ["x", "std", *["rejected"] * bool(screened)]
@@ -84,9 +84,9 @@ def tables(model_file: ModelFile, run: Run, advance: Progress) -> Iterator[pl.Da
     with closing(source):
         first = next(source)
         if first.is_last:
-            est = _estimate(first, run, keep, _third(advance, 1))
+            est = _estimate(first, run, keep, share(advance, 1, 3))
             rejected.update(_rejections(est, screened))
-            yield from _slices(_table(est, first), _third(advance, 2))
+            yield from _slices(_table(est, first), share(advance, 2, 3))
         else:
             stream = Stream(first.model, keep=keep, **run.filtering)
             for piece in itertools.chain([first], source):
@@ -105,10 +105,6 @@ def _can_stream(model: Model) -> bool:
     with suppress(InputError):
         return bool(Stream(model))
     return False
-
-
-def _third(advance: Progress, index: int) -> Progress:
-    return lambda done, total: advance(index + done / (total or 1), total and 3)
 
 
 def _is_screened(sensor: Any, run: Run) -> bool:

@@ -24,6 +24,11 @@ def say(message: str) -> None:
     print(printable(message), file=sys.stderr, flush=True)
 
 
+def share(advance: Progress, index: int, count: int) -> Progress:
+    """The callback for one of `count` equal parts of a bar."""
+    return lambda done, total: advance(index + done / (total or 1), total and count)
+
+
 @contextmanager
 def progress(label: str) -> Iterator[Progress]:
     """Yield a ``callback(done, total)`` that draws a bar once the work proves long.

@@ -146,7 +146,8 @@ def _by_schur(equation: Riccati) -> Array | None:
 def _by_doubling(equation: Riccati) -> Array | None:
     F, H, Q, R, C = equation.F, equation.H, equation.Q, equation.R, equation.C
     if equation.continuous:
-        Z = hamiltonian(F, H, Q, R)
+        if not np.isfinite(Z := hamiltonian(F, H, Q, R)).all():
+            return None
         return Flow.continuous(Z / np.abs(np.linalg.eigvals(np.abs(Z))).max()).limit()
     if regular(R) and not C.any():
         return Flow(F, H.T @ doubling.solve(R, H), Q).limit()

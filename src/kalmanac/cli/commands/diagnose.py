@@ -9,6 +9,7 @@ import typer
 
 from kalmanac.cli.options import (
     LogPaths,
+    Method,
     ModelPath,
     Reading,
     Report,
@@ -46,10 +47,7 @@ def command(
             "--form", metavar="FORM", help="The numerical form to check for rounding, as in `run`."
         ),
     ] = "auto",
-    method: Annotated[
-        str,
-        typer.Option("--method", metavar="METHOD", help="For a nonlinear model: ekf, iekf or ukf."),
-    ] = "ekf",
+    method: Method = "ekf",
     gate: Annotated[
         float | None,
         typer.Option(metavar="P", help="The gate that the filter runs with, such as 0.997."),

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from kalmanac.cli.options import LogPaths, ModelPath, Reading, Report, reads_logs
+from kalmanac.cli.options import LogPaths, Method, ModelPath, Reading, Report, reads_logs
 from kalmanac.cli.terminal import progress
 from kalmanac.errors import InputError
 
@@ -40,10 +40,7 @@ def command(
             help="auto, conventional, joseph, sequential, information, sqrt or ud.",
         ),
     ] = "auto",
-    method: Annotated[
-        str,
-        typer.Option("--method", metavar="METHOD", help="For a nonlinear model: ekf, iekf or ukf."),
-    ] = "ekf",
+    method: Method = "ekf",
     gate: Annotated[
         float | None,
         typer.Option(metavar="P", help="Reject readings beyond this probability, such as 0.997."),

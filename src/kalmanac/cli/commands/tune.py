@@ -10,6 +10,7 @@ import typer
 
 from kalmanac.cli.options import (
     LogPaths,
+    Method,
     ModelPath,
     Reading,
     Report,
@@ -48,10 +49,7 @@ def command(
         bool, typer.Option("--em", help="Begin with steps of expectation-maximisation.")
     ] = False,
     iterations: Annotated[int, typer.Option(metavar="N", min=1, help="The most steps.")] = 200,
-    method: Annotated[
-        str,
-        typer.Option("--method", metavar="METHOD", help="For a nonlinear model: ekf, iekf or ukf."),
-    ] = "ekf",
+    method: Method = "ekf",
     gate: Annotated[
         float | None,
         typer.Option(
