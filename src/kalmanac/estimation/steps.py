@@ -320,6 +320,9 @@ def _corrected(
     loglik = state.loglik - (nis + log_det + count * np.log(2 * np.pi)) / 2
     state = failing(state, np.any(clash), code + Fault.IMPOSSIBLE)
     state = failing(state, not_finite(loglik), code + Fault.DIVERGED)
-    cov = form.predict(step.cov, system.space.reset(dx)) if system.space.rotations else step.cov
+    # Only an iterated update, whose H is in the prior's axes, is reset. A reset leaks the doubt of
+    # an unobserved heading into tilt, where it is then "measured": the invariant EKF has none.
+    reset = system.space.rotations and system.iterated
+    cov = form.predict(step.cov, system.space.reset(dx)) if reset else step.cov
     lost = doubted(state.lost, step.doubts, system.tolerance)
     return state._replace(x=system.space.plus(state.x, dx), cov=cov, loglik=loglik, lost=lost)

@@ -67,8 +67,7 @@ def rate_fault(gyro: Array) -> str | None:
 
 def _saturation(t: Array, gyro: Array) -> str | None:
     """Whether an axis sticks at its largest reading, while the others move on."""
-    for axis, column in enumerate(gyro.T):
-        sizes = np.abs(column)
+    for axis, sizes in enumerate(np.abs(gyro.T, order="C")):
         if not (limit := np.fmax.reduce(sizes)) > _NARROWEST:
             continue
         stuck = np.flatnonzero(sizes == limit)
@@ -145,8 +144,8 @@ def _wrong_axes(sensor: str, others: str, axes: str) -> str:
 
 def _blocks(rows: Array, size: int) -> Array:
     """The means of whole blocks of rows."""
-    starts = np.arange(0, len(rows) - size + 1, size)
-    means: Array = np.add.reduceat(rows[: starts[-1] + size], starts) / size
+    whole = rows[: len(rows) // size * size].reshape(-1, size, rows.shape[1])
+    means: Array = np.full(size, 1 / size) @ whole
     return means
 
 

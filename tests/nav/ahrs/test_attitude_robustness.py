@@ -84,6 +84,14 @@ def test_without_a_magnetometer_yaw_starts_at_zero_and_its_doubt_grows():
     assert att.std[-1, 2] > 3 * att.std[600, 2]
 
 
+def test_a_robot_with_no_compass_never_grows_sure_of_its_heading():
+    t = seconds(1200, 25)
+    sim = scene(t, level(t, 1 - np.cos(0.3 * np.maximum(t - 10, 0))))
+    att = ka.nav.attitude(*sim.log[:3])
+    assert (np.diff(att.std[::1500, 2]) > 0).all()
+    assert sim.total(att.rotation).max() < 40  # Ten seconds of rest leave a drift of about 14°.
+
+
 def test_a_vertical_field_claims_no_heading():
     sim = scene(T[:2000], level(T[:2000], 1.0), stray=[0, -20, 0], noise=0)
     att = ka.nav.attitude(*sim.log)
@@ -157,6 +165,19 @@ def test_a_raw_gyro_with_five_degrees_a_second_of_bias(rest):
     att = ka.nav.attitude(*sim.log)
     assert_allclose(att.gyro_bias[-1], bias, atol=3e-3)
     assert sim.total(att.rotation)[(0 if rest else 45) < T].max() < 3
+
+
+def test_a_slow_magnetometer_finds_a_large_bias_as_a_fast_one_does():
+    sim = carried(T, seed=7, bias=np.array([0.05, -0.04, 0.06]))
+    fast = ka.nav.attitude(*sim.log)
+    sim.mag[np.arange(len(T)) % 10 > 0] = np.nan
+    assert_allclose(ka.nav.attitude(*sim.log).std[1000::500], fast.std[1000::500], rtol=0.2)
+
+
+def test_a_sudden_start_is_not_taken_for_bias():
+    sim = scene(T, level(T), acceleration=during(T, 15, 20, [3, 0, 0]))
+    bias = ka.nav.attitude(*sim.log).gyro_bias
+    assert_allclose(bias[2000], bias[1500], atol=3e-4)
 
 
 @pytest.mark.parametrize("start", [0, 15])

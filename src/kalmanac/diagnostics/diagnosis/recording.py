@@ -111,7 +111,7 @@ def _moves(system: System, log: Log, path: Path, rows: Table, count: Value, out:
 
         x, F, Q = branch(log.moves(k), move, Move(after, np.eye(n), np.zeros((n, n))))
         correction = space.minus(after, before)
-        F = F @ space.reset(correction)
+        F = F @ space.reset(correction) if system.iterated else F
         return Moves(
             F @ so_far.F,
             sandwich(F, so_far.Q) + Q,

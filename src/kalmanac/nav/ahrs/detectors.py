@@ -164,4 +164,4 @@ def surprise(field: Field) -> Value:
     """From 0 to 1: whether the compass has disagreed for longer than disturbance explains."""
     expected = 0.18**2 + 0.25 * (field.clutter + field.disturbance)
     ratio = (field.veer**2 / expected) ** 2
-    return np.where(field.mag_span > 0, (ratio / (1 + ratio)) ** 2, 0.0)
+    return np.where(field.mag_span > -_LONGEST_SPAN, (ratio / (1 + ratio)) ** 2, 0.0)

@@ -58,7 +58,7 @@ def _of_the_compass(att: "Attitude") -> Iterator[Finding]:
             f"The magnetometer has an offset of about ({numbers}), which turns with it.",
             "Subtract that, or calibrate it for hard iron. Until then, do not trust the heading.",
             "heading",
-            size=np.linalg.norm(offset),
+            size=float(np.linalg.norm(offset)),
         )
     elif (share := att.field_disturbed.mean()) > _OFTEN:
         yield Finding(

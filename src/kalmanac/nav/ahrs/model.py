@@ -75,11 +75,10 @@ def started(
 
 def inputs(gyro: Array, accel: Array, mag: Array | None) -> Array:
     """Samples, (T, 3) with NaN where missing, as the model's inputs, (T, 10)."""
-    u = np.zeros((len(gyro), 10))
-    for i, sensor in enumerate((gyro, accel) if mag is None else (gyro, accel, mag)):
-        u[:, 3 * i : 3 * i + 3] = sensor
-        if np.isnan(sensor).any():
-            missing = np.isnan(sensor).any(axis=1)
-            u[missing, 3 * i : 3 * i + 3] = 0.0
-            u[missing, 9] += i == 0
+    rest = np.zeros((len(gyro), 4 if mag is None else 1))
+    u = np.hstack([gyro, accel, rest] if mag is None else [gyro, accel, mag, rest])
+    if np.isnan(u).any():
+        missing = np.isnan(u[:, :9]).reshape(-1, 3, 3).any(axis=2)
+        u[:, :9][missing.repeat(3, axis=1)] = 0.0
+        u[:, 9] = missing[:, 0]
     return u

@@ -101,7 +101,7 @@ def process_noise(x: Value, u: Value, dt: Value) -> Value:
     # Less holds the heading than the tilt, so it is given more room.
     heading = dt * (_GYRO_NOISE**2 + 4 * slipping + 0.01**2 * surprise) + unseen
     # What upset the vertical has upset the heading too, and a newly adopted field has a new north.
-    heading += upset + np.where(old.field.rival_time < 0, 1.0, 0.0)
+    heading += upset + np.where((old.field.rival_time < 0) & (old.field.mag_span > 0), 1.0, 0.0)
 
     # A few gyros start with ten times the usual bias. A compass that soon disagrees shows it.
     mistaken = 0.01**2 * surprise / (1 + (last.age / 30) ** 2) ** 2

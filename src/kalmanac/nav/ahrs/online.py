@@ -1,6 +1,7 @@
 """Attitude, one sample at a time."""
 
 import copy
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from kalmanac.nav.imu_rows import elapsed
 
 _FIRST_STEP = 1e-3  # s: the first sample has no step of its own, but must level the filter
 _CHECK_AFTER, _CHECK_ROWS = 5.0, 5000
+_MISSING = checks.frozen(np.full(3, np.nan))
 
 
 class AttitudeFilter:
@@ -57,7 +59,7 @@ class AttitudeFilter:
         """
         if mag is not None and not self._readout.magnetometer:
             raise InputError("This filter was made with magnetometer=False, so leave mag out.")
-        sample = np.stack([_vector("gyro", gyro), _vector("accel", accel), _vector("mag", mag)])
+        sample = _sample(gyro, accel, mag)
         stamp = stamps("t", [t])
         dt = _FIRST_STEP if self._stamp is None else self._since_last(stamp)
         self._filter.predict(u=inputs(*sample[:, None])[0], dt=dt)
@@ -105,8 +107,18 @@ class AttitudeFilter:
         return f"<AttitudeFilter ({self._readout.frame}) {when}: roll, pitch, yaw {angles}>"
 
 
+def _sample(gyro: ArrayLike, accel: ArrayLike, mag: ArrayLike | None) -> Array:
+    """(3, 3). One check of all three is quicker, and one each can say what is wrong."""
+    with suppress(TypeError, ValueError):
+        sample = np.array([gyro, accel, _MISSING if mag is None else mag])
+        plain = not any(map(np.ma.isMaskedArray, (gyro, accel, mag)))
+        if plain and (sample.shape, sample.dtype) == ((3, 3), float) and not np.isinf(sample).any():
+            return sample
+    return np.stack([_vector("gyro", gyro), _vector("accel", accel), _vector("mag", mag)])
+
+
 def _vector(name: str, value: ArrayLike | None) -> Array:
-    vector = np.full(3, np.nan) if value is None else checks.floats(name, value, missing=True)
+    vector = _MISSING if value is None else checks.floats(name, value, missing=True)
     if vector.shape != (3,):
         raise InputError(f"{name} has shape {vector.shape}, but must have shape (3,): x, y and z.")
     return vector

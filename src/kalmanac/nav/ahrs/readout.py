@@ -31,7 +31,7 @@ class Readout(NamedTuple):
 
     def rotation(self, x: Array) -> Rotation:
         """Sensor to earth, for one state, (n,), or many, (T, n)."""
-        q = Rotation.from_quat(x[..., [1, 2, 3, 0]])
+        q = Rotation.from_quat(x[..., :4], scalar_first=True)
         if self.frame == "enu":
             return q
         # With nothing to point north, the model's first axis stays first, so yaw starts at 0.

@@ -124,14 +124,21 @@ def pack(state: State) -> Value:
     return np.hstack(list(leaves(state)))
 
 
+def _places() -> State:
+    """The index or the slice of each field in x."""
+    ends = iter(np.cumsum([np.size(default) for default in leaves(State())]).tolist())
+
+    def place(default: Value) -> int | slice:
+        end = next(ends)
+        return slice(end - np.size(default), end) if np.ndim(default) else end - 1
+
+    places: State = tree_map(place, State())
+    return places
+
+
+_PLACES = _places()
+
+
 def unpack(x: Value) -> State:
     """The parts of x, (n,), or of the transpose of its history, (n, T)."""
-    taken = 0
-
-    def take(default: Value) -> Value:
-        nonlocal taken
-        start, taken = taken, taken + np.size(default)
-        return x[start:taken] if np.ndim(default) else x[start]
-
-    state: State = tree_map(take, State())
-    return state
+    return State._make([part._make([x[place] for place in part]) for part in _PLACES])
