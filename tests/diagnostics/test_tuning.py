@@ -101,6 +101,51 @@ def test_em_and_scoring_agree_on_full_matrices_and_cover_the_truth():
     assert max(first.stderr.values()) < 0.1
 
 
+@pytest.mark.parametrize("algorithm", ["scoring", "em"])
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_full_matrices_from_far_off_in_unlike_units(algorithm, factor):
+    """The top is checked with statsmodels: its slope there, and its standard errors."""
+    units, rng = np.diag([1e4, 1e-3]), np.random.default_rng(0)
+    Q, R = np.array([[1, 0.6], [0.6, 1]]), np.array([[1, -0.3], [-0.3, 0.5]])
+    F, rest = np.diag([0.95, -0.6]), {"H": np.eye(2), "x0": [0, 0]}
+    z = ka.simulate(ka.Model.linear(F=F, Q=Q, R=R, P0=np.eye(2), **rest), 500, rng=rng).z
+    start = ka.Model.linear(F=F, Q=factor * np.eye(2), R=np.eye(2) / factor, P0=units**2, **rest)
+    fit = ka.tune(start, z @ units, free={"Q": "full", "R": "full"}, algorithm=algorithm)
+
+    class Peer(sm.tsa.statespace.MLEModel):
+        def update(self, params, **options):
+            a, b, c, d, e, f = params
+            self["state_cov"], self["obs_cov"] = [[a, c], [c, b]], [[d, f], [f, e]]
+
+    peer = Peer(z, k_states=2)
+    peer["transition"], peer["design"], peer["selection"] = F, np.eye(2), np.eye(2)
+    peer.initialize_known(np.zeros(2), np.eye(2))
+    values, stderr = (
+        np.array([*d.values()]) / ([1e8, 1e-6, 10] * 2) for d in (fit.parameters, fit.stderr)
+    )
+    assert_allclose(peer.score(values) * stderr, 0, atol=1e-2)
+    assert_allclose(stderr, np.sqrt(np.diag(np.linalg.inv(-500 * peer.hessian(values)))), rtol=0.01)
+
+
+def test_a_full_matrix_that_is_best_singular_says_so():
+    z = ka.simulate(pair(np.ones((2, 2)), np.eye(2)), 300, rng=0).z
+    fit = ka.tune(pair(np.eye(2), 1.5 * np.eye(2)), z, free={"Q": "full"})
+    assert fit.converged
+    assert "Q is singular" in fit.notes[0]
+    assert np.linalg.cond(fit.model.Q) > 1e6
+
+
+def test_a_start_at_which_the_filter_loses_its_track():
+    def swing(q, r):
+        f = lambda x, u, dt: [x[0] + 0.02 * x[1], 0.99 * x[1] - 0.2 * np.sin(x[0])]  # noqa: E731
+        noise = {"Q": np.diag([0, q]), "R": r, "P0": np.eye(2) / 100}
+        return ka.Model.nonlinear(f=f, h=lambda x: np.sin(x[0]), x0=[0.5, 0], **noise)
+
+    z = ka.simulate(swing(1e-3, 0.01), 500, rng=0).z
+    near, far = ka.tune(swing(1e-3, 0.01), z), ka.tune(swing(2, 1e-8), z)
+    assert far.loglik == pytest.approx(near.loglik, abs=1e-4)
+
+
 def test_block_parameters_on_uneven_times():
     def build(sigma, tau):
         drift = ka.dynamics.GaussMarkov("drift", sigma=sigma, tau=tau)

@@ -6,6 +6,7 @@ is EM's next Q. So the step needs no smoother, and holds with gaps and with a di
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def run(
     totals: Callable[[Array], Array], parts: Sequence[Free], line: Timeline, start: Array, most: int
 ) -> tuple[Array, int]:
     """The coordinates after up to `most` steps, and their count. `totals` takes values."""
-    point, before = start, -np.inf
+    point, last, before = start, start, -np.inf
     for taken in range(most):
         values = [
             part.values(own) for part, own in zip(parts, freedom.split(parts, point), strict=True)
@@ -46,10 +47,11 @@ def run(
         moves = np.vstack([np.zeros(len(sizes)), np.diag(sizes), -np.diag(sizes)])
         found = totals(np.concatenate(values) + moves)
         if not np.isfinite(found).all() or found[0] < before + _SLOW:
-            return point, taken
+            return (point if found[0] > before else last), taken
         up, down = found[1:].reshape(2, -1)
         slopes, before = freedom.split(parts, (up - down) / (2 * sizes)), found[0]
         steps = zip(parts, values, slopes, strict=True)
+        last = point
         point = np.concatenate([_next(part, v, g, _draws(part, line)) for part, v, g in steps])
     return point, most
 
@@ -75,7 +77,11 @@ def _next(part: Free, values: Array, slopes: Array, draws: float) -> Array:
     M, G = (freedom.from_entries(v, part.size) for v in (values, slopes))
     # An entry off the diagonal stands in the matrix twice.
     G = (G + np.diag(np.diagonal(G))) / 2
-    try:
-        return freedom.coordinates_of(M + 2 * M @ G @ M / draws)
-    except np.linalg.LinAlgError:  # Rounding, as the matrix nears a singular one.
-        return freedom.coordinates_of(M)
+    # The slope's own error can carry a step past zero, when M is far too large or nearly singular.
+    for share in (1, 0.99, 0.5):
+        with suppress(np.linalg.LinAlgError):
+            if np.isfinite(
+                point := freedom.coordinates_of(M + share * 2 * M @ G @ M / draws)
+            ).all():
+                return point
+    return freedom.coordinates_of(M)

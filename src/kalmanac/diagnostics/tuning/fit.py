@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from kalmanac.diagnostics.scoring import Flags
-from kalmanac.diagnostics.tuning import em, freedom, summit
+from kalmanac.diagnostics.tuning import em, freedom, full, summit
 from kalmanac.diagnostics.tuning.likelihood import Likelihood, SideBySide
 from kalmanac.diagnostics.tuning.problem import Problem, of_function, of_model
 from kalmanac.diagnostics.tuning.result import Fit, result
@@ -95,8 +96,7 @@ def tune(
     quiet = warnings.catch_warnings(action="ignore", category=KalmanacWarning)
     with quiet, np.errstate(all="ignore"):
         top = _search(problem, problem.start, options, backend, most, algorithm)
-        if not problem.linear:
-            top = _from_elsewhere(problem, top, options, backend, most)
+        top = _from_elsewhere(problem, top, options, backend, most)
         if gate is not None or any(map(is_screened, first.sensors.values())):
             top = _screened(problem, top, options, backend, most, notes)
         fit, troubles = result(problem, top, notes)
@@ -119,16 +119,20 @@ def _search(
         likelihood: Likelihood = SideBySide(problem.build, options, backend, probes)
     else:
         likelihood = Likelihood(problem.build, options, backend)
-    if algorithm == "em":
-        start, taken = em.run(likelihood.totals, parts, line, start, most)
-        most -= taken
-    top = summit.find(
+    is_full = any(part.shape == "full" for part in parts)
+    find = partial(
+        partial(full.find, parts=parts) if is_full else summit.find,
         lambda points: likelihood.misfit(values(points)),
         lambda points: likelihood.totals(values(points)),
         problem.axes,
-        start,
-        most,
     )
+    point, taken = start, 0
+    if algorithm == "em":
+        point, taken = em.run(likelihood.totals, parts, line, start, (most + 1) // 2)
+    top = find(point, most - taken)
+    top = top._replace(steps=top.steps + taken)
+    if 0 < taken < most and not top.converged:  # From far off, EM can bend a matrix nearly flat.
+        top = max(top, find(start, most), key=lambda found: found.loglik)
     if not np.isfinite(top.loglik):
         model, line = problem.build(values(start[None])[0])
         batch.run_filter(model, jobs.bind(model, line, options, None, backend), "auto", "loglik")
@@ -142,7 +146,8 @@ def _from_elsewhere(
     """Search again where the start may have misled, and keep what is clearly better.
 
     Parameters can hide each other: a lag far shorter than a row is only more white noise, so its
-    size goes to zero, and then no time constant is better than another.
+    size goes to zero, and then no time constant is better than another. And a nonlinear filter
+    that chases noise can lose its track, which makes summits of its own.
     """
 
     def better(start: Array) -> Summit:
@@ -155,7 +160,15 @@ def _from_elsewhere(
 
     if ((visible := problem.visible_start()) != problem.start).any():
         top = better(visible)
-    for factor, i in itertools.product(_ELSEWHERE, np.flatnonzero(problem.axes.positive)):
+    travelled = np.abs(np.log10(top.point / problem.start)[problem.axes.positive])
+    if (
+        problem.parts
+        and not problem.given[0].is_linear
+        and (travelled.max() > 2 or not top.converged)
+    ):
+        top = better(problem.calmed(top.point))
+    doubtful = np.flatnonzero(problem.axes.positive & (not problem.linear))
+    for factor, i in itertools.product(_ELSEWHERE, doubtful):
         if top.idle[i] or top.tangled[i]:
             start = np.where(top.at_zero, problem.start, top.point)
             start[i] *= factor

@@ -55,7 +55,7 @@ class Free:
         """Valid sets of values, as rows, that span all the others."""
         if self.shape != "full":
             return np.diag(self.start)
-        axes = np.diag(np.sqrt(self.start[: self.size]))
+        axes = np.diag(np.sqrt(self.values(self.start)[: self.size]))
         pairs = [axes[i] + axes[j] for i, j in zip(*np.tril_indices(self.size, -1), strict=True)]
         return np.array([entries_of(np.outer(v, v)) for v in [*axes, *pairs]])
 
@@ -73,17 +73,17 @@ def from_entries(values: Array, size: int) -> Array:
 
 
 def _from_coordinates(point: Array, size: int) -> Array:
-    """Variances, then a unit triangle whose rows give the correlations by their directions."""
-    rows = np.tril(from_entries(point, size), -1) + np.eye(size)
-    rows *= (np.sqrt(point[:size]) / np.linalg.norm(rows, axis=1))[:, None]
-    return rows @ rows.T
+    """L D L', from D and then the entries of L below its unit diagonal."""
+    L = np.tril(from_entries(point, size), -1) + np.eye(size)
+    return L * point[:size] @ L.T
 
 
 def coordinates_of(M: Array) -> Array:
     """Undo `_from_coordinates`; a singular matrix moves just inside."""
     sigma = np.sqrt(np.diagonal(M))
-    rows = np.linalg.cholesky(M / np.outer(sigma, sigma) + 1e-12 * np.eye(len(M)))
-    return np.concatenate([sigma**2, entries_of(rows / np.diagonal(rows)[:, None])[len(M) :]])
+    root = sigma[:, None] * np.linalg.cholesky(M / np.outer(sigma, sigma) + 1e-12 * np.eye(len(M)))
+    pivots = np.diagonal(root)
+    return np.concatenate([pivots**2, entries_of(root / pivots)[len(M) :]])
 
 
 def applied(

@@ -46,6 +46,16 @@ class Problem:
                 own[:] = own.clip(1 / longest, 1 / shortest)
         return start
 
+    def calmed(self, point: Array) -> Array:
+        """A point with far more faith in the dynamics, and far less in the readings."""
+        factors = [
+            np.where(part.positive, 1e3 if part.key.endswith(".R") else 1e-3, 1.0)
+            if part.key.rpartition(".")[2] in ("R", "Q", "Qc", "q")
+            else np.ones(len(part.start))
+            for part in self.parts
+        ]
+        return point * np.concatenate(factors)
+
     def values(self, points: Array) -> Array:
         """The values (L, p) at some coordinates (L, p)."""
         if all(part.shape != "full" for part in self.parts):

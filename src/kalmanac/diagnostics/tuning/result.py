@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kalmanac.design.result import Result, listed, table
-from kalmanac.diagnostics.tuning import freedom
+from kalmanac.diagnostics.tuning import freedom, full
 from kalmanac.diagnostics.tuning.problem import Problem
 from kalmanac.diagnostics.tuning.summit import Summit
 from kalmanac.model.model import Model
@@ -57,7 +57,9 @@ class Fit(Result):
 def result(problem: Problem, top: Summit, notes: list[str]) -> tuple[Fit, list[str]]:
     """The fit, and those of its notes that deserve a warning."""
     names, p = np.array(problem.names), len(top.point)
-    steps = 1e-6 * problem.axes.sizes(top.point)
+    top, singular = full.of_entries(problem.parts, top)
+    spread = np.sqrt(np.diagonal(top.covariance).clip(0))
+    steps = 1e-5 * np.where(spread > 0, spread, problem.axes.sizes(top.point))
     values, *moved = problem.values(top.point + np.eye(p + 1, p, -1) * steps)
     slopes = (np.array(moved) - values).T / steps
     stderr = np.sqrt(np.einsum("ij,jk,ik->i", slopes, top.covariance, slopes).clip(0))
@@ -99,6 +101,10 @@ def result(problem: Problem, top: Summit, notes: list[str]) -> tuple[Fit, list[s
     ]
     if top.at_zero.any():
         notes = [*notes, f"The best value of {listed(names[top.at_zero])} is as good as zero."]
+    notes = [
+        *notes,
+        *(f"The best {name} is singular: one direction has no noise." for name in singular),
+    ]
     fit = Fit(
         problem.build(values)[0],
         top.loglik,

@@ -15,6 +15,8 @@ Totals = Callable[[Array], Array]
 # Gains in log-likelihood: where scoring hands over to Newton's method, what counts as the top,
 # and what is only rounding.
 _NEAR, _TOP, _NOTHING = 2e-2, 1e-4, 1e-7
+# A climb that ends with this much still promised has stalled.
+_STALLED = 10.0
 _RESTARTS = 8
 _STEP = 1e-3
 # A parameter is at zero if the two lowest of these are as good as each other, and as any.
@@ -46,11 +48,13 @@ def find(evaluate: Evaluate, totals: Totals, axes: Axes, start: Array, most: int
     point, steps = start, 0
     for _ in range(_RESTARTS):
         tolerance = _NEAR if len(start) <= _CURVATURE_MOST else _TOP / 10
-        local, _, taken = scoring.climb(
+        local, promise, taken = scoring.climb(
             evaluate, axes, point, tolerance=tolerance, most=most - steps
         )
         steps += taken
-        point, loglik, idle, at_zero = _across_decades(totals, axes, local, steps < most)
+        # A slope misleads where it is too flat, and where a nonlinear filter has lost its track.
+        blind = (np.diagonal(local.information) < 1) | (promise > _STALLED)
+        point, loglik, idle, at_zero = _across_decades(totals, axes, local, blind & (steps < most))
         if loglik > local.loglik + _NEAR or ((point != local.point) & ~at_zero).any():
             continue
         free = ~(idle | at_zero)
@@ -75,15 +79,15 @@ def find(evaluate: Evaluate, totals: Totals, axes: Axes, start: Array, most: int
 
 
 def _across_decades(
-    totals: Totals, axes: Axes, local: Local, moving: bool
+    totals: Totals, axes: Axes, local: Local, blind: Flags
 ) -> tuple[Array, float, Flags, Flags]:
-    """Try other decades of each parameter whose logarithm is too flat to show the way.
+    """Try other decades of each parameter whose slope does not show the way.
 
     Returns the best point, its likelihood, and which parameters are idle or best at zero.
     """
-    point, best, weak = local.point, local.loglik, np.diagonal(local.information) < 1
-    idle, at_zero = ~axes.positive & (np.diagonal(local.information) < 1e-12), np.zeros_like(weak)
-    for i in np.flatnonzero(weak & axes.positive & moving):
+    point, best = local.point, local.loglik
+    idle, at_zero = ~axes.positive & (np.diagonal(local.information) < 1e-12), np.zeros_like(blind)
+    for i in np.flatnonzero(blind & axes.positive):
         decades, found = np.array(_DECADES), np.empty(0)
         while True:
             trials = np.tile(point, (len(decades), 1))
