@@ -151,6 +151,37 @@ def test_a_heading_that_crosses_the_cut(method, backend, wraps):
     assert_close(np.exp(1j * ka.smooth(model, z, **options).x).imag, np.sin(unwrapped.x))
 
 
+@both_backends
+@pytest.mark.parametrize("wraps", [None, ["heading"]])
+def test_sigma_points_that_reach_round_the_circle_keep_their_distance(backend, wraps):
+    prior = {"x0": [0, 0.1, 0], "P0": np.diag([np.pi**2, 0.01, 1])}
+    F, Q = np.eye(3) + np.eye(3, k=1) * [0, 1, 0], 0.01 * np.eye(3)
+    model = ka.Model(
+        ka.dynamics.Nonlinear(f=lambda x, u, dt: F @ x, Q=Q),
+        {"compass": ka.Sensor(h=lambda x: x[0], R=0.04, angles=[0])},
+        states=["heading", "rate", "other"],
+        state_angles=wraps,
+        **prior,
+    )
+    z, linear = (
+        [np.nan, np.nan, 2.0, 2.2],
+        ka.Model.linear(F=F, Q=Q, H=np.eye(1, 3), R=0.04, **prior),
+    )
+    est, expected = ka.filter(model, z, method="ukf", backend=backend), ka.filter(linear, z)
+    assert_close(est.x, expected.x)
+    assert_close(est.P, expected.P)
+
+
+def test_the_unscented_filter_keeps_a_wide_doubt_about_a_rotation():
+    names, P0 = list("wxyz"), np.diag([0.01, 0.01, np.pi**2])
+    still = ka.dynamics.Nonlinear(f=lambda q, u, dt: q, Q=np.zeros((3, 3)))
+    sensors = {"z": ka.Sensor(h=lambda q: q[0], R=1)}
+    model = ka.Model(still, sensors, states=names, rotations={"q": names}, x0=[1, 0, 0, 0], P0=P0)
+    est = ka.filter(model, [np.nan] * 3, method="ukf")
+    assert_close(est.P[-1], P0)
+    assert len(est.plot().axes) == 2
+
+
 @pytest.mark.parametrize(
     ("method", "backend"), [("ekf", "numpy"), ("iekf", "native"), ("ukf", "native")]
 )

@@ -37,6 +37,17 @@ class Space:
         """Whether plain addition will do."""
         return not (self.angles or self.rotations or self.auxiliary)
 
+    @property
+    def wraps(self) -> bool:
+        """Whether any part comes round again after a turn."""
+        return bool(self.angles or self.rotations)
+
+    @property
+    def wrapping(self) -> Value:
+        """Which entries of the error do."""
+        sizes = [3 if i in self.rotations else 1 for i in self.starts]
+        return np.repeat(np.isin(self.starts, [*self.angles, *self.rotations]), sizes)
+
     @cached_property
     def _parts(self) -> tuple[tuple[int, int], ...]:
         """Where each part starts in the vector, and in its error."""

@@ -30,6 +30,15 @@ def _each(function: Callable[[Value], Value], points: Value, size: int, rolled: 
     return fold(0.0, len(points), shift, (points, np.zeros((len(points), size))))[1]
 
 
+def _unwrapped(space: Space, centre: Value, offset: Value, guess: Value, value: Value) -> Value:
+    """A sigma point over half a turn away comes back on the other side, and would pass for a
+    near one. Where the tangent's `guess` lands close to its value, that tells how far it went."""
+    wraps, miss = space.wrapping, space.minus(value, space.plus(centre, guess))
+    close = np.all(np.abs(miss[wraps]) < np.pi / 2)
+    turned = np.any(np.abs(guess + miss - offset)[wraps] > np.pi)
+    return np.where(wraps & (close & turned), guess + miss, offset)
+
+
 def unscented(
     function: Callable[[Value], Value],
     x: Value,
@@ -38,10 +47,12 @@ def unscented(
     spread: Spread,
     *,
     rolled: bool,
+    tangent: Value = None,
 ) -> tuple[Value, Value, Value]:
     """The mean of ``function(x)``, its regression J on x, and the covariance beyond ``J P J'``.
 
-    A direction in which P is singular gets no spread and no slope, and needs none.
+    A direction in which P is singular gets no spread and no slope, and needs none. Values that
+    wrap need the function's `tangent` at x.
     """
     (inputs, outputs), n, (alpha, beta, kappa) = spaces, len(P), spread
     L, d, whiten = ldl(P, semidefinite=True)
@@ -51,6 +62,10 @@ def unscented(
     points = np.stack([x, *(inputs.plus(x, step) for step in np.vstack([steps, -steps]))])
     centre, *others = _each(function, points, outputs.size, rolled)
     offsets = np.stack([outputs.minus(value, centre) for value in others])
+    if outputs.wraps:
+        guesses = np.vstack([steps @ tangent.T, -(steps @ tangent.T)])
+        rows = zip(offsets, guesses, others, strict=True)
+        offsets = np.stack([_unwrapped(outputs, centre, *row) for row in rows])
     slopes, bends = (offsets[:n] - offsets[n:]) / 2, (offsets[:n] + offsets[n:]) / 2
     shift = np.sum(bends, axis=0) * (1 / squared)
     centre_weight = 2 - n / squared - alpha**2 + beta

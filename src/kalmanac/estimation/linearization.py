@@ -37,9 +37,9 @@ def linearize(function: Function, at: Point, outputs: Space, *args: Value) -> Li
     if at.spread is not None:
         rolled = function.cost * (2 * at.space.dimension + 1) > _UNROLLED_MOST
         spaces, P = (at.space, outputs), at.covariance()
-        return Linearized(
-            *unscented(lambda x: function(x, *args), at.x, P, spaces, at.spread, rolled=rolled)
-        )
+        J = function.linearized(at.x, at.covariance, *args)[1] if outputs.wraps else None
+        call = lambda x: function(x, *args)  # noqa: E731
+        return Linearized(*unscented(call, at.x, P, spaces, at.spread, rolled=rolled, tangent=J))
     about = at.x if at.nominal is None else at.nominal
     return shifted(Linearized(*function.linearized(about, at.covariance, *args)), at, outputs)
 

@@ -101,7 +101,7 @@ class Flow(NamedTuple):
                 lambda y: self.dxdt(y, tick.u), x, tick.dt, lambda y: np.abs(y) + spread
             )
 
-        x, F, beyond = unscented(flow, at.x, P, (space, space), at.spread, rolled=True)
+        x, F, beyond = unscented(flow, at.x, P, (space, space), at.spread, rolled=True, tangent=F)
         return Move(x, F, Q + beyond)
 
     def _linearized(self, at: Point, sigma: Value, tick: Tick) -> Move:
