@@ -3,11 +3,11 @@
 import numpy as np
 
 from kalmanac.nav.ins.columns import seconds
+from kalmanac.nav.ins.diagnosis import doubted
 from kalmanac.nav.ins.solution import Navigation
-from kalmanac.report.page import Note, Page, Section, Table, Verdict
+from kalmanac.report.page import Level, Note, Page, Section, Table, Verdict
 
 _OUTAGE = 3.0  # s
-_MOST_IGNORED = 0.2
 _RECEIVER = ("position", "pseudorange")
 
 
@@ -15,19 +15,15 @@ def track_page(nav: Navigation, name: str) -> Page:
     """How good the track is, what stood in its way, and the plots."""
     level = np.hypot(*nav.position_std[:, :2].T)
     times = seconds(nav.t)
-    notes = [Note("Check the logs", fault, level="bad") for fault in nav.faults]
-    sensors = []
-    for sensor, seen in nav.estimate.sensors.items():
-        ignored = float(np.mean(seen.weight < 0.5)) if len(seen.t) else 0.0
-        sensors.append([sensor, len(seen.t), round(100 * ignored, 1)])
-        if ignored > _MOST_IGNORED and sensor != "stop":
-            text = f"{ignored:.0%} of them were too far from the estimate to count in full."
-            advice = "Check their units, their clock and their stated sigma, and the lever arm."
-            notes.append(Note(f'The readings of "{sensor}" do not fit', text, advice))
-    if nav.aligned_at == np.inf:
-        text = "That takes a change of speed or direction that the receiver sees."
-        notes.append(Note("The heading was never found", text))
-
+    grade: Level = "bad" if nav.faults else "warning"
+    notes = [
+        Note(found.cause.replace("_", " ").capitalize(), found.summary, found.advice, level=grade)
+        for found in nav.diagnose().findings
+    ]
+    sensors = [
+        [sensor, len(seen.t), round(100 * doubted(seen.weight), 1)]
+        for sensor, seen in nav.estimate.sensors.items()
+    ]
     # The vague prior of the first rows is no news, but an outage is.
     worst = np.nanmax(level[times >= min(_heard(nav)[0] + _OUTAGE, times[-1])])
     if nav.faults:

@@ -54,6 +54,7 @@ def test_nees_stays_in_its_band():
 
 def test_it_aligns_from_rest_and_finds_the_biases(drive, nav):
     assert nav.aligned_at == 0
+    assert nav.diagnose().consistent
     assert 0.5 < np.sqrt(np.mean((attitude_error(nav, drive.truth) / nav.attitude_std) ** 2)) < 2
     assert np.degrees(nav.attitude_std[nav.t > 30]).max() < 1.5
     assert level_rms(position_error(nav, drive.truth)) < 0.35  # The fixes: 0.74.
@@ -85,6 +86,7 @@ def test_without_any_motion_it_says_that_the_heading_is_unknown():
     with pytest.warns(KalmanacWarning, match="heading could not be found"):
         nav = navigate(drive.imu, drive.fixes)
     assert nav.aligned_at == np.inf
+    assert [found.cause for found in nav.diagnose().findings] == ["unobservable"]
     assert np.abs(nav.rpy[-1, :2]).max() < 0.05
 
 
@@ -158,13 +160,17 @@ def test_a_short_lag_is_estimated_and_a_long_one_is_named(drive):
     assert nav.imu_delay[-1] == pytest.approx(0.08, abs=0.03)
     assert level_rms(position_error(nav, drive.truth)[(nav.t > 30) & (nav.t < 89)]) < 0.35
     with pytest.warns(KalmanacWarning, match=r"add -0\.[23]\d s to the IMU's t"):
-        navigate(drive.imu | {"t": drive.imu["t"] + 0.3}, drive.fixes)
+        nav = navigate(drive.imu | {"t": drive.imu["t"] + 0.3}, drive.fixes)
+    (found,) = nav.diagnose().findings
+    assert (found.cause, found.size) == ("time_offset", pytest.approx(0.3, abs=0.06))
 
 
 def test_wild_fixes_do_little_harm(drive):
     wild = np.arange(len(drive.fixes["t"])) % 37 == 20
     nav = navigate(drive.imu, drive.fixes | {"lat_deg": drive.fixes["lat_deg"] + 5e-4 * wild})
     assert level_rms(position_error(nav, drive.truth)) < 0.4
+    (found,) = nav.diagnose().findings
+    assert (found.cause, found.sensor, found.size) == ("outliers", "position", wild.mean())
 
 
 def test_a_gap_in_the_imu_widens_the_claim(drive):

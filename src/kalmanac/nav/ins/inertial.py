@@ -14,6 +14,7 @@ from kalmanac.nav.ins import car, trailing
 from kalmanac.nav.ins.alignment import WINDOW, align
 from kalmanac.nav.ins.carrier import Start, Track
 from kalmanac.nav.ins.columns import Columns, check_overlap
+from kalmanac.nav.ins.diagnosis import lag
 from kalmanac.nav.ins.disagreement import Chords, imu_fault, warned
 from kalmanac.nav.ins.fixes import Fixes
 from kalmanac.nav.ins.grading import graded
@@ -21,7 +22,7 @@ from kalmanac.nav.ins.imu_log import ACCEL, GYRO, ImuLog
 from kalmanac.nav.ins.parts import ATTITUDE, Aid, assemble
 from kalmanac.nav.ins.problem import Problem
 from kalmanac.nav.ins.ranges import Ranges
-from kalmanac.nav.ins.solution import Navigation, Setting
+from kalmanac.nav.ins.solution import Navigation, Setting, solved
 from kalmanac.nav.ins.strapdown import ANTENNA, Rig, inertial_inputs, inertial_parts
 from kalmanac.nav.rotations import level_wxyz
 
@@ -116,7 +117,7 @@ def ins_gnss(
             aligned = begin
         arm = float(np.linalg.norm(lever_arm))
         setting = Setting(receiver.frame, receiver.track, begin, aligned, arm, faults)
-        result = Navigation.solve(problem, setting, log.stamps, smooth=smooth)
+        result = solved(problem, setting, log.stamps, smooth=smooth)
     except NumericalError as error:
         if faults:
             raise InputError(f"The filter diverged. {' '.join(faults)}") from error
@@ -131,9 +132,8 @@ def _warn_of_limits(result: Navigation) -> None:
             "The heading could not be found: that takes a change of speed or direction that the "
             "receiver sees. Position and tilt stand, but the yaw is a guess."
         )
-    column = result.model.error_states.index("imu_delay")
-    delay = float(result.imu_delay[-1])
-    if not result.faults and abs(delay) > _LONG_DELAY + 2 * result.estimate.std[-1, column]:
+    if not result.faults and (late := lag(result.estimate, "imu_delay", _LONG_DELAY)):
+        delay = late[0]
         warn(
             f"The IMU's stamps look at least {abs(delay):.2f} s "
             f"{'later' if delay > 0 else 'earlier'} than the receiver's. The filter follows such "

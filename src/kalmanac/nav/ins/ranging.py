@@ -25,7 +25,7 @@ from kalmanac.nav.ins.parts import (
 )
 from kalmanac.nav.ins.problem import Problem
 from kalmanac.nav.ins.ranges import Ranges
-from kalmanac.nav.ins.solution import Navigation, Setting
+from kalmanac.nav.ins.solution import Navigation, Setting, solved
 
 # Spectral densities of the acceleration, level and vertical, of people and road vehicles.
 _AGILITY = np.array([2.0, 2.0, 0.1])  # m²/s³
@@ -70,7 +70,7 @@ def gnss(ranges: Any, *, odometry: Any = None, smooth: bool = False) -> Navigati
         motion, inputs = _wheeled(start, wheels, times, receiver.frame.centre)
     aid = motion + receiver.aid(_CARRIER, lambda t: np.empty((len(t), 0)))
     problem = Problem(assemble(aid, start.values), aid.readings, inputs).between(begin, times[-1])
-    return Navigation.solve(problem, setting, columns.stamps[rows], smooth=smooth)
+    return solved(problem, setting, columns.stamps[rows], smooth=smooth)
 
 
 _CARRIER = Carrier(lambda s, context: s["position"], lambda s, context: s["velocity"])

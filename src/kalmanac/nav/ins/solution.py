@@ -3,11 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-import kalmanac as ka
 from kalmanac.errors import warn
 from kalmanac.estimation.estimate import Estimate
 from kalmanac.figures import Panel
@@ -24,6 +23,8 @@ from kalmanac.nav.ins.track_panels import track_panels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from scipy.spatial.transform import Rotation
+
+    from kalmanac.diagnostics.diagnosis.findings import Diagnosis
 
 _ANY_HEADING = np.pi / np.sqrt(3)  # The standard deviation of an angle that could be anything.
 
@@ -57,17 +58,6 @@ class Navigation:
     estimate: Estimate
     _problem: Problem
     _setting: Setting
-
-    @classmethod
-    def solve(cls, problem: Problem, setting: Setting, t: Stamps, *, smooth: bool) -> Self:
-        """Run a problem, for the stamps `t`."""
-        times = seconds(t)
-        if early := np.count_nonzero(times < setting.begin):
-            warn(
-                f"The first {early} rows, up to t = {setting.begin:.3f}, come before the "
-                "receiver's first fix. Their results are NaN."
-            )
-        return cls(frozen(t), problem.run(smooth=smooth, times=times[early:]), problem, setting)
 
     @property
     def aligned_at(self) -> float | None:
@@ -167,9 +157,11 @@ class Navigation:
         """(T,) by how many seconds the IMU's stamps are later than the receiver's."""
         return self._padded(self._of_imu("imu_delay", 1)[:, 0])
 
-    def diagnose(self) -> Any:
-        """Run `kalmanac.diagnose` on this model and log."""
-        return ka.diagnose(self.model, **self.arguments)
+    def diagnose(self) -> "Diagnosis":
+        """Name the faults of the logs: units, axes, clocks, and readings that do not fit."""
+        from kalmanac.nav.ins.diagnosis import diagnosis
+
+        return diagnosis(self)
 
     def to_frame(self, library: str = "polars") -> Any:
         """A Polars or pandas table, whose first columns are those of a table of fixes."""
@@ -241,3 +233,14 @@ class Navigation:
             f" ends at {self.lat_deg[-1]:.7f}°, {self.lon_deg[-1]:.7f}°, {self.height[-1]:.2f} m;"
             f" std {sigma} m>"
         )
+
+
+def solved(problem: Problem, setting: Setting, t: Stamps, *, smooth: bool) -> Navigation:
+    """Run a problem, for the stamps `t`."""
+    times = seconds(t)
+    if early := np.count_nonzero(times < setting.begin):
+        warn(
+            f"The first {early} rows, up to t = {setting.begin:.3f}, come before the "
+            "receiver's first fix. Their results are NaN."
+        )
+    return Navigation(frozen(t), problem.run(smooth=smooth, times=times[early:]), problem, setting)
