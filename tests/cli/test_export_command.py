@@ -27,6 +27,13 @@ model = ka.Model.nonlinear(f=lambda x, u, dt: x + np.sum(u), h=lambda x, p: x * 
 """
 
 
+DRIVEN = """
+import numpy as np, kalmanac as ka
+model = ka.Model.nonlinear(f=lambda x, u, dt: x / 2 + u[0], h=lambda x: x[0] + x[1],
+                           Q=np.eye(2), R=1, x0=[0, 0], P0=np.eye(2))
+"""
+
+
 def export(folder, text, *options, file="model.toml"):
     (folder / file).write_text(text)
     with pytest.raises(SystemExit) as ended:
@@ -63,6 +70,24 @@ def test_lengths_that_cannot_be_found_can_be_given(tmp_path, capsys):
     assert export(tmp_path, BEACON, "--input", "1,2,3", "--params", "z=1,2", file="model.py") == 0
     c = built(tmp_path)
     assert (c.constant("NU"), c.constant("NPARAMS")) == (3, 2)
+
+
+def test_analyze_asks_for_inputs_and_counts_the_filter_that_was_asked_for(tmp_path, capsys):
+    (tmp_path / "model.py").write_text(DRIVEN)
+
+    def analyze(*options):
+        with pytest.raises(SystemExit):
+            main(["analyze", tmp_path / "model.py", "--dt", "1", "--runs", "0", *options])
+        return capsys.readouterr()
+
+    assert "--input" in analyze().err
+    plain, schmidt = (
+        analyze("--input", "1", *more).out.partition("Cost on a processor")[2]
+        for more in ([], ["--consider", "x1"])
+    )
+    assert "float32 is enough" in " ".join(plain.split())
+    assert "joseph" in schmidt
+    assert plain != schmidt
 
 
 def test_the_attitude_filter_needs_no_model_file(tmp_path, capsys):

@@ -94,6 +94,20 @@ def _inputs(u: list[float], models: list["Model"]) -> list[float]:
     return u
 
 
+def _check_undriven(model: "Model", dt: float | None) -> None:
+    """Nothing says how many zeros a function wants for its input, so it cannot be given them."""
+    from kalmanac.estimation.functions import try_out
+    from kalmanac.model.dynamics import ODE, Nonlinear
+
+    try:
+        if isinstance(model.dynamics, Nonlinear):
+            try_out("f(x, u, dt)", model.dynamics.f, None, model.x0, None, dt or 1.0)
+        elif isinstance(model.dynamics, ODE):
+            try_out("dxdt(x, u)", model.dynamics.dxdt, None, model.x0, None)
+    except InputError as error:
+        raise InputError(f"{error} If the model has inputs, give them: --input U,...") from None
+
+
 def conditions(
     models: list["Model"],
     dt: float | None,
@@ -114,6 +128,8 @@ def conditions(
     if dt is None and not all(clock.per_step(model.dynamics) for model in models):
         warn("Rows are taken to be one unit of time apart. Give --dt for another interval.")
         dt = 1.0
+    for model in models if inputs is None else ():
+        _check_undriven(model, dt)
     sensors = models[-1].sensors
     gaps = single("--every", every, sensors)
     if not all(gap >= 1 and gap.is_integer() for gap in gaps.values()):

@@ -227,7 +227,8 @@ class Review:
         )
 
     def _cost(self, title: str) -> Topic:
-        found = cost(self.design, **self._own(schedule=False))
+        consider = self.filtering.get("consider")
+        found = cost(self.design, consider=consider, **self._own(schedule=False))
         return Topic(title, [found.summary], found.table())
 
     @property
