@@ -35,7 +35,7 @@ class Finding:
     time, frequency
         A stamp of the log, and cycles per unit of time; None if it has none.
     gain : float or None
-        The log-likelihood that is lost if only this fault is left unrepaired.
+        What its repair adds to the log-likelihood, on top of those of the larger faults.
     alternatives : tuple of Finding
         Other faults that explain the log as well, within odds of 20 to 1.
     repaired : bool

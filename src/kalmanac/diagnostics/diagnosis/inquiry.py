@@ -64,15 +64,15 @@ def _worst_stretch(est: Estimate) -> range:
 def explain(scene: Scene, options: Options, false_alarm: float) -> list[Fitted]:
     """The repairs that explain a scene.
 
-    A linearisation is only as good as its path. So if the model is not linear, the first repairs
-    serve to find a better path, and the search is made again along that.
+    A linearisation is only as good as its path. So if the model is not linear, the first repair
+    serves to find a better path, and the search is made along that.
     """
-    fitted = Search(scene, false_alarm).best()
-    if fitted and scene.detailed and not scene.model.is_linear:
+    search = Search(scene, false_alarm)
+    if scene.detailed and not scene.model.is_linear and (fitted := search.best(most=1)):
         with warnings.catch_warnings(), suppress(KalmanacError):
             warnings.simplefilter("ignore", KalmanacWarning)
             return Search(_along_repaired(scene, fitted, options), false_alarm).best()
-    return fitted
+    return search.best()
 
 
 def _along_repaired(scene: Scene, fitted: Sequence[Fitted], options: Options) -> Scene:

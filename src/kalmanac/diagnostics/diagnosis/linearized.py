@@ -100,7 +100,7 @@ class Runner:
         self._outputs = [np.empty(M.shape) for M in (like.y, like.y, like.h)]
         self._held: list[Array | None] = [None] * len(self._inputs)
         self._row, self._turns = like.row, _turns(like)
-        x0, P0, *tables = *self._inputs, *self._outputs
+        x0, P0, *tables = self._inputs + self._outputs
         args = form, x0, P0, _sizes(like), *map(Table, tables)
         self._run = Kernel(_forward, *args, backend="native").runner()
 

@@ -1,6 +1,7 @@
 """From fitted repairs to a repaired model, and to one finding for each fault."""
 
 import math
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -61,11 +62,11 @@ def _one_fault(a: Finding, b: Finding) -> bool:
 
 
 def _joined(first: Finding, second: Finding) -> Finding:
-    advice = dict.fromkeys([first.advice, second.advice])
+    sentences = dict.fromkeys(re.split(r"(?<=\.) (?=[A-Z])", f"{first.advice} {second.advice}"))
     return replace(
         first,
         summary=f"{first.summary} {second.summary}",
-        advice=first.advice if second.advice in first.advice else " ".join(advice),
+        advice=" ".join(sentences),
         component=first.component if first.component == second.component else None,
         repaired=first.repaired and second.repaired,
     )

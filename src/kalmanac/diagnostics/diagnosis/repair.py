@@ -1,7 +1,7 @@
 """What a candidate repair is, and the clues from which it is proposed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Set
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
@@ -39,13 +39,15 @@ class Clues:
 
     Attributes
     ----------
+    claims : set
+        Those of the repairs.
     left : Filtered
         The innovations after the best candidate so far. Only what that leaves unexplained gives
         `lines` and `memories`, which spares the costly candidates when a cheap one will do.
     """
 
-    def __init__(self, scene: Scene, system: Linearized) -> None:
-        self.scene, self.system = scene, system
+    def __init__(self, scene: Scene, system: Linearized, claims: Set[Hashable] = frozenset()):
+        self.scene, self.system, self.claims = scene, system, claims
         self.run = self.left = scene.filtered(system, gains=True)
 
     def overtaken(self, left: Filtered) -> None:
@@ -65,6 +67,7 @@ class Clues:
         # A step in a channel is a shock to a constant that only it sees, and that is known to be 0.
         scene, (e, s, gain) = self.scene, self.run
         n, more = len(self.system.x0), len(scene.channels)
+        assert gain is not None
         nothing = np.zeros((more, more))
         system = self.system.with_states(np.eye(more)[None], nothing[None], nothing)
         for i, channel in enumerate(scene.channels):

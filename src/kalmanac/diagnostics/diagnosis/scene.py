@@ -45,7 +45,7 @@ class Channel:
 
     @cached_property
     def grid(self) -> tuple[Indices, int, float]:
-        """For a spectrum: the cell of each reading, the size of the transform, and a cell's time."""
+        """For a spectrum: each reading's cell, the size of the transform, and a cell's time."""
         where = grid(self.t)
         cells = np.rint(where.place * where.cells_a_step).astype(np.intp)
         return cells, next_fast_len(2 * int(cells[-1] + 1), True), where.step / where.cells_a_step

@@ -5,6 +5,7 @@ price, try each repair against every other candidate, which also shows what cann
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,28 +14,33 @@ from scipy.special import chdtri
 
 from kalmanac.diagnostics import scoring
 from kalmanac.diagnostics.diagnosis.causes import REPAIRS
+from kalmanac.diagnostics.diagnosis.causes.noise import ProcessNoise, SensorNoise
+from kalmanac.diagnostics.diagnosis.causes.offsets import Bias
 from kalmanac.diagnostics.diagnosis.linearized import Filtered, Linearized
 from kalmanac.diagnostics.diagnosis.repair import CERTAIN, Clues, Repair
 from kalmanac.diagnostics.diagnosis.scene import Scene
 from kalmanac.diagnostics.scoring import Axes, Misfit
 from kalmanac.model.checks import Array
 
-MOST_REPAIRS = 8
+MOST_REPAIRS = 6
 # Explanations whose penalised log-likelihoods lie this close (odds of 20 to 1) are rivals.
 _CLOSE = 3.0
 # A climb is given up once this many times its promised gain would still not be enough.
 _OPTIMISM = 3.0
+# A repair is not tried without, once its squared z-score is this many times its price.
+_SECURE = 10.0
 _TOLERANCE, _STEPS = 0.2, 15
-# In a model too large for detail, only this many candidates a round are fitted in full.
-_SHORTLIST = 4
+# Beyond this many repairs, or in a large model, only a short list is fitted in full each round.
+_THOROUGH, _SHORTLIST = 2, 3
 
 
 class Entry(NamedTuple):
-    """A repair, the log-likelihood that it must earn, and its values."""
+    """A repair, the log-likelihood that it must earn, its values, and what it gained on joining."""
 
     repair: Repair
     price: float
     values: Array
+    gain: float = 0.0
 
 
 class Fit(NamedTuple):
@@ -63,7 +69,9 @@ class Fitted(NamedTuple):
 def repaired(scene: Scene, entries: Sequence[Entry]) -> Linearized:
     """The system with these repairs, in the order of their table."""
     system = scene.system
-    for repair, _, values in sorted(entries, key=lambda entry: REPAIRS.index(type(entry.repair))):
+    for repair, _, values, _ in sorted(
+        entries, key=lambda entry: REPAIRS.index(type(entry.repair))
+    ):
         system = repair.applied(system, values)
     return system
 
@@ -81,51 +89,81 @@ class Search:
         self._runs: dict[tuple[tuple[Repair, bytes], ...], Filtered] = {}
         self._starts: dict[Repair, bytes] = {}
 
-    def best(self) -> list[Fitted]:
-        """The repairs that explain the log."""
+    def best(self, most: int = MOST_REPAIRS) -> list[Fitted]:
+        """The repairs that explain the log, or the `most` that explain most of it."""
         fit = self._fitted([])
-        for _ in range(2 * MOST_REPAIRS):
-            better = next((t for t in self._changes(fit) if t.score > fit.score + 0.5), None)
+        for _ in range(2 * most):
+            better = next((t for t in self._changes(fit, most) if t.score > fit.score + 0.5), None)
             if better is None:
                 break
             fit = self._pruned(self._revised(better))
-        return [self._judged(fit, i) for i in range(len(fit.entries))]
+        return [
+            Fitted(entry.repair, entry.values, fit.errors[i], entry.gain, self._rivals(fit, i))
+            for i, entry in enumerate(fit.entries)
+        ]
 
-    def _changes(self, fit: Fit) -> Iterator[Fit]:
-        """The best with one more repair, then the best with another in the place of each."""
-        if len(fit.entries) < MOST_REPAIRS:
-            yield from self._extended(fit, fit.score + _CLOSE)[:1]
-        for i, entry in enumerate(fit.entries if self.scene.detailed else []):
+    def _is_thorough(self, fit: Fit) -> bool:
+        return self.scene.detailed and len(fit.entries) <= _THOROUGH
+
+    def _changes(self, fit: Fit, most: int) -> Iterator[Fit]:
+        """The best with one more repair, then the best with something else in the place of each."""
+        if len(fit.entries) < most:
+            trials = self._extended(fit, fit.score + _CLOSE)
+            # Slow noise or a scale factor would swallow a bias, so a large one is taken out first.
+            half = (fit.score + trials[0].score) / 2 if trials else np.inf
+            yield from [t for t in trials if _adds_bias(t) and t.score > half][:1] or trials[:1]
+        for i, entry in enumerate(fit.entries if self._is_thorough(fit) else []):
             if entry.repair.surcharge != CERTAIN:
-                yield from self._extended(self._without(fit, i), fit.score)[:1]
+                rest = self._without(fit, i)
+                yield from self._extended(rest, fit.score)[:1]
+                if len(entry.values) > 1:
+                    yield from self._retuned(rest, fit.score)
 
-    def _judged(self, fit: Fit, i: int) -> Fitted:
-        (repair, _, values), rest = fit.entries[i], self._without(fit, i)
-        rivals = []
-        for trial in self._rounds.get(_repairs(rest.entries), []):
-            other = trial.entries[-1]
-            same = other.repair.claims & repair.claims
-            if trial.score > fit.score - _CLOSE and not same and trial.score > rest.score:
-                gain = trial.loglik - rest.loglik
-                rivals.append(Fitted(other.repair, other.values, trial.errors[-1], gain))
-        gain = np.inf if repair.surcharge == CERTAIN else fit.loglik - rest.loglik
-        return Fitted(repair, values, fit.errors[i], gain, tuple(rivals))
+    def _retuned(self, fit: Fit, target: float) -> Iterator[Fit]:
+        """With Q and every R freed at once: two plain faults can pass for one elaborate one."""
+        clues, entries = self._clues(fit.entries), list(fit.entries)
+        for repair in (*SensorNoise.proposals(clues), *ProcessNoise.proposals(clues)):
+            if not any(repair.claims & entry.repair.claims for entry in entries):
+                entries.append(self._entry(repair, 1))
+        spare = self._entry_price * max(len(entries) - len(fit.entries) - 2, 0)
+        if (trial := self._climbed(entries, target - spare)).score > target - spare:
+            trial = self._pruned(trial)
+            entries = [
+                entry._replace(gain=entry.gain or trial.loglik - self._without(trial, i).loglik)
+                for i, entry in enumerate(trial.entries)
+            ]
+            yield trial._replace(entries=tuple(entries))
+
+    def _rivals(self, fit: Fit, i: int) -> tuple[Fitted, ...]:
+        others = fit.entries[:i] + fit.entries[i + 1 :]
+        return tuple(
+            Fitted(rival.repair, rival.values, trial.errors[-1], rival.gain)
+            for trial in self._rounds.get(_repairs(others), [])
+            if trial.score > fit.score - _CLOSE
+            and (rival := trial.entries[-1]).gain > self._entry_price
+            and not rival.repair.claims & fit.entries[i].repair.claims
+        )
+
+    def _clues(self, entries: Sequence[Entry]) -> Clues:
+        claims = set().union(*(entry.repair.claims for entry in entries))
+        return Clues(self.scene, repaired(self.scene, entries), claims)
 
     def _extended(self, fit: Fit, target: float) -> list[Fit]:
         """Each candidate added to a fit, the best first; without those far short of `target`."""
         if (key := _repairs(fit.entries)) not in self._rounds:
             self._runs.clear()
-            clues = Clues(self.scene, repaired(self.scene, fit.entries))
-            trials: list[Fit] = []
+            clues, trials = self._clues(fit.entries), []
             for entries in self._candidates(fit, clues):
                 trial = self._climbed(entries, target - _CLOSE)
-                if trial.score > target - _CLOSE:
-                    trials.append(trial)
+                if trial.score > min(fit.score, target - _CLOSE):
+                    # What a search among rows buys is not the fault's own.
+                    gain = trial.loglik - fit.loglik - max(entries[-1].repair.surcharge, 0)
+                    trials.append(_credited(trial, fit, gain))
                 if trial.score > target:
                     target, system = trial.score, repaired(self.scene, trial.entries)
                     if len(system.x0) <= len(clues.system.x0):
                         clues.overtaken(self.scene.filtered(system))
-            self._rounds[key] = sorted(trials, key=lambda trial: -trial.score)
+            self._rounds[key] = sorted(trials, key=_score, reverse=True)
         return self._rounds[key]
 
     def _candidates(self, fit: Fit, clues: Clues) -> Iterable[list[Entry]]:
@@ -135,18 +173,16 @@ class Search:
                 for repair in proposals:
                     entry = self._entry(repair, len(proposals))
                     if not any(_alike(entry, other) for other in fit.entries):
-                        yield [
-                            *(e for e in fit.entries if not e.repair.claims & repair.claims),
-                            entry,
-                        ]
+                        kept = (e for e in fit.entries if not e.repair.claims & repair.claims)
+                        yield [*kept, entry]
 
-        if self.scene.detailed:
+        if self._is_thorough(fit):
             return each()
-        return sorted(each(), key=lambda entries: -self._alone(entries))[:_SHORTLIST]
+        return sorted(each(), key=partial(self._prospect, fit), reverse=True)[:_SHORTLIST]
 
-    def _alone(self, entries: Sequence[Entry]) -> float:
-        """The score after a few steps in which only the last repair moves."""
-        return self._climbed(entries[-1:], -np.inf, held=entries[:-1], steps=2).score
+    def _prospect(self, fit: Fit, entries: Sequence[Entry]) -> float:
+        """The score after two steps in which only the last repair moves."""
+        return self._climbed(entries[-1:], fit.score, held=entries[:-1], steps=2).score
 
     def _entry(self, repair: Repair, among: int) -> Entry:
         start = np.array([parameter.start for parameter in repair.parameters()], float)
@@ -160,22 +196,27 @@ class Search:
 
     def _pruned(self, fit: Fit) -> Fit:
         while fit.entries:
-            rest = max((self._without(fit, i) for i in range(len(fit.entries))), key=_score)
-            if rest.score < fit.score:
+            doubtful = (i for i, e in enumerate(fit.entries) if not _is_secure(e, fit.errors[i]))
+            rest = max((self._without(fit, i) for i in doubtful), key=_score, default=None)
+            if rest is None or rest.score < fit.score:
                 break
-            fit = rest
+            fit = _credited(rest, fit, rest.entries[-1].gain) if rest.entries else rest
         return fit
 
     def _revised(self, fit: Fit) -> Fit:
         for i in range(len(fit.entries)):
-            (repair, price, values), others = fit.entries[i], fit.entries[:i] + fit.entries[i + 1 :]
+            repair, price, values, gain = fit.entries[i]
+            others = fit.entries[:i] + fit.entries[i + 1 :]
 
             def look(new: Repair, own: Array, others: tuple[Entry, ...] = others) -> Clues:
-                return Clues(self.scene, repaired(self.scene, [*others, Entry(new, 0.0, own)]))
+                return self._clues([*others, Entry(new, 0.0, own)])
 
             if (new := repair.revised(values, look)) is not None:
-                entry = self._entry(new, 1)._replace(price=price - repair.surcharge + new.surcharge)
-                fit = max(fit, self._fitted([*others[:i], entry, *others[i:]]), key=_score)
+                entry = self._entry(new, 1)._replace(
+                    price=price - repair.surcharge + new.surcharge, gain=gain
+                )
+                trial = self._fitted([*others[:i], entry, *others[i:]])
+                fit = trial if trial.score > fit.score - _TOLERANCE else fit
         return fit
 
     def _fitted(self, entries: Sequence[Entry]) -> Fit:
@@ -199,11 +240,14 @@ class Search:
             runs = [self._run(at(point)) for point in points]
             return Misfit(runs[0].loglik, *(np.array([run[i] for run in runs]) for i in (0, 1)))
 
+        passed: list[float] = []
+
         def hopeless(loglik: float, promise: float) -> bool:
-            # Far from the top the parabola means little, so a large promise is always followed up.
-            return (
-                promise < len(self.scene.row) / 30 and loglik + _OPTIMISM * promise < target + price
-            )
+            # Far from the top the parabola means little, and only progress shows what is left.
+            hope = promise if promise < len(self.scene.row) / 30 else np.inf
+            hope = min(hope, 2 * (loglik - passed[-1])) if len(passed) > 1 else hope
+            passed.append(loglik)
+            return loglik + _OPTIMISM * hope < target + price
 
         start = np.concatenate([np.zeros(0), *(entry.values for entry in entries)])
         if not len(start):
@@ -227,6 +271,30 @@ class Search:
             if len(self._runs) <= sum(len(entry.values) for entry in entries):
                 self._runs[key] = run
         return run
+
+
+def _credited(trial: Fit, before: Fit, gain: float) -> Fit:
+    """With the gain of its last repair, which takes over that of any that it displaced."""
+    *kept, new = trial.entries
+    displaced = sum(e.gain for e in before.entries if e.repair not in _repairs(trial.entries))
+    gain = np.inf if new.repair.surcharge == CERTAIN else gain + displaced
+    return trial._replace(entries=(*kept, new._replace(gain=gain)))
+
+
+def _is_secure(entry: Entry, errors: Array) -> bool:
+    """Whether its values lie so many standard errors from doing nothing that it must be needed."""
+    if not len(errors):
+        return False
+    if entry.repair.idle_at_start:
+        start = np.array([parameter.start for parameter in entry.repair.parameters()])
+        # A factor's error grows with it, so the smaller of the two distances counts.
+        sizes = np.minimum(np.abs(entry.values - start), np.abs(entry.values))
+        return bool((sizes / errors).max() ** 2 > _SECURE * entry.price)
+    return bool(np.abs(entry.values / errors).min() ** 2 > _SECURE * entry.price)
+
+
+def _adds_bias(trial: Fit) -> bool:
+    return isinstance(trial.entries[-1].repair, Bias)
 
 
 def _score(fit: Fit) -> float:

@@ -16,7 +16,7 @@ from kalmanac.estimation import system as systems
 from kalmanac.estimation.correlation import decorrelated
 from kalmanac.estimation.passes import Job
 from kalmanac.model.checks import Array
-from kalmanac.model.dynamics import Linear, Nonlinear
+from kalmanac.model.dynamics import Nonlinear
 from kalmanac.model.model import Model
 
 # A source's share of Q is what raising it by this factor adds; large, so that no share is lost.
@@ -44,7 +44,7 @@ def sources_of(model: Model, job: Job, path: Path) -> list[Source]:
     found = []
     for group in groups(used):
         if owner[group[0]] not in model.blocks and used[group[0], group[0]]:
-            found.append(Source(" and ".join(owner[i] for i in group), tuple(group)))
+            found.append(Source(", ".join(owner[i] for i in group), tuple(group)))
     for name, block in model.blocks.items():
         for i, entries in enumerate(np.split(np.array(named[name]), len(block.axes))):
             if used[entries, entries].any():
@@ -71,7 +71,7 @@ def _pattern(model: Model, job: Job, path: Path) -> Array | None:
 def _in_families(sources: Sequence[Source]) -> list[Source]:
     families: dict[tuple[str, str | None], list[Source]] = {}
     for source in sources:
-        stem = source.block or source.name.split(" and ")[0].rpartition("_")[0] or source.name
+        stem = source.block or source.name.split(", ")[0].rpartition("_")[0] or source.name
         families.setdefault((stem, source.block), []).append(source)
     return [
         Source(stem, sum((s.entries for s in kin), ()), block, sum((s.axes for s in kin), ()))
@@ -110,11 +110,7 @@ def louder(model: Model, source: Source, factor: float) -> Model:
     if source.entries:
         own = [name for name in model.noise_sources if name not in model.blocks]
         factors = _factors(source, factor, len(own))
-    changes = {key: edits.scaled(getattr(model.base, key), factors)}
-    if isinstance(model.base, Linear):  # Keep the correlation between w and each sensor's noise.
-        tied = {name: s.C for name, s in model._given["sensors"].items() if s.C is not None}
-        changes |= {f"{name}.C": C * np.sqrt(factors)[:, None] for name, C in tied.items()}
-    return edits.changed(model, changes)
+    return edits.changed(model, {key: edits.scaled(getattr(model.base, key), factors)})
 
 
 def _louder_block(model: Model, name: str, axes: Sequence[int], factor: float) -> Model:

@@ -1,12 +1,13 @@
 """The table of candidate repairs. A new cause is one class, and one line here."""
 
 from kalmanac.diagnostics.diagnosis.causes.colour import ColouredNoise, MissingState
-from kalmanac.diagnostics.diagnosis.causes.dynamics import Coefficient, Drive, ScaleFactor
+from kalmanac.diagnostics.diagnosis.causes.dynamics import Coefficient, Drag, Drive
 from kalmanac.diagnostics.diagnosis.causes.noise import MissingNoise, ProcessNoise, SensorNoise
 from kalmanac.diagnostics.diagnosis.causes.offsets import Bias, SensorJump, StateJump
 from kalmanac.diagnostics.diagnosis.causes.oscillation import Forcing, Resonance, Sinusoid
 from kalmanac.diagnostics.diagnosis.causes.outliers import Outliers
 from kalmanac.diagnostics.diagnosis.causes.quantization import Quantization
+from kalmanac.diagnostics.diagnosis.causes.scale import ScaleFactor
 from kalmanac.diagnostics.diagnosis.causes.timing import Delay
 from kalmanac.diagnostics.diagnosis.repair import Repair
 
@@ -17,13 +18,14 @@ REPAIRS: tuple[type[Repair], ...] = (
     Quantization,
     Outliers,
     Delay,
+    ScaleFactor,
     Bias,
     SensorJump,
     StateJump,
     Sinusoid,
-    ScaleFactor,
     Drive,
     Coefficient,
+    Drag,
     MissingNoise,
     Forcing,
     ColouredNoise,

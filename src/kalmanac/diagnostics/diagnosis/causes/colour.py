@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from kalmanac.diagnostics.diagnosis.causes.noise import with_scaled_noise
+from kalmanac.diagnostics.diagnosis.causes.noise import SensorNoise, noisier, with_scaled_noise
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized import Linearized
 from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair, fresh_name, on_sensor
@@ -59,7 +59,7 @@ class ColouredNoise(Repair):
 
     @property
     def surcharge(self) -> float:
-        return -2.0  # Its three parameters are bounded, and it is among the commonest of faults.
+        return 1.0  # In a sensor that reads a lag, it can look just like a wrong Q and R.
 
     def parameters(self) -> list[Parameter]:
         """Its variance and the white noise that is left, as shares of R; and its time."""
@@ -70,15 +70,19 @@ class ColouredNoise(Repair):
         return np.array([share * channel.variance for channel in self.part])
 
     def applied(self, system: Linearized, values: Array) -> Linearized:
-        n, r = len(system.x0), system.r.copy()
+        n, system = len(system.x0), noisier(self.scene, system, self.part, values[2])
         system = _with_lags(self.scene, system, self._variances(values[0]), values[1])
         for i, channel in enumerate(self.part):
             system.h[channel.at, n + i] = 1.0
-            r[channel.at] *= values[2]
-        return system._replace(r=r)
+        return system
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
         part, sigma = self.part, float(self._variances(values[0])[0] ** 0.5)
+        if (total := values[0] + values[2]) < 0.3:  # Even with it, there is less noise than R says.
+            spread = min(float(np.hypot(errors[0], errors[2])), total)
+            yield from SensorNoise(self.scene, (part,)).findings(*np.array([[total], [spread]]))
+            if values[0] < errors[0]:
+                return
         advice = "Add it to the sensor as a GaussMarkov block"
         if values[2] < 1:
             advice += f", and multiply R by {values[2]:.2g} to leave only the white part"
@@ -119,7 +123,7 @@ class MissingState(Repair):
 
     @property
     def surcharge(self) -> float:
-        return 3.0  # Through a single sensor, it can look just like that sensor's coloured noise.
+        return 6.0  # Through a single sensor, it can look just like that sensor's coloured noise.
 
     def parameters(self) -> list[Parameter]:
         step = min(channel.step for channel in self.scene.channels)

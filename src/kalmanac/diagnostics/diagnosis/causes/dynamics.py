@@ -1,12 +1,14 @@
-"""A wrong coefficient: in the dynamics, on an input, or in a sensor's scale."""
+"""A wrong coefficient: in the dynamics, or on an input."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
 from typing import Any, Self
 
 import numpy as np
 
+from kalmanac.design.subspaces import groups
 from kalmanac.diagnostics import edits
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized import Linearized
@@ -16,9 +18,8 @@ from kalmanac.diagnostics.diagnosis.repair import (
     Repair,
     fresh_name,
     pushed,
-    shifted,
 )
-from kalmanac.diagnostics.diagnosis.scene import Part, Scene
+from kalmanac.diagnostics.diagnosis.scene import Scene
 from kalmanac.diagnostics.diagnosis.wording import measured
 from kalmanac.model.block_kinds import Constant
 from kalmanac.model.checks import Array
@@ -33,6 +34,18 @@ def _unit(scene: Scene, state: int, regressor: Array) -> float:
     """The coefficient on a regressor that moves a state by its own uncertainty in a step."""
     step = np.median([channel.step for channel in scene.channels])
     return float(scene.std[state] / step / (np.sqrt(np.mean(regressor**2)) or 1.0))
+
+
+def _links(scene: Scene) -> Array:
+    """Not zero where one state moves another."""
+    links: Array = np.abs(scene.system.F).max(axis=0)
+    return links
+
+
+def _regressors(scene: Scene) -> list[int]:
+    """The states that a rate can be proportional to; an angle wraps, and so cannot."""
+    angles = [scene.model.states[k] for k in scene.model.space.angles]
+    return [j for j in scene.plain if scene.states[j] not in angles]
 
 
 def _turn(midway: Array, dt: Array, i: int, j: int, change: float) -> Array:
@@ -55,10 +68,9 @@ class Coefficient(Repair):
     @classmethod
     def proposals(cls, clues: Clues) -> Iterator[Self]:
         scene = clues.scene
-        angles = [scene.model.states[k] for k in scene.model.space.angles]
-        tied = reachable(scene.system.F.any(axis=0) | scene.system.F.any(axis=0).T)
-        for i, j in product(scene.plain, repeat=2):
-            if scene.states[j] not in angles and (tied[i, j] or clues.memories):
+        tied = reachable(_links(scene) + _links(scene).T)
+        for i, j in product(scene.plain, _regressors(scene)):
+            if tied[i, j] or clues.memories:
                 yield cls(scene, i, j)
 
     @property
@@ -67,8 +79,11 @@ class Coefficient(Repair):
 
     @property
     def surcharge(self) -> float:
-        # Tying together states that the model keeps apart is the less likely mistake.
-        return 0.5 if self.scene.system.F[:, self.i, self.j].any() else 2.0
+        used = _links(self.scene)
+        if not used[self.i, self.j]:  # The model keeps these states apart, perhaps with reason.
+            return 2.0
+        # That a speed moves a position is seldom in doubt, and a change there mimics one in Q.
+        return 5.0 if not used[self.j, self.i] else 0.5 + (self.i < self.j)
 
     def parameters(self) -> list[Parameter]:
         scene = self.scene
@@ -111,7 +126,7 @@ class Coefficient(Repair):
             old = getattr(scene.model.dynamics, key)[at]
             size, error = new - old, errors[0] * abs((new - old) / values[0])
             summary = (
-                f"The dynamics are wrong: {key}[{target}, {source}] is {old:.6g}, "
+                f"{key}[{target}, {source}] is {old:.6g} in the model, "
                 f"but the log shows {measured(new, error)}."
             )
         yield Finding("wrong_dynamics", summary, _CHECK, state=target, size=size, stderr=error)
@@ -123,6 +138,46 @@ class Coefficient(Repair):
         if found := self._matrix(dynamics, values[0]):
             return edits.changed(model, dict([found])) if inside else model.replace(**dict([found]))
         return edits.with_term(model, i, values[0], state=j) if inside else None
+
+
+@dataclass(frozen=True, eq=False)
+class Drag(Repair):
+    """The same change in how fast a state decays, on each of a model's alike axes."""
+
+    each: tuple[Coefficient, ...]
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        scene = clues.scene
+        axes = groups(_links(scene))
+        for size in {len(axis) for axis in axes}:
+            for twins in zip(*(axis for axis in axes if len(axis) == size), strict=True):
+                if len(twins) > 1 and set(twins) <= set(_regressors(scene)):
+                    yield cls(scene, tuple(Coefficient(scene, i, i) for i in twins))
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return set().union(*(one.claims for one in self.each))
+
+    @property
+    def surcharge(self) -> float:
+        return 2.0
+
+    def parameters(self) -> list[Parameter]:
+        return self.each[0].parameters()
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        return reduce(lambda changed, one: one.applied(changed, values), self.each, system)
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        for one in self.each:
+            yield from one.findings(values, errors)
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model | None:
+        result: Model | None = model
+        for one in self.each:
+            result = result and one.mended(result, values, errors)
+        return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,58 +240,3 @@ class Drive(Repair):
         B = base.B.copy()
         B[..., i, self.column] += values[0] * (getattr(base, "period", None) or 1.0)
         return edits.changed(model, {"B": B})
-
-
-@dataclass(frozen=True, eq=False)
-class ScaleFactor(Repair):
-    """Channels that read a fixed share more, or less, than the model expects."""
-
-    part: Part
-
-    @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
-        scene = clues.scene
-        # With nothing to compare with, a scale factor is the same as a factor on Q.
-        if len(scene.sensors) > 1 or scene.job.line.u is not None or not scene.model.is_linear:
-            for part in scene.parts:
-                angles = scene.model.sensors[part.sensor].angles
-                if not any(channel.index in angles for channel in part):
-                    yield cls(scene, part)
-
-    @property
-    def claims(self) -> set[Hashable]:
-        return {("scale", channel) for channel in self.part}
-
-    @property
-    def surcharge(self) -> float:
-        return 2.5
-
-    def parameters(self) -> list[Parameter]:
-        channel = self.part[0]
-        signal = np.mean(self.scene.expected[channel.at] ** 2) / channel.variance
-        return [Parameter(0.0, (100 + signal) ** -0.5)]
-
-    def applied(self, system: Linearized, values: Array) -> Linearized:
-        h = system.h.copy()
-        for channel in self.part:
-            system = shifted(system, channel, values[0] * self.scene.expected[channel.at])
-            h[channel.at] *= 1 + values[0]
-        return system._replace(h=h)
-
-    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
-        part, factor = self.part, 1 + values[0]
-        yield Finding(
-            "wrong_dynamics",
-            f"{part.label}: the readings are {measured(factor, errors[0])} times what the model "
-            "expects of it.",
-            "Check the sensor's scale factor and units, and its H or h.",
-            part.sensor,
-            part.component,
-            size=factor,
-            stderr=errors[0],
-        )
-
-    def mended(self, model: Model, values: Array, errors: Array) -> Model:
-        size = self.scene.job.line.sensors[self.part.sensor].z.shape[2]
-        factors = 1 + values[0] * np.isin(range(size), [channel.index for channel in self.part])
-        return edits.with_scale(model, self.part.sensor, factors)

@@ -43,10 +43,22 @@ def with_scaled_noise(scene: Scene, model: Model, part: Part, factor: float) -> 
     if rows.R is not None:
         return None
     factors = np.where(np.isin(range(rows.z.shape[2]), [c.index for c in part]), factor, 1.0)
-    changes = {f"{part.sensor}.R": edits.scaled(sensor.R, factors)}
-    if sensor.C is not None:
-        changes[f"{part.sensor}.C"] = sensor.C * np.sqrt(factors)
-    return model.replace(**changes)
+    return model.replace(**{f"{part.sensor}.R": edits.scaled(sensor.R, factors)})
+
+
+def noisier(scene: Scene, system: Linearized, part: Part, factor: float) -> Linearized:
+    """The system with the R of these channels multiplied."""
+    r = system.r.copy()
+    for channel in part:
+        r[channel.at] *= factor
+    own = len(scene.model.error_states)
+    if len(scene.states) == own:
+        return system._replace(r=r)
+    # Noise that is correlated with the process noise is carried as states, after the model's own.
+    carried = scene.system.h[[channel.at[0] for channel in part], own:].any(axis=0)
+    weights, last = np.ones_like(system.P0), slice(own, len(scene.states))
+    weights[last, last] = edits.scaled(1.0, np.where(carried, factor, 1.0))
+    return system._replace(r=r, Q=system.Q * weights, P0=system.P0 * weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,20 +81,18 @@ class SensorNoise(Repair):
         return [FACTOR] * len(self.parts)
 
     def applied(self, system: Linearized, values: Array) -> Linearized:
-        r = system.r.copy()
         for part, factor in zip(self.parts, values, strict=True):
-            for channel in part:
-                r[channel.at] *= factor
-        return system._replace(r=r)
+            system = noisier(self.scene, system, part, factor)
+        return system
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
         for i in _notable(values, errors):
             part, factor = self.parts[i], values[i]
             way, size, spread, words = ratio(factor, errors[i])
             given = np.sqrt(np.median(self.scene.system.r[part[0].at]))
-            if len({channel.variance for channel in part}) == 1:
+            if given and len({channel.variance for channel in part}) == 1:
                 words += f" (sigma is {given:.3g}; the readings show {given * factor**0.5:.3g})"
-            advice = f"Multiply its R by {factor:.3g}, which is its sigma by {factor**0.5:.3g}."
+            advice = f"Multiply the R of {part.label} by {factor:.3g} (sigma by {factor**0.5:.3g})."
             if self.scene.job.line.sensors[part.sensor].R is not None:
                 advice += " The readings carry their own, so do that where they are read."
             place = part.sensor, part.component

@@ -1,6 +1,6 @@
 """Readings that are off by a constant, and steps in a reading or in a state."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -68,12 +68,15 @@ class Bias(Repair):
         return model.add(Constant(x0=values, sigma=np.hypot(values, errors), **place))
 
 
-def _best_row(steps: Shocks, first: int, last: int) -> tuple[float, int, float]:
-    """The gain of the best step from row `first` to `last`, its row, and its standard error."""
-    if not len(gains := np.nan_to_num(steps.gain[first : last + 1])) or gains.max() < _FAINT:
-        return 0.0, 0, 0.0
-    row = first + int(gains.argmax())
-    return float(gains.max()), row, float(steps.information[row] ** -0.5)
+def _best_row(each: Sequence[Shocks], first: int, last: int) -> tuple[float, int, Array]:
+    """The gain of the best joint step from row `first` to `last`, its row, and its errors."""
+    gains = np.nan_to_num([steps.gain[first : last + 1] for steps in each])
+    if gains.size:
+        best = int(gains.sum(axis=0).argmax())
+        if gains[:, best].min() > _FAINT:
+            information = np.array([steps.information[first + best] for steps in each])
+            return float(gains[:, best].sum()), first + best, information**-0.5
+    return 0.0, 0, np.zeros(0)
 
 
 def _when(scene: Scene, row: int) -> str:
@@ -83,35 +86,34 @@ def _when(scene: Scene, row: int) -> str:
 @dataclass(frozen=True, eq=False)
 class _Jump(Repair):
     row: int
-    error: float
+    errors: Array
 
     @property
     def surcharge(self) -> float:
         return float(np.log(len(self.scene.rows))) if self.row else 2.0
 
     def parameters(self) -> list[Parameter]:
-        return [Parameter(0.0, 100 * self.error)]
+        return [Parameter(0.0, 100 * error) for error in self.errors]
 
 
 @dataclass(frozen=True, eq=False)
 class SensorJump(_Jump):
-    """A channel that is off by a constant from some row on."""
+    """Channels that are off by a constant from some row on."""
 
     part: Part
 
     @classmethod
     def proposals(cls, clues: Clues) -> Iterator[Self]:
         scene = clues.scene
-        for part in scene.singles:
-            first, last = scene.row[part[0].at[[_LASTING, -_LASTING]]]
-            gain, row, error = _best_row(clues.steps(part[0]), first, last)
+        for part in scene.parts:
+            own = scene.row[part[0].at]
+            gain, row, errors = _best_row([*map(clues.steps, part)], *own[[_LASTING, -_LASTING]])
             if gain:
-                own = scene.row[part[0].at]
-                yield cls(scene, int(own[np.searchsorted(own, row)]), error, part)
+                yield cls(scene, int(own[np.searchsorted(own, row)]), errors, part)
 
     @property
     def claims(self) -> set[Hashable]:
-        return {("jump", self.part[0], self.row)}
+        return {("jump", channel, self.row) for channel in self.part}
 
     @property
     def surcharge(self) -> float:
@@ -119,25 +121,27 @@ class SensorJump(_Jump):
         return super().surcharge + 1.5
 
     def applied(self, system: Linearized, values: Array) -> Linearized:
-        (channel,) = self.part
-        return shifted(system, channel, values[0] * (self.scene.row[channel.at] >= self.row))
+        for channel, size in zip(self.part, values, strict=True):
+            system = shifted(system, channel, size * (self.scene.row[channel.at] >= self.row))
+        return system
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
-        size, when = measured(values[0], errors[0]), _when(self.scene, self.row)
+        sizes, when = " and ".join(map(measured, values, errors)), _when(self.scene, self.row)
+        worst = int(np.argmax(np.abs(values) / errors))
         yield Finding(
             "jump",
-            f"{self.part.label}: the readings step by {size} {when}, and stay there.",
+            f"{self.part.label}: the readings step by {sizes} {when}, and stay there.",
             "Look for a reset, a knock or a change of reference at that time. If such steps are "
             "to be expected, give the sensor a bias that can move (a RandomWalk block).",
             self.part.sensor,
             self.part.component,
-            size=values[0],
-            stderr=errors[0],
+            size=values[worst],
+            stderr=errors[worst],
             time=self.scene.stamp(self.row),
         )
 
     def mended(self, model: Model, values: Array, errors: Array) -> Model:
-        q = values[0] ** 2 / self.scene.duration
+        q = values**2 / self.scene.duration
         model = model.add(RandomWalk(q=q, sigma=0.0, **on_sensor(model, self.part, "shift")))
         return _reopening(model, [self.part.sensor])
 
@@ -152,10 +156,10 @@ class StateJump(_Jump):
     def proposals(cls, clues: Clues) -> Iterator[Self]:
         scene, states = clues.scene, range(len(clues.scene.model.error_states))
         for first, last in [(1, len(scene.rows) - _LASTING), (0, -scene.span.start)]:
-            found = [(*_best_row(clues.steps(i), first, max(last, -1)), i) for i in states]
-            for gain, *place in sorted(found, reverse=True)[:_MOST]:
-                if gain:
-                    yield cls(scene, *place)  # type: ignore[arg-type]
+            found = {i: _best_row([clues.steps(i)], first, max(last, -1)) for i in states}
+            for i in sorted(found, key=lambda i: -found[i][0])[:_MOST]:
+                if found[i][0]:
+                    yield cls(scene, *found[i][1:], i)
 
     @property
     def claims(self) -> set[Hashable]:

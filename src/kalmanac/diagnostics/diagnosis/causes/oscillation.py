@@ -24,6 +24,7 @@ from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 
 _LOOK = "Look for mains hum, vibration or a daily or yearly cycle."
+_IN_TURN = "If its params come round in turn, each (a beacon, say) may have a bias of its own."
 # With fewer cycles than this in the log, a wave cannot be told from a drift.
 _FEWEST_CYCLES = 1.5
 
@@ -46,10 +47,12 @@ class _Periodic(Repair):
 
     def _finding(self, what: str, advice: str, f: Array, size: Array, **place: Any) -> Finding:
         (frequency, error), largest = f / self.scene.pace, int(size[0].argmax())
+        rows = self.scene.job.line.sensors.get(place.get("sensor", ""))
+        look = _LOOK if rows is None or rows.params is None else f"{_IN_TURN} {_LOOK}"
         return Finding(
             "oscillation",
             f"{what} {' and '.join(map(measured, *size))} at {cycles(frequency, error)}.",
-            f"{_LOOK} Remove it at its source, or model it as {advice}.",
+            f"{look} Remove it at its source, or model it as {advice}.",
             size=size[0, largest],
             stderr=size[1, largest],
             frequency=frequency,

@@ -126,10 +126,10 @@ class Outliers(Repair):
         size = np.sqrt(values[0] * np.mean(self._usual(self.wild)))
         which = f"{count:,} of {total:,} readings ({share:.1%}) are wild, by {size:.3g} RMS"
         which = which if count > 1 else f"one reading is wild, by {size:.3g}"
+        which += f" ({values[0] ** 0.5:.0f} sigma)" if values[0] > _FIRST_LIMIT**2 else ""
         yield Finding(
             "outliers",
-            f"{hit.label}: {which} ({values[0] ** 0.5:.0f} sigma), "
-            f"{'the first ' * (count > 1)}at {moment(first)}.",
+            f"{hit.label}: {which}, {'the first ' * (count > 1)}at {moment(first)}.",
             f"Reject them with gate={_GATE} on this sensor, and do not widen R to cover them.",
             hit.sensor,
             hit.component,

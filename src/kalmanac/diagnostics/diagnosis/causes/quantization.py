@@ -27,7 +27,8 @@ def lattice_step(z: Array, finest: float) -> float:
     tight clusters one step apart. Stray values and a few rounded digits do no harm.
     """
     bends = np.diff(z, 2)
-    gaps = np.diff(np.sort(bends))
+    ordered = np.sort(bends)
+    gaps = np.diff(ordered[3:][ordered[3:] - ordered[:-3] < finest / 5])  # Strays stand alone.
     if not len(edges := np.flatnonzero(gaps > finest)):
         return 0.0
     counts = np.diff([-1, *edges, len(gaps)])
@@ -79,8 +80,9 @@ class Quantization(Repair):
         own = finding.sensor == self.part.sensor
         if own and finding.cause == "colored_noise":
             return bool(finding.size < self.steps.max() / 2)
+        alone = len(self.scene.sensors) == 1
         doubtful = finding.cause in ("q_too_small", "q_too_large", "wrong_dynamics")
-        return (own and finding.cause == "r_too_large") or (doubtful and self.sticks)
+        return (own and finding.cause == "r_too_large") or (doubtful and alone and self.sticks)
 
     def _each(self) -> Iterator[tuple[Channel, float]]:
         return zip(self.part, self.steps, strict=True)

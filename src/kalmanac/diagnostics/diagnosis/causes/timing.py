@@ -46,8 +46,9 @@ class Delay(Repair):
     @classmethod
     def proposals(cls, clues: Clues) -> Iterator[Self]:
         scene = clues.scene
-        if len(scene.sensors) > 1 or scene.job.line.u is not None:  # There is another clock.
-            yield from (cls(scene, sensor)._scanned(clues) for sensor in scene.sensors)
+        trusted = [s for s in scene.sensors if ("delay", s[0]) not in clues.claims]
+        if len(trusted) > 1 or scene.job.line.u is not None:  # There is another clock.
+            yield from (cls(scene, sensor)._scanned(clues) for sensor in trusted)
         if len(scene.sensors) == 1 < len(scene.channels):
             suspects = (part for part in scene.singles if clues.memories)
             yield from (cls(scene, part)._scanned(clues) for part in suspects)
@@ -66,8 +67,8 @@ class Delay(Repair):
 
         if best := best_with([sign * count for count in _GLANCE for sign in (1, -1)]):
             best = best_with([sign * count for count in _SCAN for sign in (1, -1)])
-            while best != (best := best_with([best - 1, best + 1])):
-                pass
+            for stride in (8, 4, 2, 1):
+                best = best_with([best - stride, best + stride]) if stride <= abs(best) else best
         return replace(self, coarse=best * step)
 
     def revised(self, values: Array, look: Callable[[Repair, Array], Clues]) -> Self | None:
@@ -109,7 +110,10 @@ class Delay(Repair):
 
     def parameters(self) -> list[Parameter]:
         channel, speed = self.part[0], np.sqrt(np.mean(self._moved.rates[0] ** 2))
-        return [Parameter(0.0, 1 / (1 / channel.step + speed / channel.variance**0.5 / 100))]
+        unit = 1 / (1 / channel.step + speed / channel.variance**0.5 / 1000)
+        # Stretched further, the series would mimic a scale factor.
+        reach = channel.step * (0.6 if self.scene.detailed else 3)
+        return [Parameter(0.0, unit, -reach, reach)]
 
     def applied(self, system: Linearized, values: Array) -> Linearized:
         at, rows, moved, early, slopes, rates = self._moved
@@ -123,9 +127,16 @@ class Delay(Repair):
         extra[at] += np.where(steps > 0.75, system.r[at] * steps**3, 0.0)
         return system._replace(y=y, h=h, row=row, extra=extra)
 
+    def _delay(self, rest: float, error: float) -> tuple[float, float]:
+        """A rough signal fixes the row, but says little about the time within a step."""
+        step = self.part[0].step
+        if self.coarse and error > step / 4:
+            return self.coarse, step / 4
+        return self.coarse + rest, error
+
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
         part, scene = self.part, self.scene
-        size, error = (self.coarse + values[0]) * scene.pace, errors[0] * scene.pace
+        size, error = (value * scene.pace for value in self._delay(values[0], errors[0]))
         total = size + scene.model.sensors[part.sensor].delay
         advice = f"Give the sensor delay={total:.4g}, or mend its clock."
         if not self.whole:
@@ -138,14 +149,15 @@ class Delay(Repair):
         yield Finding("time_offset", summary, advice, *place, size=size, stderr=error)
 
     def mended(self, model: Model, values: Array, errors: Array) -> Model | None:
-        name, delay, dynamics = self.part.sensor, self.coarse + values[0], model.dynamics
+        name, dynamics = self.part.sensor, model.dynamics
+        delay, error = self._delay(values[0], errors[0])
         period, sensor = getattr(dynamics, "period", None), model.sensors[name]
         if self.whole and self.scene.job.line.stamps is not None:
             if period is None and not clock.per_step(dynamics):
                 return model.replace(**{f"{name}.delay": sensor.delay + delay})
             if period is not None and (whole := period * round(delay / period)):
                 model = model.replace(**{f"{name}.delay": sensor.delay + whole})
-                if abs(delay := delay - whole) < 3 * errors[0]:
+                if abs(delay := delay - whole) < 3 * error:
                     return model
         # Where stamps cannot move, let the sensor see the state as it was that long ago.
         if not model.is_linear or len(self.scene.dt) > 1 or self.scene.job.line.u is not None:

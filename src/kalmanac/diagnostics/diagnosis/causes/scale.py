@@ -1,0 +1,102 @@
+"""A sensor whose scale factor is not what the model says."""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from kalmanac.diagnostics import edits
+from kalmanac.diagnostics.diagnosis.findings import Finding
+from kalmanac.diagnostics.diagnosis.linearized import Linearized
+from kalmanac.diagnostics.diagnosis.repair import (
+    Clues,
+    Parameter,
+    Repair,
+    on_sensor,
+    shifted,
+)
+from kalmanac.diagnostics.diagnosis.scene import Part
+from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.model.block_kinds import Constant
+from kalmanac.model.checks import Array
+from kalmanac.model.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class ScaleFactor(Repair):
+    """Channels that read a fixed share more, or less, than the model expects.
+
+    Beside a bias it turns about the mean reading, so that the bias stays the mean error.
+    """
+
+    part: Part
+    centred: bool
+
+    @cached_property
+    def _pivots(self) -> Array:
+        return np.array([self.scene.expected[c.at].mean() * self.centred for c in self.part])
+
+    @classmethod
+    def proposals(cls, clues: Clues) -> Iterator[Self]:
+        scene = clues.scene
+        # With nothing to compare with, a scale factor is the same as a factor on Q.
+        if len(scene.sensors) > 1 or scene.job.line.u is not None or not scene.model.is_linear:
+            for part in scene.parts:
+                angles = scene.model.sensors[part.sensor].angles
+                if not any(channel.index in angles for channel in part):
+                    yield cls(scene, part, cls._beside_bias(part, clues))
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return {("scale", channel) for channel in self.part}
+
+    def revised(self, values: Array, look: Callable[[Repair, Array], Clues]) -> Self | None:
+        centred = self._beside_bias(self.part, look(self, values))
+        return None if centred == self.centred else replace(self, centred=centred)
+
+    @staticmethod
+    def _beside_bias(part: Part, clues: Clues) -> bool:
+        return all(("bias", channel) in clues.claims for channel in part)
+
+    @property
+    def surcharge(self) -> float:
+        return 2.5
+
+    def parameters(self) -> list[Parameter]:
+        channel = self.part[0]
+        signal = (
+            np.mean((self.scene.expected[channel.at] - self._pivots[0]) ** 2) / channel.variance
+        )
+        return [Parameter(0.0, (100 + signal) ** -0.5)]
+
+    def applied(self, system: Linearized, values: Array) -> Linearized:
+        # A delay, which comes just before in the table, has changed what is expected.
+        h, expected = system.h.copy(), self.scene.expected + self.scene.system.y - system.y
+        for channel, pivot in zip(self.part, self._pivots, strict=True):
+            system = shifted(system, channel, values[0] * (expected[channel.at] - pivot))
+            h[channel.at] *= 1 + values[0]
+        return system._replace(h=h)
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        part, factor = self.part, 1 + values[0]
+        yield Finding(
+            "wrong_dynamics",
+            f"{part.label}: the scale is off: the readings change {measured(factor, errors[0])} "
+            "times as much as the model expects.",
+            "Check the sensor's scale factor and units, and its H or h.",
+            part.sensor,
+            part.component,
+            size=factor,
+            stderr=errors[0],
+        )
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model:
+        size = self.scene.job.line.sensors[self.part.sensor].z.shape[2]
+        factors = 1 + values[0] * np.isin(range(size), [channel.index for channel in self.part])
+        model = edits.with_scale(model, self.part.sensor, factors)
+        if not self.centred:
+            return model
+        place = on_sensor(model, self.part, "zero")
+        return model.add(Constant(x0=-values[0] * self._pivots, sigma=0.0, **place))
