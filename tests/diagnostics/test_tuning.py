@@ -133,6 +133,7 @@ def test_a_full_matrix_that_is_best_singular_says_so():
     assert fit.converged
     assert "Q is singular" in fit.notes[0]
     assert np.linalg.cond(fit.model.Q) > 1e6
+    assert np.isnan(list(fit.stderr.values())).all()
 
 
 def test_a_start_at_which_the_filter_loses_its_track():

@@ -108,6 +108,19 @@ def test_an_allan_deviation_lists_its_terms(tmp_path):
     assert f">{result.white[0]:.3g}</td>" in text(result, tmp_path)
 
 
+def test_a_poor_allan_fit_is_said_on_the_page_too(tmp_path):
+    shaken = np.sin(np.arange(5000) / 5) + np.random.default_rng(0).normal(0, 0.1, 5000)
+    with pytest.warns(ka.KalmanacWarning, match="free of vibration"):
+        result = ka.allan(shaken, dt=0.01)
+    assert "free of vibration" in text(result, tmp_path)
+
+
+def test_a_track_states_its_uncertainty(tmp_path):
+    nav = ka.nav.gnss(ka.nav.simulate_trip([[0, 5, 0], [10, 5, 0]], imu_rate=10, rng=0).ranges)
+    level = np.nanmedian(np.hypot(*nav.position_std[:, :2].T))
+    assert f"Position within about {level:.2g} m" in text(nav, tmp_path)
+
+
 def test_bad_arguments_name_the_mend(tmp_path):
     est = ka.filter(tracker(), drive(20))
     with pytest.raises(ka.InputError, match="no report for a Model"):

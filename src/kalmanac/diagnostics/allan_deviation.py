@@ -45,6 +45,7 @@ class Allan:
     deviation: Array
     freedom: Array
     _terms: tuple[Terms, ...]
+    _doubts: tuple[str, ...]
 
     @property
     def fitted(self) -> Array:
@@ -165,9 +166,12 @@ def allan(
     sizes = np.unique(np.rint(np.geomspace(1, longest, count)).astype(int))
     curves = np.array([_curve(column, sizes) for column in z.T])
     tau, (variance, freedom) = sizes * dt, curves.transpose(1, 2, 0)
-    terms = tuple(_fitted(name, tau, *curve) for name, curve in zip(names, curves, strict=True))
+    fits = [_fitted(name, tau, *curve) for name, curve in zip(names, curves, strict=True)]
+    terms, doubts = tuple(own for own, _ in fits), tuple(doubt for _, doubt in fits if doubt)
+    for doubt in doubts:
+        warn(doubt)
     tau, deviation, freedom = map(checks.frozen, (tau, np.sqrt(variance), freedom))
-    return Allan(names, dt, tau, deviation, freedom, terms)
+    return Allan(names, dt, tau, deviation, freedom, terms, doubts)
 
 
 def _on_a_grid(t: ArrayLike, z: Array) -> tuple[float, Array]:
@@ -212,7 +216,8 @@ def _curve(z: Array, sizes: Any) -> tuple[Array, Array]:
     return variance, freedom
 
 
-def _fitted(name: str, tau: Array, variance: Array, freedom: Array) -> Terms:
+def _fitted(name: str, tau: Array, variance: Array, freedom: Array) -> tuple[Terms, str]:
+    """The terms, and a warning if the curve strays from them."""
     usable = variance > 0
     if usable.sum() < 6:
         raise InputError(
@@ -231,8 +236,8 @@ def _fitted(name: str, tau: Array, variance: Array, freedom: Array) -> Terms:
     beyond = np.abs(miss) - 4 / np.sqrt(2 * freedom)
     if beyond.max() > 0.2:
         k = np.argmax(beyond)
-        warn(
+        return terms, (
             f"At {tau[k]:.3g} s the deviation of {name!r} is {np.exp(miss[k]):.2g} times the fit. "
             "Was the sensor at rest, free of vibration, and at a steady temperature?"
         )
-    return terms
+    return terms, ""

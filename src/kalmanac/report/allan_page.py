@@ -3,7 +3,7 @@
 import numpy as np
 
 from kalmanac.diagnostics.allan_deviation import Allan
-from kalmanac.report.page import Page, Section, Table
+from kalmanac.report.page import Note, Page, Section, Table
 
 
 def allan_page(result: Allan, title: str) -> Page:
@@ -18,8 +18,12 @@ def allan_page(result: Allan, title: str) -> Page:
         "White noise falls with a slope of −½, bias instability is the floor, and a random walk "
         "rises with a slope of ½. The longest times rest on few samples, as the band shows."
     )
+    doubts = [Note("The fit is poor", text) for text in result._doubts]
     return Page(
         title,
-        [Section("Noise", [Table(header, rows)]), Section("Curves", [slopes, result.panels()])],
+        [
+            Section("Noise", [*doubts, Table(header, rows)]),
+            Section("Curves", [slopes, result.panels()]),
+        ],
         subtitle=f"Sampled every {result.dt:.4g} s; averaged over up to {result.tau[-1]:.4g} s",
     )

@@ -73,14 +73,13 @@ def _units(part: Free, point: Array) -> Array:
     return np.append(np.ones(part.size), np.sqrt(part.values(point)[rows] / point[columns]))
 
 
-def of_entries(parts: Sequence[Free], top: Summit) -> tuple[Summit, list[str]]:
-    """The summit with flags that hold for the matrices' entries, and the names of singular ones."""
-    flags = np.array([top.at_zero, top.idle, top.tangled])
-    singular, first = [], 0
-    for part in parts:
-        own, first = flags[:, first : first + len(part.start)], first + len(part.start)
-        if part.shape == "full" and own[0].any():
-            singular.append(part.names[0].partition("[")[0])
-            own[1:, part.size :] &= ~own[0, np.tril_indices(part.size, -1)[1]]
-            own[0] = False
-    return top._replace(at_zero=flags[0], idle=flags[1], tangled=flags[2]), singular
+def of_entries(parts: Sequence[Free], top: Summit) -> tuple[Summit, Flags]:
+    """The summit with flags that hold for the entries, and which are of a singular matrix."""
+    flags = np.array([top.at_zero, top.idle, top.tangled, np.zeros_like(top.idle)])
+    ends = np.cumsum([len(part.start) for part in parts], dtype=int)
+    for part, own in zip(parts, np.split(flags.T, ends)[:-1], strict=True):
+        zero, doubtful, singular = own[:, 0], own[part.size :, 1:3], own[:, 3]
+        if part.shape == "full" and zero.any():
+            doubtful[zero[np.tril_indices(part.size, -1)[1]]] = False
+            zero[:], singular[:] = False, True
+    return top._replace(at_zero=flags[0], idle=flags[1], tangled=flags[2]), flags[3]

@@ -25,7 +25,7 @@ class Fit(Result):
         Of the readings that were used, over all series.
     parameters, stderr : dict of str to float
         Each value, and its standard error: infinite if the log cannot identify the parameter,
-        and NaN where it has no meaning: at a best value of zero, or short of convergence.
+        and NaN where it has no meaning: at zero, in a singular matrix, or short of convergence.
     converged : bool
     unidentifiable : tuple of str
     notes : tuple of str
@@ -64,7 +64,9 @@ def result(problem: Problem, top: Summit, notes: list[str]) -> tuple[Fit, list[s
     slopes = (np.array(moved) - values).T / steps
     stderr = np.sqrt(np.einsum("ij,jk,ik->i", slopes, top.covariance, slopes).clip(0))
     stderr = np.select(
-        [top.idle | top.tangled, top.at_zero | (not top.converged)], [np.inf, np.nan], stderr
+        [top.idle | top.tangled, top.at_zero | singular | (not top.converged)],
+        [np.inf, np.nan],
+        stderr,
     )
     troubles = []
     vanishing = problem.axes.positive & (top.point < _VANISHED * problem.start)
@@ -101,10 +103,8 @@ def result(problem: Problem, top: Summit, notes: list[str]) -> tuple[Fit, list[s
     ]
     if top.at_zero.any():
         notes = [*notes, f"The best value of {listed(names[top.at_zero])} is as good as zero."]
-    notes = [
-        *notes,
-        *(f"The best {name} is singular: one direction has no noise." for name in singular),
-    ]
+    for matrix in dict.fromkeys(name.partition("[")[0] for name in names[singular]):
+        notes = [*notes, f"The best {matrix} is singular: one direction has no noise."]
     fit = Fit(
         problem.build(values)[0],
         top.loglik,
