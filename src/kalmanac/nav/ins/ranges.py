@@ -22,6 +22,7 @@ _BIAS_SIGMA, _BIAS_TIME = 1.2, 400.0  # m at the zenith, and s
 _FADED = 3 * _BIAS_TIME
 _USUAL_SD, _USUAL_SD_RATE = 2.0, 0.1  # m and m/s, for a strong signal
 _LEAST_SD_RATE = 0.03  # m/s
+_FIRST_SD = 30.0  # m: a first fix among buildings, from satellites that are well spread
 _LEEWAY = 2.0  # m: reflections that add less than this cannot be told from other errors
 
 
@@ -63,9 +64,11 @@ class Ranges:
         self._offsets, self._sd_offsets = _system_offsets(fix[solved, 3:])
         self.frame = earth.Frame(*map(float, earth.to_geodetic(self._fix[:3])))
         self._position = self.frame.from_ecef(satellites)
-        self.track = Track(epochs.t[solved], self.frame.from_ecef(fix[solved, :3]), 30.0)
         place = self.frame.from_ecef(trailing.held(fix[:, :3]))[epochs.of_row]
         self._sight = _unit(self._position - place)
+        first = epochs.of_row == solved[0]
+        sd = max(_FIRST_SD, _FIRST_SD / 2 * _dilution(self._sight[first], self._clocks[first]))
+        self.track = Track(epochs.t[solved], self.frame.from_ecef(fix[solved, :3]), sd)
         sine = np.maximum(np.sum(self._sight * _unit(place - self.frame.centre), axis=1), 0.05)
         self._slant = 1 / np.maximum(sine, 0.2)
         self._weakness = np.where(np.isnan(weakness), sine**-0.5, weakness)
@@ -125,8 +128,9 @@ class Ranges:
         weighting = least, np.hypot(white, multipath) / 3, white**2 + span * multipath**2
         source = self._position, np.argmax(self._clocks, axis=1), channel, self._slant
         params = np.column_stack([*source, *weighting, context])
+        sigma = [10 * self.track.sd, 30.0, 0.3]
         parts = [
-            Part({"clock": ["offset", "drift", "ramp"]}, [300.0, 30.0, 0.3], _tick, _tick_noise),
+            Part({"clock": ["offset", "drift", "ramp"]}, sigma, _tick, _tick_noise),
             fading(
                 "range_bias", [str(k) for k in range(channel.max() + 1)], _BIAS_SIGMA, _BIAS_TIME
             ),
@@ -198,6 +202,12 @@ def _tick(s: State, u: Value, dt: Value) -> Value:
 
 def _tick_noise(s: State, u: Value, dt: Value) -> Value:
     return integrated_noise(_CLOCK_NOISE, dt)
+
+
+def _dilution(sight: Array, clocks: Array) -> float:
+    """By how much an epoch's geometry magnifies the error of a range into that of the position."""
+    spread = np.linalg.pinv(np.hstack([sight, clocks]))[:3]
+    return float(min(np.linalg.norm(spread), 300.0))
 
 
 def _unit(vectors: Array) -> Array:

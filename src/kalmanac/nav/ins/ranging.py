@@ -31,6 +31,8 @@ from kalmanac.nav.ins.solution import Navigation, Setting, solved
 _AGILITY = np.array([2.0, 2.0, 0.1])  # m²/s³
 _SLIP = 0.01  # m²/s for each m/s: how the path strays from what the wheels say
 _GYRO_NOISE, _STEERING, _GRADE = 0.003, 0.15, 0.005  # rad/√s, rad/√s and rad/√m
+_BIAS = 0.005, 3e-5  # rad/s and rad/s/√s: of the yaw rate
+_SD_LENGTH = 0.2  # of the direction vector, once a second
 _SETTLING = 150.0  # m of travel, after which the direction is roughly known
 _SPEED, _FINAL_SPEED, _YAW_RATE, _TURNING, _BLIND = range(5)
 
@@ -142,7 +144,12 @@ def _wheeled(start: Start, wheels: Odometry, times: Array, centre: Array) -> tup
     groups = {"position": "ned", "velocity": "ned", "direction": "ned"}
     sigma = np.r_[np.repeat([start.sd_position, start.sd_velocity], 3), 0.7, 0.7, 0.1]
     aid = Aid(
-        [Part(groups, sigma, step, noise), wandering("yaw_rate_bias", [""], 0.005, 3e-5)],
-        {"odometer_scale": (Sensor(h=length, sigma=0.2), Readings(held, np.ones(len(held))))},
+        [Part(groups, sigma, step, noise), wandering("yaw_rate_bias", [""], *_BIAS)],
+        {
+            "odometer_scale": (
+                Sensor(h=length, sigma=_SD_LENGTH),
+                Readings(held, np.ones(len(held))),
+            )
+        },
     )
     return aid, Readings(t, u)
