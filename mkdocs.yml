@@ -50,6 +50,7 @@ nav:
       - online.md
       - imm.md
   - Check and mend:
+      - diagnosis.md
       - tuning.md
       - gallery.md
       - innovation-tests.md

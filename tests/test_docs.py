@@ -23,6 +23,12 @@ def blocks(page):
         yield block[1], "\n" * lines_before + block[2]
 
 
+def missing(quoted, printed):
+    """The quoted lines that were not printed, whatever the spacing."""
+    printed = " ".join(printed.split())
+    return [line for line in quoted.splitlines() if " ".join(line.split()) not in printed]
+
+
 PAGES = [
     page
     for page in sorted([*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")])
@@ -31,12 +37,17 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
+def test_python_blocks_run_in_order_and_print_what_is_quoted(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
+    namespace, printed = {"__name__": "__main__"}, None
     for language, code in blocks(page):
         if language == "python":
             exec(compile(code, page, "exec"), namespace)
+            printed = capsys.readouterr().out
+        elif language == "text" and printed:
+            assert missing(code, printed) == []
+        else:
+            printed = None
     assert len(namespace) > 2
 
 
@@ -52,9 +63,9 @@ def test_the_tutorial_goes_as_it_says(tmp_path, monkeypatch):
             for command in code.splitlines():
                 done = subprocess.run(command, shell=True, capture_output=True, encoding="utf-8")
                 assert done.returncode == command.endswith("exits with 1"), done.stderr
-                printed = " ".join(done.stdout.split())
+                printed = done.stdout
         elif language == "text":
-            assert [line for line in code.splitlines() if line not in printed] == []
+            assert missing(code, printed) == []
         else:  # A file, named in its first line.
             Path(code.split()[1]).write_text(code, "utf-8")
     assert printed.startswith("height 121.30 m")

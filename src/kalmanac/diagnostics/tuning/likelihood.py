@@ -106,7 +106,7 @@ class SideBySide(Likelihood):
     def __init__(self, build: Build, options: Options, backend: str | None, probes: Array) -> None:
         super().__init__(build, options, backend)
         # The kernel leaves out what is zero here, so no sum may cancel by coincidence.
-        job = self.job(np.sqrt(np.arange(2.0, len(probes) + 2) / np.e) @ probes)
+        job = self.job(np.sqrt(np.arange(2.0, len(probes) + 2) / np.exp(1)) @ probes)
         rows = [np.zeros(len(probes)), *probes]
         self._terms: dict[int, tuple[Array, Array]] = {}
         self._leaves = leaves(job.system)

@@ -112,7 +112,8 @@ def _sample(gyro: ArrayLike, accel: ArrayLike, mag: ArrayLike | None) -> Array:
     with suppress(TypeError, ValueError):
         sample = np.array([gyro, accel, _MISSING if mag is None else mag])
         plain = not any(map(np.ma.isMaskedArray, (gyro, accel, mag)))
-        if plain and (sample.shape, sample.dtype) == ((3, 3), float) and not np.isinf(sample).any():
+        plain = plain and sample.shape == (3, 3) and sample.dtype == float
+        if plain and not np.isinf(sample).any():
             return sample
     return np.stack([_vector("gyro", gyro), _vector("accel", accel), _vector("mag", mag)])
 

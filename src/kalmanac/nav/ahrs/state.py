@@ -4,7 +4,7 @@ The earth axes are east, north and up. Only `Estimated` has a covariance; the re
 of the detectors, which set the noise from moment to moment.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -141,4 +141,5 @@ _PLACES = _places()
 
 def unpack(x: Value) -> State:
     """The parts of x, (n,), or of the transpose of its history, (n, T)."""
-    return State._make([part._make([x[place] for place in part]) for part in _PLACES])
+    parts: tuple[Any, ...] = _PLACES
+    return State._make([part._make([x[place] for place in part]) for part in parts])

@@ -98,7 +98,7 @@ def _of_the_sensors(estimate: Estimate) -> Iterator[Finding]:
                 sensor,
                 size=share,
             )
-        elif (share := np.mean(seen.weight < _WILD)) > _MOST_WILD:
+        elif (share := float(np.mean(seen.weight < _WILD))) > _MOST_WILD:
             yield Finding(
                 "outliers",
                 f'{share:.1%} of the readings of "{sensor}" were wild.',

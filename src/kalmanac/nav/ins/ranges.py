@@ -207,7 +207,7 @@ def _tick_noise(s: State, u: Value, dt: Value) -> Value:
 def _dilution(sight: Array, clocks: Array) -> float:
     """By how much an epoch's geometry magnifies the error of a range into that of the position."""
     spread = np.linalg.pinv(np.hstack([sight, clocks]))[:3]
-    return float(min(np.linalg.norm(spread), 300.0))
+    return min(float(np.linalg.norm(spread)), 300.0)
 
 
 def _unit(vectors: Array) -> Array:
