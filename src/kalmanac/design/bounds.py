@@ -45,7 +45,7 @@ class Bound(Drawn):
             )
         return doubling.solve(self.P, np.eye(len(self.states)))
 
-    def panels(self, states: Names | None = None) -> list[Panel]:
+    def _panels(self, states: Names | None = None) -> list[Panel]:
         return [
             error_panel(name, [Line(self.t, self.std[:, i], "bound")])
             for i, name in self._chosen(states)

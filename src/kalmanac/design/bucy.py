@@ -39,7 +39,7 @@ class KalmanBucy(Drawn):
         """Standard deviations, (T, n)."""
         return deviations(self.P)
 
-    def panels(self, states: Names | None = None) -> list[Panel]:
+    def _panels(self, states: Names | None = None) -> list[Panel]:
         return [
             time_panel(name, [Line(self.t, self.std[:, i])], "std")
             for i, name in self._chosen(states)
@@ -87,7 +87,7 @@ def kalman_bucy(
     if t is not None:
         refuse_diffuse(model, "The course of a Kalman-Bucy filter")
         return _course(model, dynamics, Rc, Rows.of(model, None, t=t, u=u), z)
-    if dynamics.functions_of_time or z is not None:
+    if dynamics._functions_of_time or z is not None:
         raise InputError(
             "Give t=: readings, and matrices that vary with time, have no steady state."
         )
@@ -111,7 +111,7 @@ def _course(
     wide_H, padding = np.hstack([H, -np.eye(m), np.vstack(feeds)]), np.zeros((held.shape[1],) * 2)
 
     def hamiltonian(time: float) -> Array:
-        A, W, B = rates_of(dynamics.at(time) if dynamics.functions_of_time else dynamics)
+        A, W, B = rates_of(dynamics.at(time) if dynamics._functions_of_time else dynamics)
         wide_A = block_diag(A, padding)
         if B is not None and u.size:
             wide_A[:n, n + m :] = B
@@ -121,7 +121,7 @@ def _course(
     x, P = [model.x0], [block_diag(model.P0, padding)]
     with np.errstate(all="ignore"):
         for start, gap, known in zip(t, np.diff(t), held, strict=False):
-            if dynamics.functions_of_time:
+            if dynamics._functions_of_time:
                 flows = {gap: _varying_flow(hamiltonian, start, gap, P[-1])}
             elif gap not in flows:
                 flows[gap] = Flow.continuous(hamiltonian(start) * gap)

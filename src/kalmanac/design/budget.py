@@ -202,7 +202,7 @@ class ErrorBudget(Drawn):
         biased = (np.abs(self.bias) > 0).any()
         return {**self.variance, **({"mean error": self.bias**2} if biased else {})}
 
-    def panels(self, states: Names | None = None) -> list[Panel]:
+    def _panels(self, states: Names | None = None) -> list[Panel]:
         """For each state, the sources' shares over time, and their sigmas at the last row."""
         panels, parts, square = [], self._parts(), self.rmse**2
         square = np.where(square > 0, square, 1)

@@ -154,7 +154,7 @@ class ConstantGain(Drawn):
         numerators = np.stack([part[0] for part in parts], axis=1)
         return numerators * (self._units * sizes)[..., None], np.asarray(parts[0][1])
 
-    def panels(self, states: Names | None = None) -> list[Panel]:
+    def _panels(self, states: Names | None = None) -> list[Panel]:
         """The Bode plot: gain and phase from each reading to each state."""
         speeds, dt = np.abs(self._rates), self.dt or 1.0
         speeds = speeds[(speeds > 0) & np.isfinite(speeds)]

@@ -223,7 +223,7 @@ def _counted(name: str, device: Device) -> FormCost:
 
 def _textbook(name: str, plan: Plan) -> Textbook | None:
     model = plan.model
-    n, m = model.space.dimension, sum(port.size for port in plan.ports.values())
+    n, m = model._space.dimension, sum(port.size for port in plan.ports.values())
     if v := len(checks.positions("consider", plan.options.consider, model.error_states)):
         return textbook.schmidt(n - v, v, m) if name == "conventional" else None
     coupling = getattr(model.dynamics, "G", None)

@@ -59,7 +59,7 @@ class Mismatch(Drawn):
         square[~np.isfinite(square)] = 0
         return np.asarray((doubling.pseudo_inverse(self.P_claimed) * square).sum(axis=(1, 2)))
 
-    def panels(self, states: Names | None = None) -> list[Panel]:
+    def _panels(self, states: Names | None = None) -> list[Panel]:
         panels = []
         for i, name in self._chosen(states):
             lines = [

@@ -61,7 +61,7 @@ class GainTable(Drawn):
         std, best = deviations(self.P), deviations(self.P_optimal)
         return np.divide(std, best, out=np.where(std > 0, np.inf, 1.0), where=best > 0)
 
-    def panels(self, states: Names | None = None) -> list[Panel]:
+    def _panels(self, states: Names | None = None) -> list[Panel]:
         panels = []
         for i, name in self._chosen(states):
             gains = []

@@ -106,7 +106,7 @@ class MonteCarlo(Drawn):
         }
         return {name: curve for name, curve in curves.items() if curve is not None}
 
-    def panels(self, states: Names | None = None) -> list[Panel]:
+    def _panels(self, states: Names | None = None) -> list[Panel]:
         panels = []
         for i, name in self._chosen(states):
             lines = [

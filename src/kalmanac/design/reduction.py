@@ -247,6 +247,6 @@ def _model(parts: _Parts, original: Model) -> Model:
         states=parts.states,
         diffuse=diffuse or None,
         state_angles=[
-            s for i in original.space.angles if (s := original.states[i]) in parts.states
+            s for i in original._space.angles if (s := original.states[i]) in parts.states
         ],
     )

@@ -36,7 +36,7 @@ class Drawn(Result):
 
     states: tuple[str, ...]
 
-    def panels(self, states: Names | None = None) -> list[Panel]:
+    def _panels(self, states: Names | None = None) -> list[Panel]:
         """What `plot` draws."""
         raise NotImplementedError
 
@@ -44,7 +44,7 @@ class Drawn(Result):
         """Draw the result, for all states or for those named."""
         from kalmanac.figures.drawing import draw
 
-        return draw(self.panels(states))
+        return draw(self._panels(states))
 
     def _chosen(self, states: Names | None) -> list[tuple[int, str]]:
         found = checks.positions("states", self.states if states is None else states, self.states)

@@ -159,14 +159,14 @@ class Review:
         text = [steady.summary]
         text += ["This is for the model linearised at x0."] * (not self.design.is_linear)
         text += ["This is with every sensor read at every row."] * bool(self.given["schedule"])
-        bode = steady.panels(self.shown)[: 2 * len(self.shown)]
+        bode = steady._panels(self.shown)[: 2 * len(self.shown)]
         return Topic(title, text, steady.table(), [panel for panel in bode if panel.layers])
 
     def _mismatch(self, title: str) -> Topic:
         found = analysed(self._study)
         with np.errstate(all="ignore"):
             ratio = np.nan_to_num(found.rmse[-1] / found.std_claimed[-1], posinf=np.inf)
-        topic = Topic(title, [self._at_the_end], found.table(), found.panels(self.shown))
+        topic = Topic(title, [self._at_the_end], found.table(), found._panels(self.shown))
         if ratio.max() <= OVERCONFIDENT:
             return topic
         worst = found.states[int(ratio.argmax())]
@@ -178,7 +178,7 @@ class Review:
         text = [f"{self._at_the_end} Each source's sigma, and its share of the mean square error."]
         if len(self.shown) < len(budget.states):
             text.append(f"These are {len(self.shown)} of the {len(budget.states)} states.")
-        return Topic(title, text, budget.table(self.shown), budget.panels(self.shown))
+        return Topic(title, text, budget.table(self.shown), budget._panels(self.shown))
 
     def _requirements(self, title: str) -> Topic:
         found = self._budget.check(**self.requirements)
@@ -210,7 +210,7 @@ class Review:
         given = self._own(schedule=False)
         found = schedule_sensors(self.design, len(self.rows), weights=self.weights, **given)
         text = [line.strip() for line in repr(found).splitlines()]
-        return Topic(title, text, panels=found.panels(list(self.weights)))
+        return Topic(title, text, panels=found._panels(list(self.weights)))
 
     def _monte_carlo(self, title: str) -> Topic:
         rows, options = len(self.rows), {**self.trials, **self._options, **self.given}
@@ -219,7 +219,7 @@ class Review:
             bound = cramer_rao(self.truth, rows, **self.given).std
             found = replace(found, bound=bound if self.truth is self.design else None)
         text = [f"{found.runs:,} runs. {self._at_the_end}", found.summary]
-        topic = Topic(title, text, found.table(), found.panels(self.shown))
+        topic = Topic(title, text, found.table(), found._panels(self.shown))
         if found.consistent:
             return topic
         return replace(

@@ -48,7 +48,7 @@ class Schedule(Drawn):
     benefits: Array
     unmeasured_risk: float
 
-    def panels(self, states: Names | None = None) -> list[Panel]:
+    def _panels(self, states: Names | None = None) -> list[Panel]:
         panels, std, choices = [], deviations(self.P), np.array(self.choices)
         for i, name in self._chosen(states):
             marks = [

@@ -65,7 +65,7 @@ def _prior_labels(model: Model) -> list[str]:
     owners = {
         state: name
         for name, block in model.blocks.items()
-        if block.attached
+        if block._attached
         for state in block.states
     }
     return [owners.get(state, f"initial {state}") for state in model.error_states]
@@ -75,8 +75,8 @@ def _noise_labels(model: Model, count: int) -> list[str]:
     if not _separable(model):
         return ["process noise"]
     labels = [""] * count
-    for name, entries in model.noise_sources.items():
-        attached = name in model.blocks and model.blocks[name].attached
+    for name, entries in model._noise_sources.items():
+        attached = name in model.blocks and model.blocks[name]._attached
         for i in entries:
             labels[i] = name if attached else f"process noise {name}"
     return labels

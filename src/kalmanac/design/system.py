@@ -70,7 +70,7 @@ class System:
         noise = diagonal(R)
         read = rows.mask(sensors) & (np.diagonal(noise, axis1=1, axis2=2) != np.inf)
         # A linear model's angles are measured from 0, not from a path, and so must not wrap.
-        space = Space(len(model.x0)) if model.is_linear and not path.any() else model.space
+        space = Space(len(model.x0)) if model.is_linear and not path.any() else model._space
         system = cls(
             model.error_states,
             sensors,

@@ -103,7 +103,7 @@ class Trial:
                 )
                 est = batch.run_filter(design, job, self.form)
                 return _summed(
-                    difference(design.space, est.x, x),
+                    difference(design._space, est.x, x),
                     est.P.reshape(*x.shape[:2], *design.P0.shape),
                 ), ""
             except NumericalError as error:

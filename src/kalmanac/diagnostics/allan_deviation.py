@@ -89,7 +89,7 @@ class Allan:
                 blocks.append(RandomWalk(f"{name}_walk", q=terms.walk**2, sigma=start, **place))
         return blocks
 
-    def panels(self) -> list[Panel]:
+    def _panels(self) -> list[Panel]:
         """One log-log panel for each column."""
         spread, fitted = np.exp(2 / np.sqrt(2 * self.freedom)), self.fitted
         return [
@@ -113,7 +113,7 @@ class Allan:
         """Draw the curves and their fits; returns the Matplotlib figure."""
         from kalmanac.figures.drawing import draw
 
-        return draw(self.panels())
+        return draw(self._panels())
 
     def __repr__(self) -> str:
         width = max(map(len, self.names))

@@ -197,7 +197,7 @@ class Estimate(_Innovations):
         if name not in self._done.rows:
             self._compute(name)
         array, n = self._done.rows[name], len(self.model.error_states)
-        if self._job.model.space != self.model.space:  # Correlated noise was carried as states.
+        if self._job.model._space != self.model._space:  # Correlated noise was carried as states.
             array = array[..., :n, :n] if array.ndim == 4 else array[..., :n]
         return self._shown(array, self._wanted)
 

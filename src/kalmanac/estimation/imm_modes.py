@@ -26,6 +26,10 @@ class Layout(NamedTuple):
     space: Space
     rotations: Any = None
 
+    @property
+    def _space(self) -> Space:
+        return self.space
+
 
 def named(models: Any) -> dict[str, Model]:
     """The models by name, once they are seen to be fit to run together."""
@@ -64,9 +68,9 @@ def _check_alike(both: str, a: Model, b: Model) -> None:
     sensors = [[(name, s.delay) for name, s in model.sensors.items()] for model in (a, b)]
     if sensors[0] != sensors[1]:
         raise InputError(f"{both} must have the same sensors, in one order and with equal delays.")
-    if (a.states, a.space) == (b.states, b.space):
+    if (a.states, a._space) == (b.states, b._space):
         return
-    if any(model.space.size != model.space.dimension for model in (a, b)):
+    if any(model._space.size != model._space.dimension for model in (a, b)):
         raise InputError(f"{both} need the same states, as they have rotations or auxiliary ones.")
     if a.states != b.states and "x0" in (a.states[0], b.states[0]):
         raise InputError(
@@ -74,7 +78,7 @@ def _check_alike(both: str, a: Model, b: Model) -> None:
             "Name them with states=."
         )
     for state in set(a.states) & set(b.states):
-        if len({model.states.index(state) in model.space.angles for model in (a, b)}) > 1:
+        if len({model.states.index(state) in model._space.angles for model in (a, b)}) > 1:
             raise InputError(f"{both} must agree on whether {state!r} is in state_angles.")
 
 
@@ -83,10 +87,10 @@ def shared(models: Sequence[Model]) -> Layout:
     first = models[0]
     states = tuple(state for state in first.states if all(state in m.states for m in models))
     if states == first.states:
-        return Layout(states, first.error_states, first.space, first._given["rotations"])
+        return Layout(states, first.error_states, first._space, first._given["rotations"])
     if not states:
         raise InputError("The models share no state. Give the same quantity one name in them all.")
-    angles = [first.states[i] for i in first.space.angles]
+    angles = [first.states[i] for i in first._space.angles]
     wrapping = tuple(i for i, state in enumerate(states) if state in angles)
     return Layout(states, states, Space(len(states), wrapping))
 
@@ -98,7 +102,7 @@ def overlap(target: Model | Layout, source: Model) -> Overlap:
         return tuple(among.index(name) if name in among else -1 for name in names)
 
     errors = places(target.error_states, source.error_states)
-    return Overlap(places(target.states, source.states), errors, source.space.dimension)
+    return Overlap(places(target.states, source.states), errors, source._space.dimension)
 
 
 def check_steps(lines: Mapping[str, Timeline]) -> None:

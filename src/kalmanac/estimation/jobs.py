@@ -57,10 +57,10 @@ def bind(
     if nominal is not None:
         if options.method != "ekf" or line.shuffled:
             raise InputError('nominal= needs method="ekf", and rows that are in time order.')
-        nominal = checks.matrix("nominal", nominal, line.length, model.space.size, varying=False)
+        nominal = checks.matrix("nominal", nominal, line.length, model._space.size, varying=False)
     inner = decorrelated(model, line)
     if inner is not model and options.gain is not None:
         raise InputError("gain= cannot be combined with correlated noise C.")
     system = systems.build(inner, line, options)
-    backend = backend_for(system, inner.space.dimension, backend)
+    backend = backend_for(system, inner._space.dimension, backend)
     return Job(inner, line, system, as_log(line, None if model.is_linear else nominal), backend)

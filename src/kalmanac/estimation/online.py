@@ -99,7 +99,7 @@ class Filter:
         self._quick_updates: dict[str | None, Any] = {}
         self._quick_predict: Any = None
         self._flags = self._stepper.machine.flags.data
-        plain = self._stepper.settled and self._stepper.model.space == self.model.space
+        plain = self._stepper.settled and self._stepper.model._space == self.model._space
         self._x: Array | None = self._stepper.machine.memory.state.x if plain else None
 
     def _happen(self, *events: Event) -> tuple[Any, Any]:
@@ -251,7 +251,7 @@ class Filter:
         return given
 
     def _shown(self, x: Array, P: Array) -> tuple[Array, Array]:
-        size, n = self.model.space.size, self.model.space.dimension
+        size, n = self.model._space.size, self.model._space.dimension
         x = np.where(np.diagonal(P) == np.inf, np.nan, x) if self.model.diffuse else x.copy()
         return x[:size], P[:n, :n]
 
@@ -261,14 +261,14 @@ class Filter:
         if self._x is not None:
             return self._x.copy()
         machine = self._stepper.machine
-        P = machine.covariance(self._stepper.model.space.dimension)
+        P = machine.covariance(self._stepper.model._space.dimension)
         return self._shown(machine.memory.state.x, P)[0]
 
     @property
     def P(self) -> Array:
         """(n, n) a copy of the covariance of its error."""
-        n = self.model.space.dimension
-        return self._stepper.machine.covariance(self._stepper.model.space.dimension)[:n, :n]
+        n = self.model._space.dimension
+        return self._stepper.machine.covariance(self._stepper.model._space.dimension)[:n, :n]
 
     @property
     def std(self) -> Array:
@@ -329,7 +329,7 @@ class Filter:
     @property
     def K(self) -> Array:
         """(n, m) the gain of the last reading."""
-        return self._outcome("K")[: self.model.space.dimension]
+        return self._outcome("K")[: self.model._space.dimension]
 
     @property
     def nis(self) -> float:

@@ -91,7 +91,7 @@ def _rotations(model: Model) -> dict[str, tuple[str, ...]]:
 def _chosen(model: Model, states: Names | None) -> list[int]:
     """The first entry in x of each part to be shown."""
     if states is None:
-        return list(model.space.starts)
+        return list(model._space.starts)
     rotations = _rotations(model)
     first = {entry: q[0] for name, q in rotations.items() for entry in (name, *q)}
     names = [*model.states, *(name for name in rotations if name not in model.states)]

@@ -35,9 +35,9 @@ def with_parts(model: Model, dynamics: Any, sensors: Any) -> Model:
         P0=model.P0,
         states=model.states,
         diffuse=model.diffuse or None,
-        state_angles=model.space.angles,
+        state_angles=model._space.angles,
         rotations=model._given["rotations"],
-        auxiliary=model.space.auxiliary,
+        auxiliary=model._space.auxiliary,
     )
 
 
@@ -70,23 +70,23 @@ class Parts:
 
     def _system(self, motion: Any, observers: Any) -> System:
         model, options = self.model, self.options
-        groups, spread = bytes(2 * model.space.dimension), systems.spread(model, options)
+        groups, spread = bytes(2 * model._space.dimension), systems.spread(model, options)
         iterated = options.method == "iekf"
-        return System(model.space, motion, observers, groups, self.tolerance, spread, iterated)
+        return System(model._space, motion, observers, groups, self.tolerance, spread, iterated)
 
     @cached_property
     def discretized_outside(self) -> bool:
         """Whether the matrices of each step must be filled in before it is taken."""
         dynamics = self.model.dynamics
         return isinstance(dynamics, Continuous) and bool(
-            dynamics.functions_of_time or stack_length(dynamics)
+            dynamics._functions_of_time or stack_length(dynamics)
         )
 
     def moving(self, dt: float, u: Array | None) -> System:
         """For steps of about `dt`, with inputs like `u`."""
         if not self.discretized_outside:
             return self._system(systems.build_motion(self.model, _line(self.model, dt, u)), {})
-        n = self.model.space.dimension
+        n = self.model._space.dimension
         driven = getattr(self.model.dynamics, "B", None) is not None and u is not None
         inputs = 0 if u is None else len(u)
         F, Q, B = (Table(np.zeros((n, c)), constant=True) for c in (n, n, inputs))

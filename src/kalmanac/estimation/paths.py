@@ -140,7 +140,7 @@ def simulate(
         raise InputError(f"rng must be a seed or a NumPy Generator, not {rng!r}.") from None
     job = bind(model, line, Options(), backend=backend)
     job = replace(job, line=replace(line, series=N))
-    space, T = job.model.space, line.length
+    space, T = job.model._space, line.length
     own = allocate({"w": (N, T, space.dimension), "x": (N, T, space.size)})
     z = allocate({name: (N, *rows.z.shape[1:]) for name, rows in line.sensors.items()})
     for array in (own["w"], *z.values()):
@@ -151,7 +151,7 @@ def simulate(
     args = (job.system, job.log._replace(feeds=feeds), job.model.P0)
     job.run(job.kernel(_simulated, *args, *tables, start, span, rows=T), span, 0, T)
     wanted = slice(None) if line.wanted is None else line.wanted
-    x = own["x"][:, wanted, : model.space.size]
+    x = own["x"][:, wanted, : model._space.size]
     if not np.isfinite(x).all():
         row = np.argmax(~np.isfinite(x).all(axis=(0, 2)))
         raise NumericalError(f"The simulated state is not finite from row {row} on.")

@@ -59,7 +59,7 @@ class Stepper:
         self.form = FORMS.get(form, FORMS["ud"])
         if lag is not None and (model.diffuse or not isinstance(self.form, Factored)):
             self.form = FORMS["ud"]
-        factored, n = isinstance(self.form, Factored), self.model.space.dimension
+        factored, n = isinstance(self.form, Factored), self.model._space.dimension
         self.parts = Parts(self.model, options, TOLERANCE if factored else _STRICT_TOLERANCE)
         self.backend = backend_for(None, n, backend) or "native"
         self.machines: dict[Form, Machine] = {}
@@ -220,9 +220,9 @@ class Stepper:
             raise InputError("This filter does not smooth. Make it with ka.Filter(model, lag=...).")
         with np.errstate(all="ignore"):
             x, (cov, link), form = state.x, paired.end(state.cov), paired.inner
-            smoothed = smoothing.begun(form, cov, self.model.space.dimension)
+            smoothed = smoothing.begun(form, cov, self.model._space.dimension)
             for earlier in reversed(self.trail if self.lag else ()):
                 smoothed = smoothing.follow(form, link, smoothed)
                 x, cov, link = earlier
             error, P = smoothing.in_states(form, cov, smoothed)
-            return self.model.space.plus(x, error), P
+            return self.model._space.plus(x, error), P

@@ -47,7 +47,7 @@ def build(model: Model, line: Timeline, options: Options) -> System:
         name: build_observer(model, name, rows, options) for name, rows in line.sensors.items()
     }
     return System(
-        model.space,
+        model._space,
         motion,
         observers,
         groups(model, motion, observers),
@@ -65,7 +65,7 @@ def spread(model: Model, options: Options) -> Spread | None:
         return None
     given = Spread() if options.sigma_points is None else options.sigma_points
     points = Spread(*checks.vector("sigma_points (alpha, beta, kappa)", given, 3).tolist())
-    if points.alpha**2 * (model.space.dimension + points.kappa) <= 0:
+    if points.alpha**2 * (model._space.dimension + points.kappa) <= 0:
         raise InputError("sigma_points (alpha, beta, kappa) needs alpha² (n + kappa) > 0.")
     return points
 
@@ -111,7 +111,7 @@ def _matrices(F: Array, Q: Array, B: Array | None) -> motions.Matrices:
 
 def build_motion(model: Model, line: Timeline) -> motions.Motion:
     """The dynamics, for these rows."""
-    dynamics, n = model.dynamics, model.space.dimension
+    dynamics, n = model.dynamics, model._space.dimension
     if isinstance(dynamics, Linear):
         F, Q, B, G = (for_steps(name, getattr(dynamics, name), line) for name in "FQBG")
         return _matrices(F, Q if G is None else G @ Q @ G.mT, B)
@@ -120,10 +120,10 @@ def build_motion(model: Model, line: Timeline) -> motions.Motion:
     args = (model.x0, None if line.u is None else line.u[0, 0])
     if isinstance(dynamics, Nonlinear):
         args += (np.float64(line.dt.max()),)  # type: ignore[assignment]
-        f = _function("f(x, u, dt)", dynamics.f, model, (model.space.size,), args, model.space)
+        f = _function("f(x, u, dt)", dynamics.f, model, (model._space.size,), args, model._space)
         return motions.Mapping(f, _noise("Q", for_steps("Q", dynamics.Q, line), model, n, args))
     assert isinstance(dynamics, ODE)
-    size, L = model.space.size, dynamics.L
+    size, L = model._space.size, dynamics.L
     dxdt = _function("dxdt(x, u)", dynamics.dxdt, model, (size,), args, Space(size))
     if callable(L):
         r = np.shape(try_out("L(x, u)", L, None, *args))[-1:] or (1,)
@@ -136,7 +136,7 @@ def build_motion(model: Model, line: Timeline) -> motions.Motion:
 def _continuous(dynamics: Continuous, line: Timeline, n: int) -> motions.Motion:
     given = {name: for_steps(name, getattr(dynamics, name), line) for name in ("A", "Qc", "B", "L")}
     stacks = {name: M for name, M in given.items() if np.ndim(M) == 3}
-    if stacks or dynamics.functions_of_time:
+    if stacks or dynamics._functions_of_time:
         t = line.t
         starts = clock.elapsed(t - t[0]) if t.dtype.kind == "M" else t
         steps = [
@@ -166,7 +166,7 @@ def _function(
     outputs: Space | None = None,
 ) -> Function:
     """With `outputs`, the space of its values, a function's derivative is taken too."""
-    spaces = (model.space, outputs or model.space)
+    spaces = (model._space, outputs or model._space)
     try:
         return prepared(name, function, shape, args, spaces, slope=outputs is not None)
     except InputError as error:
@@ -292,7 +292,7 @@ def _gain(model: Model, name: str, m: int, options: Options) -> Gain | None:
 
 def groups(model: Model, motion: motions.Motion, observers: dict[str, Observer]) -> bytes:
     """Label the sets of states that nothing ever ties together, such as a tracker's axes."""
-    n = model.space.dimension
+    n = model._space.dimension
     plain = all(
         isinstance(o.h, Table) and isinstance(o.R, Table) and not o.screen and not o.gain
         for o in observers.values()

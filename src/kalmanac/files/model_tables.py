@@ -33,7 +33,7 @@ def describe(model: Model, bindings: Bindings, like: Mapping[str, Any]) -> Table
     tables = {
         "format": FORMAT,
         "states": None if unnamed else own,
-        "state_angles": [model.states[i] for i in model.space.angles],
+        "state_angles": [model.states[i] for i in model._space.angles],
         "time": bindings.time,
         "time_unit": bindings.time_unit,
         "inputs": bindings.inputs,

@@ -34,7 +34,7 @@ def padded(M: Array, rows: int, columns: int) -> Array:
 def assemble(parts: Sum, states: tuple[str, ...], errors: int, inputs: int | None) -> Dynamics:
     """The dynamics of all the `states`. The base has `errors` rows in P, and `inputs` in u."""
     base, blocks, n = parts.base, parts.blocks, len(states)
-    processes = [process for block in blocks for process in block.processes]
+    processes = [process for block in blocks for process in block._processes]
     size = n - sum(len(process.A) for process in processes)
     drive = drive_matrix(blocks, states)
     if not isinstance(base, Continuous | None) and any(block.inputs for block in blocks):
@@ -84,7 +84,7 @@ def _input_matrix(
     B = np.zeros((len(states), max(max(used) + 1, inputs or 0)))
     for block in blocks:
         for column, axis, process in zip(
-            block.inputs or (), block.axes, block.processes, strict=False
+            block.inputs or (), block.axes, block._processes, strict=False
         ):
             first = states.index(axis)
             B[first : first + len(process.A), column] = process.L[:, -1]
@@ -128,7 +128,7 @@ def _traced_diagonal(parts: Sequence[Value]) -> Value:
 
 def _steps(blocks: Sequence[Block], dt: Value) -> tuple[list[Value], list[Value]]:
     """F and Q of each axis of each block."""
-    steps = [block.step(process, dt) for block in blocks for process in block.processes]
+    steps = [block._step(process, dt) for block in blocks for process in block._processes]
     return [F for F, _ in steps], [Q for _, Q in steps]
 
 
@@ -150,7 +150,7 @@ def _onto_linear(base: Linear, blocks: Sequence[Block], drive: Array) -> Linear:
 def _onto_nonlinear(
     base: Nonlinear, blocks: Sequence[Block], drive: Array, size: int, errors: int
 ) -> Nonlinear:
-    quiet = not any(process.q for block in blocks for process in block.processes)
+    quiet = not any(process.q for block in blocks for process in block._processes)
     if not callable(base.Q):
         checks.expect_shape("Q", base.Q, errors, errors)
     if callable(base.Q) or not (base.period or quiet):

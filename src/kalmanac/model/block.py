@@ -62,9 +62,9 @@ class Block(Record):
 
     kind: ClassVar[str]
     """The block's name in a model file."""
-    stationary: ClassVar[bool] = False
-    tunable: ClassVar[tuple[str, ...]] = ()
-    rivals: ClassVar[tuple[tuple[str, ...], ...]] = ()
+    _stationary: ClassVar[bool] = False
+    _tunable: ClassVar[tuple[str, ...]] = ()
+    _rivals: ClassVar[tuple[tuple[str, ...], ...]] = ()
 
     axes: tuple[str, ...]
     name: str
@@ -74,7 +74,7 @@ class Block(Record):
     components: tuple[int, ...] | None
     drives: tuple[str, ...] | None
     inputs: tuple[int, ...] | None
-    processes: tuple[Process, ...]
+    _processes: tuple[Process, ...]
 
     def _name_states(self, axes: Axes, suffixes: Sequence[str]) -> None:
         axes = checks.names("axes", axes)
@@ -117,7 +117,7 @@ class Block(Record):
             {"axes": self.axes, **numbers, **place},
             name=place["name"] or "_".join(self.axes),
             x0=_spread("x0", 0.0 if place["x0"] is None else place["x0"], self.states),
-            processes=processes,
+            _processes=processes,
         )
 
     def _placement(self, placement: Placement) -> dict[str, Any]:
@@ -143,17 +143,17 @@ class Block(Record):
         return place
 
     @property
-    def attached(self) -> bool:
+    def _attached(self) -> bool:
         """Whether the block is a noise on something else, rather than a part of the signal."""
         return self.sensor is not None or self.drives is not None
 
-    def step(self, process: Process, dt: Value) -> tuple[Value, Value]:
+    def _step(self, process: Process, dt: Value) -> tuple[Value, Value]:
         """F and Q of one axis over dt, with no branch, so that a traced function can hold it."""
         return process.step(dt)
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some arguments changed; `frequency` displaces `period`, and so on."""
-        return super().replace(**checks.displacing(changes, self.rivals))
+        return super().replace(**checks.displacing(changes, self._rivals))
 
     def __add__(self, other: Any) -> "Sum":
         return Sum([self, other])

@@ -19,8 +19,8 @@ MAX_ORDER = 20
 class _Integrator(Block):
     """White noise, integrated once for each state of an axis."""
 
-    suffixes: ClassVar[tuple[str, ...]] = ("",)
-    tunable: ClassVar[tuple[str, ...]] = ("q",)
+    _suffixes: ClassVar[tuple[str, ...]] = ("",)
+    _tunable: ClassVar[tuple[str, ...]] = ("q",)
 
     def __init__(
         self,
@@ -33,8 +33,8 @@ class _Integrator(Block):
         self._chain(axes, {"q": q, "sigma": sigma}, placement)
 
     def _chain(self, axes: Axes, given: dict[str, Any], placement: Placement) -> None:
-        self._name_states(axes, self.suffixes)
-        n, sigma = len(self.suffixes), given["sigma"]
+        self._name_states(axes, self._suffixes)
+        n, sigma = len(self._suffixes), given["sigma"]
         A, L = np.eye(n, k=1), np.eye(n)[:, -1:]
         if sigma is not None:
             sigma = self._each("sigma", sigma, among=self.states).reshape(-1, n)
@@ -44,7 +44,7 @@ class _Integrator(Block):
         )
         self._finish(given, placement, processes)
 
-    def step(self, process: Process, dt: Value) -> tuple[Value, Value]:
+    def _step(self, process: Process, dt: Value) -> tuple[Value, Value]:
         n = len(process.A)
         terms = [dt**k / factorial(k) if k else 1.0 for k in range(n)]
         F = sum(np.eye(n, k=k) * term for k, term in enumerate(terms))
@@ -62,7 +62,7 @@ class Constant(_Integrator):
     """
 
     kind = "constant"
-    tunable = ()
+    _tunable = ()
 
     def __init__(
         self, axes: Axes, *, sigma: ArrayLike | None = None, **placement: Unpack[Placement]
@@ -98,7 +98,7 @@ class ConstantVelocity(_Integrator):
     """
 
     kind = "constant_velocity"
-    suffixes = ("", "_rate")
+    _suffixes = ("", "_rate")
 
 
 class ConstantAcceleration(_Integrator):
@@ -115,7 +115,7 @@ class ConstantAcceleration(_Integrator):
     """
 
     kind = "constant_acceleration"
-    suffixes = ("", "_rate", "_accel")
+    _suffixes = ("", "_rate", "_accel")
 
 
 class _Periodic(Block):
@@ -145,8 +145,8 @@ class Harmonic(_Periodic):
     """
 
     kind = "harmonic"
-    tunable = ("period", "frequency", "q")
-    rivals = (("period", "frequency"),)
+    _tunable = ("period", "frequency", "q")
+    _rivals = (("period", "frequency"),)
 
     def __init__(
         self,
@@ -173,7 +173,7 @@ class Harmonic(_Periodic):
         given = {"period": period, "frequency": frequency, "q": q, "sigma": sigma}
         self._finish(given, placement, processes)
 
-    def step(self, process: Process, dt: Value) -> tuple[Value, Value]:
+    def _step(self, process: Process, dt: Value) -> tuple[Value, Value]:
         angle, identity = process.A[0, 1] * dt, np.eye(2)
         F = identity * np.cos(angle) + np.sign(process.A) * np.sin(angle)
         return F, identity * (process.q * dt)
@@ -196,9 +196,9 @@ class Oscillator(_Periodic):
     """
 
     kind = "oscillator"
-    stationary = True
-    tunable = ("period", "frequency", "damping", "sigma", "q")
-    rivals = (("period", "frequency"), ("sigma", "q"))
+    _stationary = True
+    _tunable = ("period", "frequency", "damping", "sigma", "q")
+    _rivals = (("period", "frequency"), ("sigma", "q"))
 
     def __init__(
         self,
@@ -245,8 +245,8 @@ class GaussMarkov(Block):
     """
 
     kind = "gauss_markov"
-    stationary = True
-    tunable = ("sigma", "tau")
+    _stationary = True
+    _tunable = ("sigma", "tau")
 
     def __init__(
         self,
@@ -276,9 +276,9 @@ class GaussMarkov(Block):
         processes = (process(size, 1 / time) for size, time in zip(sizes, times, strict=True))
         self._finish({"sigma": sigma, "tau": tau, "order": p}, placement, processes)
 
-    def step(self, process: Process, dt: Value) -> tuple[Value, Value]:
+    def _step(self, process: Process, dt: Value) -> tuple[Value, Value]:
         if len(process.A) > 1:
-            return super().step(process, dt)
+            return super()._step(process, dt)
         return np.exp(process.A * dt), np.expm1(2 * process.A * dt) * process.q / (2 * process.A)
 
 
@@ -299,8 +299,8 @@ class Shaping(Block):
     """
 
     kind = "shaping"
-    stationary = True
-    tunable = ("q",)
+    _stationary = True
+    _tunable = ("q",)
 
     def __init__(
         self,

@@ -99,7 +99,7 @@ class Continuous(Record):
         self._keep({"A": A, "Qc": Qc, "B": B, "L": L})
 
     @property
-    def functions_of_time(self) -> bool:
+    def _functions_of_time(self) -> bool:
         """Whether any matrix is a function of time."""
         return any(map(callable, self._given.values()))
 

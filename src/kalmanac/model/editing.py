@@ -20,7 +20,7 @@ def with_blocks(model: "Model", blocks: Sequence[Block]) -> dict[str, Any]:
     given = dict(model._given)
     parts = Sum([given["dynamics"], *blocks])
     new = parts.blocks[len(model.blocks) :]
-    if not all(block.attached for block in new):
+    if not all(block._attached for block in new):
         size = len(model.states) + sum(len(block.states) for block in new)
         given["sensors"] = {
             name: s if s.H is None else s.replace(H=padded(s.H, s.H.shape[-2], size))

@@ -46,7 +46,7 @@ def prior(
     errors: tuple[str, ...],
 ) -> tuple[Array, Array, list[int]]:
     """x0, P0 and the diffuse states in full. What is given may stop short at any block."""
-    starts = [(process.P0, len(process.A)) for block in blocks for process in block.processes]
+    starts = [(process.P0, len(process.A)) for block in blocks for process in block._processes]
     mean = np.concatenate([block.x0 for block in blocks])
     P = diagonal([np.zeros((n, n)) if start is None else start for start, n in starts])
     _settle_driven(blocks, P)
@@ -76,7 +76,7 @@ def prior(
 
 def _settle_driven(blocks: Sequence[Block], P: Array) -> None:
     """Give stationary blocks that drive each other their joint stationary covariance, in P."""
-    steady = [block for block in blocks if block.stationary]
+    steady = [block for block in blocks if block._stationary]
     targets = {state for block in steady for state in block.states}
     drivers = [block for block in steady if targets.issuperset(block.drives or [""])]
     if not drivers:
@@ -84,10 +84,10 @@ def _settle_driven(blocks: Sequence[Block], P: Array) -> None:
     from scipy.sparse.csgraph import connected_components
 
     states = tuple(state for block in steady for state in block.states)
-    processes = [process for block in steady for process in block.processes]
+    processes = [process for block in steady for process in block._processes]
     A = diagonal([process.A for process in processes]) + drive_matrix(drivers, states)
     L = diagonal([process.L * np.sqrt(process.q) for process in processes])
-    places = np.flatnonzero([block.stationary for block in blocks for _ in block.states])
+    places = np.flatnonzero([block._stationary for block in blocks for _ in block.states])
     # Axes that never meet are settled apart, as the work grows with the cube of their number.
     count, labels = connected_components(A != 0, directed=False)
     for group in (np.flatnonzero(labels == label) for label in range(count)):
@@ -119,7 +119,7 @@ def noise_sources(
     # A step's noise reaches every state of a block; a continuous one enters through its L.
     stepped = isinstance(dynamics, Linear | Nonlinear)
     counts = {
-        name: sum(process.L.shape[0 if stepped else 1] for process in block.processes)
+        name: sum(process.L.shape[0 if stepped else 1] for process in block._processes)
         for name, block in blocks.items()
     }
     own = (known[0] if known else len(errors)) - sum(counts.values())

@@ -63,7 +63,7 @@ class Model(Record):
     states: tuple[str, ...]
     error_states: tuple[str, ...]
     diffuse: tuple[str, ...]
-    space: Space
+    _space: Space
     base: Dynamics | None
     blocks: Mapping[str, Block]
 
@@ -118,7 +118,7 @@ class Model(Record):
             states=names,
             error_states=errors,
             diffuse=unknown,
-            space=space,
+            _space=space,
             base=base,
             blocks=MappingProxyType({block.name: block for block in blocks}),
         )
@@ -268,12 +268,12 @@ class Model(Record):
         found = {
             f"{block.name}.{key}": block._given[key]
             for block in self.blocks.values()
-            for key in block.tunable
+            for key in block._tunable
         }
         return {key: v for key, v in found.items() if v is not None and np.all(v > 0)}
 
     @property
-    def noise_sources(self) -> dict[str, tuple[int, ...]]:
+    def _noise_sources(self) -> dict[str, tuple[int, ...]]:
         """The entries of w (rows of Q or Qc) under the name of their block, state, or index."""
         return layout.noise_sources(self.dynamics, self.blocks, self.error_states)
 

@@ -22,7 +22,7 @@ def widths(blocks: Sequence[Block], size: int) -> list[int]:
     """The lengths of x that a sensor may be written for: it need not know of trailing noises."""
     found = [size]
     for block in reversed(blocks):
-        if not block.attached:
+        if not block._attached:
             break
         found.append(found[-1] - len(block.states))
     return [width for width in found if width]

@@ -23,7 +23,7 @@ def allan_page(result: Allan, title: str) -> Page:
         title,
         [
             Section("Noise", [*doubts, Table(header, rows)]),
-            Section("Curves", [slopes, result.panels()]),
+            Section("Curves", [slopes, result._panels()]),
         ],
         subtitle=f"Sampled every {result.dt:.4g} s; averaged over up to {result.tau[-1]:.4g} s",
     )

@@ -46,7 +46,7 @@ def attitude_page(result: Attitude, name: str) -> Page:
         [f"about {axis}", *np.round([np.median(column), column.max()], 2).tolist()]
         for axis, column in zip(FRAMES[result.frame], std.T, strict=True)
     ]
-    panels = result.panels()
+    panels = result._panels()
     return Page(
         f"Attitude of {Path(name).name}",
         [

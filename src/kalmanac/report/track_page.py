@@ -43,7 +43,7 @@ def track_page(nav: Navigation, name: str) -> Page:
     }
     if nav.aligned_at is not None:
         facts["IMU stamps late by"] = f"{round(1000 * nav.imu_delay[-1])} ms"
-    panels = nav.panels()
+    panels = nav._panels()
     return Page(
         f"Track of {name}",
         [

@@ -101,7 +101,7 @@ def test_the_general_engine_repeats_the_run_in_another_form(att):
 
 def test_the_jacobian_is_that_of_the_motion(att):
     """One step of P against finite differences of f, which knows nothing of derivatives."""
-    x, u, space = att.estimate.x[900], att.arguments["u"][900], att.model.space
+    x, u, space = att.estimate.x[900], att.arguments["u"][900], att.model._space
     still = np.hstack([u[:3], att.rotation[901].inv().apply(UP), u[6:]])
     f, P = att.model.dynamics.f, att.estimate.P[900]
     after = f(x, still, 0.01)

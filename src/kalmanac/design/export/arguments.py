@@ -43,7 +43,7 @@ def inputs(model: Model, u: Any, dt: float) -> Array | None:
 
 
 def _input_size(model: Model, dynamics: Nonlinear | ODE, dt: float) -> int | None:
-    state = (model.space.size,)
+    state = (model._space.size,)
     calls: list[Any] = (
         [("f(x, u, dt)", dynamics.f, state, (dt,)), ("Q(x, u, dt)", dynamics.Q, None, (dt,))]
         if isinstance(dynamics, Nonlinear)
@@ -123,7 +123,7 @@ def _reach(model: Model, call: Call, argument: Array) -> int:
     name, function, _, rest = call
     examples = (model.x0, argument, *rest)
     shape = try_out(name, function, None, *examples).shape
-    traced = prepared(name, function, shape, examples, (model.space, model.space))
+    traced = prepared(name, function, shape, examples, (model._space, model._space))
     named = {str(i): example for i, example in enumerate(examples)}
     routine = record(lambda f, values: {"result": f(*values.values())}, traced, named)
     return int(np.flatnonzero(routine.reads("1")).max(initial=-1)) + 1

@@ -180,7 +180,7 @@ class Device:
         """P of the model's own states."""
         if promised is not None:
             return {"P": promised[given.get("row", 0.0)]}
-        n = self.plan.model.space.dimension
+        n = self.plan.model._space.dimension
         return {"P": self.form.decode(self._packing.unpack(given["cov"]))[:n, :n]}
 
     def arguments(self, sensor: str | None = None) -> Values:

@@ -63,7 +63,7 @@ class Plan:
         gain, observers = self.options.gain, self.system.observers.values()
         designed = isinstance(gain, ConstantGain | GainTable) and self.model.is_linear
         plain = all(o.screen is None and not (o.gain and o.gain.frozen) for o in observers)
-        return gain.P if designed and plain and self.model.space.flat else None
+        return gain.P if designed and plain and self.model._space.flat else None
 
 
 def planned(model: Model, options: Options, dt: Any, u: Any, params: Any) -> Plan:

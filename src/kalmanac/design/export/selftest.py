@@ -42,7 +42,7 @@ def expected(device: Device, readings: Mapping[str, Array]) -> Expected:
         calls.updates[name]["z"][:] = readings[name]
     calls, tolerance = _varied(device, calls), _TOLERANCE[device.single]
     status, x, P = _run(device, calls)
-    sigma, space = deviations(P), device.plan.model.space
+    sigma, space = deviations(P), device.plan.model._space
     spread = [np.abs(space.lift(mean)) @ std for mean, std in zip(x, sigma, strict=True)]
     sizes, rows = np.maximum.accumulate(np.abs(x) + spread), len(x)
     if not device.plan.model.is_linear:

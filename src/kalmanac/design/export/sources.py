@@ -96,7 +96,7 @@ def _check_range(device: Device) -> None:
 def _check_resolution(device: Device, run: selftest.Expected) -> None:
     """The commonest way for float32 to fail needs no trial: coordinates far from their origin."""
     model = device.plan.model
-    spreads = np.abs(model.space.lift(model.x0)) @ deviations(run.P)
+    spreads = np.abs(model._space.lift(model.x0)) @ deviations(run.P)
     for state, start, spread in zip(model.states, model.x0, spreads, strict=True):
         spacing = abs(start) * device.epsilon
         if device.single and not device.plan.exact and 0 < spread < 10 * spacing:
@@ -140,7 +140,7 @@ def _description(device: Device, name: str) -> dict[str, Any]:
         "Status": Status,
         "states": _indices(model.states),
         "errors": _indices(model.error_states),
-        "auxiliary": [i in model.space.auxiliary for i in range(model.space.size)],
+        "auxiliary": [i in model._space.auxiliary for i in range(model._space.size)],
         "inputs": np.size(device.arguments().get("u", ())),
         "period": getattr(model.dynamics, "period", None),
         "per_step": clock.per_step(model.dynamics),
@@ -171,7 +171,7 @@ def _bodies(device: Device, extension: Extension | None) -> dict[str, Any]:
 
     promised = device.promised
     table = None if promised is None else Table(np.array(promised), constant=promised.ndim == 2)
-    size = device.plan.model.space.size
+    size = device.plan.model._space.size
 
     def readout(array: str, function: Callable[[Value, Value], Value]) -> str:
         def read(table: Table | None, memory: Values) -> Values:

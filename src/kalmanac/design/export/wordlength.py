@@ -65,7 +65,7 @@ def _replay(device: Device, system: System, calls: Any, out: Any, rows: Value) -
 
 def track(device: Device, calls: Script) -> Track | None:
     """Run a script; None if the device is in float32 and too large to compile."""
-    space, T = device.plan.model.space, calls.rows
+    space, T = device.plan.model._space, calls.rows
     out = Track(np.empty((T, space.size)), np.empty((T, space.dimension)), np.empty(T))
     tables = tree_map(Table, ((calls.predict, calls.updates), out))
     kernel = Kernel(
@@ -85,7 +85,7 @@ def compared(device: Device, single: Track, double: Track) -> Wordlength:
     floor = 1e-7 * device.plan.exact * np.sqrt(np.diagonal(model.P0))
     with np.errstate(all="ignore"):
         errors = np.array(
-            [model.space.minus(*pair) for pair in zip(single.x, double.x, strict=True)]
+            [model._space.minus(*pair) for pair in zip(single.x, double.x, strict=True)]
         )
         shares = np.abs([errors / sigma, np.sqrt(single.variances) / sigma - 1])
     mean, std = np.where(sigma > floor, np.where(np.isnan(shares), np.inf, shares), 0).max(axis=1)

@@ -247,7 +247,7 @@ class Scene:
         model, path, start = self.job.model, self.path, self.span.start
         if start:
             return np.zeros(len(self.std)), np.diag((3 * path.std[start]) ** 2)
-        x0 = model.space.minus(model.x0, path.before[0])
+        x0 = model._space.minus(model.x0, path.before[0])
         unknown = np.isin(self.states, model.diffuse)
         if not unknown.any():
             return x0, model.P0
@@ -255,9 +255,9 @@ class Scene:
         settled = ((path.std < 30 * self.std) | ~self._known.any(axis=0)).all(axis=1)
         k, last = int(np.argmax(settled)), len(path.std) - 1
         early, later = path.after[k], path.after[min(2 * k + 1, last)]
-        sigma = _VAGUE * self.std + 10 * np.abs(model.space.minus(later, early))
+        sigma = _VAGUE * self.std + 10 * np.abs(model._space.minus(later, early))
         P0: Array = model.P0 * np.outer(~unknown, ~unknown) + np.diag(unknown * sigma**2)
-        x0[unknown] = model.space.minus(early, path.before[0])[unknown]
+        x0[unknown] = model._space.minus(early, path.before[0])[unknown]
         return x0, P0
 
 

@@ -39,7 +39,7 @@ def sources_of(model: Model, job: Job, path: Path) -> list[Source]:
     used = _pattern(model, job, path)
     if used is None:
         return [Source("", ())]
-    named = model.noise_sources
+    named = model._noise_sources
     owner = {i: name for name, entries in named.items() for i in entries}
     found = []
     for group in groups(used):
@@ -108,7 +108,7 @@ def louder(model: Model, source: Source, factor: float) -> Model:
     key = edits.noise_name(model.base)
     factors: Array | float = factor
     if source.entries:
-        own = [name for name in model.noise_sources if name not in model.blocks]
+        own = [name for name in model._noise_sources if name not in model.blocks]
         factors = _factors(source, factor, len(own))
     return edits.changed(model, {key: edits.scaled(getattr(model.base, key), factors)})
 
@@ -116,7 +116,7 @@ def louder(model: Model, source: Source, factor: float) -> Model:
 def _louder_block(model: Model, name: str, axes: Sequence[int], factor: float) -> Model:
     block = model.blocks[name]
     key, power = ("q", 1.0) if block._given.get("q") is not None else ("sigma", 0.5)
-    if key not in block.tunable:
+    if key not in block._tunable:
         return model
     factors = np.where(np.isin(np.arange(len(block.axes)), axes), factor**power, 1.0)
     value = block._given[key] * (factors[0] if len(axes) == len(factors) else factors)

@@ -154,7 +154,7 @@ def _block_parameters(model: Model) -> dict[str, Any]:
     return {
         f"{block.name}.{key}": block._given[key]
         for block in model.blocks.values()
-        for key in block.tunable
+        for key in block._tunable
         if block._given[key] is not None
     }
 
@@ -171,7 +171,7 @@ def _part(
     plain = all(sensor.C is None for sensor in model.sensors.values())
     if owner and argument != "R":
         block, value = model.blocks[owner], _block_parameters(model)[key]
-        linear = plain and argument == "q" and not block.stationary and model.is_linear
+        linear = plain and argument == "q" and not block._stationary and model.is_linear
         if np.ndim(value) == 0 and shape != "diagonal" and not picks:
             return Free(key, "block", (key,), _seeded(np.array([value])), _first, linear)
         each = np.array(np.broadcast_to(value, len(block.axes)))
@@ -184,7 +184,7 @@ def _part(
     else:
         assert model.base is not None
         noise, carried, label = getattr(model.base, key), None, key
-        labels = () if callable(noise) else tuple(model.noise_sources)[: noise.shape[-1]]
+        labels = () if callable(noise) else tuple(model._noise_sources)[: noise.shape[-1]]
     if carried is not None or callable(noise) or noise.ndim == 3:
         if picks or shape not in (None, "scale"):
             raise InputError(f"{label} varies from row to row, so only its scale can be free.")

@@ -124,7 +124,7 @@ class Attitude:
             columns["field_disturbed"] = self.field_disturbed
         return narwhals.from_dict(columns, backend=library).to_native()  # type: ignore[arg-type]
 
-    def panels(self) -> list[Panel]:
+    def _panels(self) -> list[Panel]:
         """What `plot` and the report draw."""
         t, state = self.t, self._state
         angles = zip(_ANGLES, np.degrees(self.rpy).T, strict=True)
@@ -152,7 +152,7 @@ class Attitude:
         """Draw the angles, their uncertainty, the gyro bias and the magnetic disturbance."""
         from kalmanac.figures.drawing import draw
 
-        return draw(self.panels())
+        return draw(self._panels())
 
     def __repr__(self) -> str:
         def degrees(values: Array) -> str:

@@ -185,7 +185,7 @@ class Navigation:
             table |= zip(map(pattern.format, labels), values.T, strict=True)
         return narwhals.from_dict(table, backend=library).to_native()  # type: ignore[arg-type]
 
-    def panels(self) -> list[Panel]:
+    def _panels(self) -> list[Panel]:
         """What `plot` and the report draw."""
         return track_panels(self, self._setting.fixes)
 
@@ -193,7 +193,7 @@ class Navigation:
         """Draw the track with its error ellipses, and its uncertainty, speed and attitude."""
         from kalmanac.figures.drawing import draw
 
-        return draw(self.panels())
+        return draw(self._panels())
 
     @property
     def _early(self) -> int:

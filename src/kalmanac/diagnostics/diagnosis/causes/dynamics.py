@@ -44,7 +44,7 @@ def _links(scene: Scene) -> Array:
 
 def _regressors(scene: Scene) -> list[int]:
     """The states that a rate can be proportional to; an angle wraps, and so cannot."""
-    angles = [scene.model.states[k] for k in scene.model.space.angles]
+    angles = [scene.model.states[k] for k in scene.model._space.angles]
     return [j for j in scene.plain if scene.states[j] not in angles]
 
 
