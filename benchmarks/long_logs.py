@@ -6,13 +6,13 @@ from benchmarks.harness import show
 from benchmarks.startup import RESET, TRACKER, python
 
 _RUN = """
-import resource, time
+import time
 ka.{call}(model, z[:1000], {options})
 {reset}
-before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+before, start = peak(), time.perf_counter()
 ka.{call}(model, z, {options})
 seconds = time.perf_counter() - start
-print(seconds, 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before))
+print(seconds, peak() - before)
 """
 CASES = [("filter", f"keep={keep!r}") for keep in ("P", "std", "loglik")] + [("smooth", "")]
 

@@ -15,14 +15,17 @@ z[::10, 0] = np.nan
 assert ka.filter(model, z[:100_000]).backend == "native"
 """
 _PEAK = """
-import resource
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+before = peak()
 est = ka.filter(model, z)
-grown = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
-print(grown / (est.x.nbytes + est.P.nbytes))
+print((peak() - before) / (est.x.nbytes + est.P.nbytes))
 """
-# The peak so far must not hide the growth, so start the count again (Linux only).
-RESET = "open('/proc/self/clear_refs', 'w').write('5')"
+# The peak so far must not hide the growth, so start the count again (Linux only). getrusage would
+# not do: it keeps the peak of the parent process.
+RESET = """
+def peak():
+    return 1024 * int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])
+open('/proc/self/clear_refs', 'w').write('5')
+"""
 
 
 def python(code: str) -> str:
