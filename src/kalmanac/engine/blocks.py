@@ -115,6 +115,8 @@ def elementwise(graph: Graph, op: str, *operands: Ids) -> Ids:
 def _worth_a_loop(op: str, operands: tuple[Ids, ...]) -> bool:
     """Scalars have to be stored one by one for a loop, which also forgets where the zeros are."""
     work, size = _work(op, operands), operands[0].size
+    if op == "mul" and work <= min(size / 8, _SPARSE_MOST):
+        return False  # A product that follows would lose more by not seeing the zeros.
     if any(map(in_memory, operands)):
         return work >= (_WORTH_IN_MEMORY if work == size else WORTH_A_LOOP)
     if work < WORTH_A_LOOP or work == size:
@@ -156,11 +158,16 @@ def _whole_product(graph: Graph, A: Ids, B: Ids) -> Ids:
     if len(B) <= _FEW_TERMS and not _sparse(A):
         outers = (elementwise(graph, "mul", A[:, [k]], B[[k]]) for k in range(len(B)))
         return reduce(lambda total, term: elementwise(graph, "add", total, term), outers)
-    shape, right = (len(A), B.shape[1]), view(graph, B)
+    shape = len(A), B.shape[1]
     if not _sparse(A):
+        right = view(graph, B)
         return _block(graph, "product", shape, [view(graph, A, None), right], len(B))
     rows, columns = np.nonzero(A)
     weights = A[rows, columns]
+    used, among_used = np.unique(columns, return_inverse=True)
+    if 4 * len(used) < len(B) and not ((found := _strides(B)) and found.across == 1):
+        B, columns = B[used], among_used  # B must be copied, so copy only the rows that count.
+    right = view(graph, B)
     terms = tuple(zip(rows.tolist(), columns.tolist(), (weights == ONE).tolist(), strict=True))
     return _block(graph, "combine", shape, [view(graph, weights[None]), right], terms)
 

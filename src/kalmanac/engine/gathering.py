@@ -28,7 +28,8 @@ def _pattern(shuffle: Shuffle, width: int) -> Offsets:
         "straight": j,
         "reversed": -j,
         "transposed": j * shuffle.from_down + i,
-        "mirrored": np.minimum(i, j) * shuffle.from_down + np.maximum(i, j),
+        "upper": np.minimum(i, j) * shuffle.from_down + np.maximum(i, j),
+        "lower": np.maximum(i, j) * shuffle.from_down + np.minimum(i, j),
     }
     return np.asarray(patterns[shuffle.kind])
 
@@ -51,16 +52,22 @@ def plan(
     down = int(to[1, 0] - to[0, 0]) if len(to) > 1 else 0
     shape, spare = to.shape, [(0, -size % width) for size in to.shape]
     to, source = np.pad(to, spare), np.pad(source, spare, constant_values=-1)
-    held, moves = np.zeros_like(source), []
-    kinds = ("transposed", "mirrored") if down else ()
+    in_place = to == source  # These are right already, and are read by others: never spoil them.
+    held, moves = np.where(in_place, source, 0), []
+    kinds = ("upper", "lower", "transposed") if down else ()
     tiles = [Shuffle(kind, down, stride) for stride in sorted(strides) for kind in kinds]
     for shuffle in (*tiles, Shuffle("straight"), Shuffle("reversed")):
         pattern = _pattern(shuffle, width)
-        target, wanted, now = (_tiled(A, len(pattern), width) for A in (to, source, held))
+        target, wanted, now, kept = (
+            _tiled(A, len(pattern), width) for A in (to, source, held, in_place)
+        )
         result = wanted[..., :1, :1] + pattern
-        gain = np.sum(result == wanted, axis=(2, 3)) - np.sum(now == wanted, axis=(2, 3))
-        # A tile costs about two moves for each of its rows.
-        worth = (gain >= 2 * len(pattern)) & (wanted[..., 0, 0] > 0)
+        right, tile = result == wanted, (2, 3)
+        gain = np.sum(right, axis=tile) - np.sum(now == wanted, axis=tile)
+        # A tile that is not exact must be right in more than a triangle, or another kind suits it.
+        exact = np.all(right | (wanted < 0), axis=tile)
+        worth = np.where(exact, gain >= max(2, len(pattern)), gain > len(pattern) * (width + 1) / 2)
+        worth &= (wanted[..., 0, 0] > 0) & ~np.any(kept & ~right, axis=tile)
         if worth.any():
             now[worth] = result[worth]
             moves.append((shuffle, (wanted << 32 | target)[worth][:, 0, 0]))
@@ -77,7 +84,8 @@ def _tile(f: Function, shuffle: Shuffle, source: str) -> list[str]:
     columns = f.transposed(rows)
     if shuffle.kind == "transposed":
         return columns
-    return [f.shuffled(rows[i], columns[i], [j + f.width * (j < i) for j in lanes]) for i in lanes]
+    upper, lower = (rows, columns) if shuffle.kind == "upper" else (columns, rows)
+    return [f.shuffled(upper[i], lower[i], [j + f.width * (j < i) for j in lanes]) for i in lanes]
 
 
 def move(f: Function, *shuffle: str | int) -> None:

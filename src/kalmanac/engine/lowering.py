@@ -37,7 +37,10 @@ class _Lowering:
     ) -> None:
         self.graph, self.tables, self.width = graph, tables, width
         self.nodes = planning.fused(graph)
-        self.shared = planning.shared(graph, self.nodes)
+        self.shared: dict[int, int] = {}
+        if graph.whole:
+            planning.hasten(graph, self.nodes)
+            self.shared = planning.shared(graph, self.nodes)
         self.f = Function(set(), lanes, "float" if single else "double")
         self.values: dict[int, Any] = {}
         self.offsets: dict[int, int] = {}
@@ -95,8 +98,10 @@ class _Lowering:
                 (rows, columns), *rest = detail
                 pointers = [self.allocate(index, detail[0]), *map(self.address, args)]
                 # Loops over the same number of vectors are one function.
-                shape = (rows, columns + -columns % self.width)
-                self.call(ir_blocks.WRITERS[op], pointers, shape, *rest)
+                # A sum down the rows waits on itself, so it takes a whole cache line at a time.
+                width = blocks.PAD if op == "combine" and columns > self.width else self.width
+                shape = (rows, columns + -columns % width)
+                self.call(ir_blocks.WRITERS[op], pointers, shape, *rest, width=width)
             else:
                 self.values[index] = getattr(self, "on_" + op)(index, detail, *args)
 

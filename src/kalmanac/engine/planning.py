@@ -3,8 +3,10 @@
 from collections import Counter, defaultdict
 from typing import Any
 
-from kalmanac.engine.blocks import Formula, padded
-from kalmanac.engine.graph import CELL, ZERO, Graph, Node, Scope
+import numpy as np
+
+from kalmanac.engine.blocks import Formula, cells, padded
+from kalmanac.engine.graph import CELL, SCALAR, ZERO, Graph, Node, Scope, owner
 
 # The live nodes of a graph, by their index.
 Nodes = dict[int, Node]
@@ -51,39 +53,66 @@ def fused(graph: Graph) -> Nodes:
     return nodes
 
 
+def hasten(graph: Graph, nodes: Nodes) -> None:
+    """Take scalars and vectors from a block at once, so that it may be overwritten sooner."""
+    rank = {
+        index: (place, 0) for scope in set(graph.homes) for place, index in enumerate(scope.body)
+    }
+    for index, (op, args, detail) in nodes.items():
+        small = op in SCALAR or (op in _BLOCKS and 1 in detail[0])
+        if small and max(args, default=0) >> CELL:
+            near = [owner(arg) for arg in args if graph.homes[owner(arg)] is graph.homes[index]]
+            rank[index] = max((rank[other][0] for other in near), default=-1), index
+    for scope in set(graph.homes):
+        scope.body.sort(key=rank.__getitem__)
+
+
 def holder(nodes: Nodes, cell: int) -> int:
     """The block or variable in whose memory a cell lies."""
     op, args, _ = nodes[cell >> CELL]
     return args[0] if op == "read" else cell >> CELL
 
 
-def _copied_block(nodes: Nodes, assign: Node) -> int | None:
-    """The block that an assignment copies whole, if it could be made in the variable instead."""
-    source = holder(nodes, assign.args[1])
-    op, args, detail = nodes[source]
-    # These leave their zeros unwritten, so they need memory of their own.
-    if (op == "gather" and ZERO in args) or (
-        op == "combine" and len({term[0] for term in detail[2]}) < detail[0][0]
-    ):
-        return None
-    shape, down = assign.detail
-    return source if _is_all_of(nodes[source], shape, assign.args[1], down) else None
+def _writes_every_cell(node: Node) -> bool:
+    """Some blocks leave their zeros unwritten, and so need memory of their own."""
+    op, args, detail = node
+    if op == "combine":
+        return bool(len({term[0] for term in detail[2]}) == detail[0][0])
+    return not (op == "gather" and ZERO in args)
 
 
-def _overwritable(nodes: Nodes, node: Node) -> set[int | None]:
+def _mended_in_place(nodes: Nodes, gather: Node) -> set[int]:
+    """A block that a gather reads only where it stays put, as in mirroring a triangle."""
+    shape = gather.detail[0]
+    ids = np.frombuffer(gather.detail[1], np.int64).reshape(shape)
+    sources = Counter(holder(nodes, first) for first in gather.args if first >> CELL)
+    found = set()
+    for first in (first for first in gather.args if first >> CELL):
+        block, own = holder(nodes, first), ids[ids >> CELL == first >> CELL]
+        whole = sources[block] == 1 and _is_all_of(nodes[block], shape, first, padded(shape[1]))
+        if whole and np.isin(own, ids[ids == cells(first >> CELL, shape)]).all():
+            found.add(block)
+    return found
+
+
+def _overwritable(nodes: Nodes, node: Node) -> set[int]:
     """The operands whose memory may also take the result."""
+    found = set()
     if node.op == "assign":
-        return {_copied_block(nodes, node)}
-    if node.op != "map":
-        return set()
-    in_step = defaultdict(list)
-    for first, steps in zip(node.args, node.detail[1], strict=True):
-        block = holder(nodes, first)
-        in_step[block].append(_is_all_of(nodes[block], node.detail[0], first, *steps))
-    return {block for block, flags in in_step.items() if all(flags)}
+        source, (shape, down) = holder(nodes, node.args[1]), node.detail
+        found = {source} if _is_all_of(nodes[source], shape, node.args[1], down) else set()
+    elif node.op == "gather" and _writes_every_cell(node):
+        found = _mended_in_place(nodes, node)
+    elif node.op == "map":
+        in_step = defaultdict(list)
+        for first, steps in zip(node.args, node.detail[1], strict=True):
+            block = holder(nodes, first)
+            in_step[block].append(_is_all_of(nodes[block], node.detail[0], first, *steps))
+        found = {block for block, flags in in_step.items() if all(flags)}
+    return {block for block in found if _writes_every_cell(nodes[block])}
 
 
-def _conflicts(graph: Graph, nodes: Nodes) -> dict[int, set[int]]:
+def _conflicts(graph: Graph, nodes: Nodes, reusable: dict[int, set[int]]) -> dict[int, set[int]]:
     """For each block, those that are still needed when it is written, and the other way round."""
     found: dict[int, set[int]] = defaultdict(set)
     reads = {
@@ -94,7 +123,7 @@ def _conflicts(graph: Graph, nodes: Nodes) -> dict[int, set[int]]:
     def needed_before(scope: Scope, at_end: set[int], on_leaving: set[int]) -> set[int]:
         needed = set(at_end)
         for index in filter(nodes.__contains__, reversed(scope.body)):
-            node = op, args, detail = nodes[index]
+            op, args, detail = nodes[index]
             if op == "scope":
                 again = needed_before(detail, set(), needed) if detail.repeats else needed
                 needed = needed_before(detail, again, needed)
@@ -103,8 +132,8 @@ def _conflicts(graph: Graph, nodes: Nodes) -> dict[int, set[int]]:
             elif op == "assign" or op in _BLOCKS:
                 written = args[0] if op == "assign" else index
                 needed.discard(written)
-                others = needed | reads[index] - _overwritable(nodes, node)
-                for other in others - (_overwritable(nodes, node) if op == "assign" else set()):
+                others = needed | reads[index] - reusable[index]
+                for other in others - (reusable[index] if op == "assign" else set()):
                     found[written].add(other)
                     found[other].add(written)
             needed |= reads[index]
@@ -115,13 +144,18 @@ def _conflicts(graph: Graph, nodes: Nodes) -> dict[int, set[int]]:
 
 
 def shared(graph: Graph, nodes: Nodes) -> dict[int, int]:
-    """For blocks that can use another's memory, and so save a copy: whose (Chaitin, 1982)."""
-    copies = [(index, node) for index, node in nodes.items() if node.op == "assign"]
-    conflicts = _conflicts(graph, nodes) if copies else {}
+    """For blocks that can use another's memory: whose (Chaitin, 1982).
+
+    That saves the copy of an assignment, so those come first. Any other work is then done in place
+    where it can be, which keeps a large matrix in the nearest cache.
+    """
+    reusable = {index: _overwritable(nodes, node) for index, node in nodes.items()}
+    conflicts = _conflicts(graph, nodes, reusable)
     groups: dict[int, set[int]] = {}
-    for _, assign in copies:
-        if (source := _copied_block(nodes, assign)) is not None:
-            both = groups.get(source, {source}) | groups.get(assign.args[0], {assign.args[0]})
-            if not any(conflicts.get(block, set()) & both for block in both):
+    for index in sorted(nodes, key=lambda index: nodes[index].op != "assign"):
+        target = nodes[index].args[0] if nodes[index].op == "assign" else index
+        for source in sorted(reusable[index]):
+            both = groups.get(source, {source}) | groups.get(target, {target})
+            if not any(conflicts[block] & both for block in both):
                 groups |= dict.fromkeys(both, both)
     return {block: min(group) for block, group in groups.items()}
