@@ -19,8 +19,8 @@ CASES = [
 
 def blas_rate() -> float:
     """Multiply-adds a second in a product that stays in the cache, and so on one thread."""
-    A = np.ones((60, 60))
-    seconds, _ = race({"": lambda: [A @ A for _ in range(500)]})
+    A, B, out = np.ones((3, 60, 60))
+    seconds, _ = race({"": lambda: [np.matmul(A, B, out=out) for _ in range(500)]})
     return 500 * 60**3 / seconds[""]
 
 
