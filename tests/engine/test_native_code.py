@@ -32,6 +32,21 @@ def test_whole_matrices_of_awkward_sizes(width, n, m):
     assert_backends_agree(problem.model, problem.z, ka.smooth, u=problem.u)
 
 
+def test_a_large_sparse_model_whose_matrices_are_worked_on_in_place(width):
+    n, rng = 31, np.random.default_rng(0)
+    F = np.vstack([rng.normal(size=n) / n, np.eye(n)[:-1]])
+    H, Q = np.eye(1, n) + np.eye(1, n, 5), np.diag(np.arange(n) % 7 == 0) * 0.3
+    model = ka.Model.linear(F=F, Q=Q, H=H, R=2, x0=np.zeros(n), P0=3 * np.eye(n))
+    assert_backends_agree(model, [0.3, np.nan, 1.2, -0.7, 0.1])
+
+
+def test_a_result_whose_pages_another_thread_maps_is_whole():
+    model = ka.Model.linear(F=0.9, Q=0.2, H=1, R=1, x0=0, P0=1)
+    est = ka.filter(model, np.ones(5_000_000))
+    assert_close(est.P[100:].max(), est.P[100:].min())
+    assert_close(est.x[100:].max(), est.x[100:].min())
+
+
 @pytest.mark.parametrize(
     ("form", "change"),
     [

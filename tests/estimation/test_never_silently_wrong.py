@@ -37,3 +37,13 @@ def test_every_form_is_right_or_says_that_it_is_not(seed):
                 continue
             assert np.abs((est.x - x) / sigma).max() < 1e-4
             assert np.abs((est.P - P) / sigma[:, None] / sigma[:, :, None]).max() < 1e-4
+
+
+def test_a_prediction_that_is_nearly_singular_with_no_small_pivot():
+    """Kahan's matrix: every pivot of F F' is 1, yet it is singular to fourteen digits."""
+    n = 24
+    F, H = np.eye(n) - 0.9 * np.tri(n, k=-1), np.eye(n)[-1:]
+    model = ka.Model.linear(F=F, Q=0 * F, H=H, R=1, x0=np.zeros(n), P0=np.eye(n))
+    A = np.vstack([H, H @ F])
+    exact = np.linalg.inv(np.eye(n) + A.T @ A)
+    assert np.abs(ka.smooth(model, [1, 2]).P[0] - exact).max() < 1e-12

@@ -25,7 +25,8 @@ def optimal_gain(P: Value, Y: Value, H: Value, R: Value) -> Gain:
     HP = H @ P
     _, s, whiten = ldl(HP @ H.T + R)
     E, W = whiten @ Y, (whiten @ HP) * reciprocal(s)[:, None]
-    doubt = (s, (H * H) @ np.diagonal(P) + np.diagonal(R))
+    # S can be nearly singular though no pivot is small beside its own row, so count every term.
+    doubt = (s, (whiten * whiten) @ ((H * H) @ np.diagonal(P) + np.diagonal(R)))
     return Gain(whiten.T @ W, HP, (E.T @ W).T, score(E[:, 0], s), doubt)
 
 
