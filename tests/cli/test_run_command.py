@@ -1,4 +1,4 @@
-"""``kalmanac run``, against a textbook filter and against the library called by hand."""
+"""``kalmanac run``, against a textbook filter and against the library called directly."""
 
 import io
 import re

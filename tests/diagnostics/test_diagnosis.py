@@ -141,6 +141,15 @@ def test_what_the_log_cannot_tell_apart_is_said():
     assert "cannot tell this from" in repr(diagnosis)
 
 
+def test_one_fault_that_would_do_as_well_as_two_is_named_beside_them():
+    """Noise that fades as the state does is the same as a larger Q and no R."""
+    lag = ka.Model.linear(F=0.9, H=1, Q=1, R=1, x0=0, P0=5)
+    z = ka.simulate(lag.replace(R=0), N, rng=1).z[:, 0] + 2 * SLOW
+    findings = ka.diagnose(lag, z).findings
+    named = {f.cause for finding in findings for f in (finding, *finding.alternatives)}
+    assert named >= {"colored_noise", "q_too_small", "r_too_large"}
+
+
 def test_a_misfit_that_no_cause_explains_is_not_given_one():
     """The two noises have the right sizes, but are correlated."""
     still = ka.Model.linear(F=0.0, H=[[0], [0]], Q=1, R=np.eye(2), x0=0, P0=1)

@@ -1,4 +1,4 @@
-"""NMEA and GPX as receivers and loggers write them, against values worked out by hand."""
+"""NMEA and GPX as receivers and loggers write them, against values worked out apart."""
 
 import gzip
 

@@ -1,4 +1,4 @@
-"""The nine-state Euler-angle filter, against its equations worked by hand, and in simulation."""
+"""The nine-state Euler-angle filter, against closed forms, and in simulation."""
 
 import numpy as np
 import pytest

@@ -37,7 +37,8 @@ class Finding:
     gain : float or None
         What its repair adds to the log-likelihood, on top of those of the larger faults.
     alternatives : tuple of Finding
-        Other faults that explain the log as well, within odds of 20 to 1.
+        Other faults that explain the log as well, within odds of 20 to 1. One that two findings
+        both have may stand for the two together.
     repaired : bool
         Whether the diagnosis's model holds the repair.
     """

@@ -135,13 +135,16 @@ class Search:
             yield trial._replace(entries=tuple(entries))
 
     def _rivals(self, fit: Fit, i: int) -> tuple[Fitted, ...]:
-        others = fit.entries[:i] + fit.entries[i + 1 :]
+        """What would do as well in the place of repair i, or of it and one other together."""
+        replaced = [{i, j} for j in (i, *range(len(fit.entries)))]
+        kept = [[e for k, e in enumerate(fit.entries) if k not in gone] for gone in replaced]
         return tuple(
             Fitted(rival.repair, rival.values, trial.errors[-1], rival.gain)
-            for trial in self._rounds.get(_repairs(others), [])
+            for key in dict.fromkeys(map(_repairs, kept))
+            for trial in self._rounds.get(key, [])
             if trial.score > fit.score - _CLOSE
             and (rival := trial.entries[-1]).gain > self._entry_price
-            and not rival.repair.claims & fit.entries[i].repair.claims
+            and not any(rival.repair.claims & entry.repair.claims for entry in fit.entries)
         )
 
     def _clues(self, entries: Sequence[Entry]) -> Clues:
