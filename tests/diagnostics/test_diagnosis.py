@@ -150,6 +150,14 @@ def test_one_fault_that_would_do_as_well_as_two_is_named_beside_them():
     assert named >= {"colored_noise", "q_too_small", "r_too_large"}
 
 
+def test_noise_that_may_be_zero_is_cut_only_as_far_as_the_log_shows():
+    """On a unit random walk, R adds -R to the lag-1 autocovariance of the steps: ± 1 / √N."""
+    walk = ka.Model.linear(F=1, H=1, Q=1, R=1)
+    diagnosis = ka.diagnose(walk, np.cumsum(WHITE))
+    assert "at most" in only(diagnosis, "r_too_large").summary
+    assert 0.5 < diagnosis.model.R[0, 0] * N**0.5 < 4
+
+
 def test_a_misfit_that_no_cause_explains_is_not_given_one():
     """The two noises have the right sizes, but are correlated."""
     still = ka.Model.linear(F=0.0, H=[[0], [0]], Q=1, R=np.eye(2), x0=0, P0=1)

@@ -13,7 +13,7 @@ from kalmanac.diagnostics.diagnosis.linearized import Linearized
 from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair
 from kalmanac.diagnostics.diagnosis.scene import Part, Scene
 from kalmanac.diagnostics.diagnosis.sources import Source
-from kalmanac.diagnostics.diagnosis.wording import measured, ratio
+from kalmanac.diagnostics.diagnosis.wording import advised, measured, ratio
 from kalmanac.model.assembly import diagonal
 from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
@@ -87,11 +87,12 @@ class SensorNoise(Repair):
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
         for i in _notable(values, errors):
-            part, factor = self.parts[i], values[i]
-            way, size, spread, words = ratio(factor, errors[i])
+            part, factor = self.parts[i], advised(values[i], errors[i])
+            way, size, spread, words = ratio(values[i], errors[i])
             given = np.sqrt(np.median(self.scene.system.r[part[0].at]))
             if given and len({channel.variance for channel in part}) == 1:
-                words += f" (sigma is {given:.3g}; the readings show {given * factor**0.5:.3g})"
+                shown = "at most " * bool(factor != values[i]) + f"{given * factor**0.5:.3g}"
+                words += f" (sigma is {given:.3g}; the readings show {shown})"
             advice = f"Multiply the R of {part.label} by {factor:.3g} (sigma by {factor**0.5:.3g})."
             if self.scene.job.line.sensors[part.sensor].R is not None:
                 advice += " The readings carry their own, so do that where they are read."
@@ -101,7 +102,7 @@ class SensorNoise(Repair):
 
     def mended(self, model: Model, values: Array, errors: Array) -> Model | None:
         result: Model | None = model
-        for part, factor in zip(self.parts, values, strict=True):
+        for part, factor in zip(self.parts, map(advised, values, errors), strict=True):
             result = result and with_scaled_noise(self.scene, result, part, factor)
         return result
 
@@ -142,12 +143,13 @@ class ProcessNoise(Repair):
                 group[0].name if len(group) == 1 and group[0].name in self.scene.states else None
             )
             effect = "lags, and trusts itself too much" if way == "small" else "is needlessly noisy"
-            advice = f"Multiply {what} by {values[i]:.3g}. As it is, the estimate {effect}."
+            factor = advised(values[i], errors[i])
+            advice = f"Multiply {what} by {factor:.3g}. As it is, the estimate {effect}."
             summary = f"The process noise {what} is {words}."
             yield Finding(f"q_too_{way}", summary, advice, state=state, size=size, stderr=spread)
 
     def mended(self, model: Model, values: Array, errors: Array) -> Model:
-        for group, factor in zip(self.groups, values, strict=True):
+        for group, factor in zip(self.groups, map(advised, values, errors), strict=True):
             for source in group:
                 model = sources.louder(model, source, factor)
         return model
