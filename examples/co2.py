@@ -4,6 +4,7 @@
 
 The record is C. D. Keeling and T. P. Whorf's (2004), from the Carbon Dioxide Information Analysis
 Center at Oak Ridge National Laboratory. It is in the public domain, and statsmodels ships it.
+The extra brings that: pip install ".[examples]".
 """
 
 import sys

@@ -1,5 +1,6 @@
 """What the plots of a track show."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,7 +27,7 @@ def track_panels(nav: "Navigation", fixes: Track) -> list[Panel]:
 
     panels = [
         _map(nav, fixes),
-        panel("Position uncertainty (1σ)", _NED, nav.position_std, "m"),
+        replace(panel("Position uncertainty (1σ)", _NED, nav.position_std, "m"), y_log=True),
         panel("Height above the ellipsoid", ("",), nav.height[:, None], "m"),
         panel("Velocity", _NED, nav.velocity, "m/s"),
     ]
