@@ -47,3 +47,11 @@ def test_a_prediction_that_is_nearly_singular_with_no_small_pivot():
     A = np.vstack([H, H @ F])
     exact = np.linalg.inv(np.eye(n) + A.T @ A)
     assert np.abs(ka.smooth(model, [1, 2]).P[0] - exact).max() < 1e-12
+
+
+def test_information_that_is_nearly_singular_with_no_small_pivot_is_refused():
+    n = 24
+    H, unit = np.eye(n) - 0.9 * np.tri(n, k=-1).T, np.eye(n)
+    model = ka.Model.linear(F=unit, Q=0 * H, H=H, R=unit, x0=np.zeros(n), P0=1e16 * unit)
+    with pytest.raises(ka.NumericalError, match="cannot hold"):
+        ka.filter(model, np.zeros((1, n)), form="information")

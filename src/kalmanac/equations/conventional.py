@@ -7,7 +7,7 @@ import numpy as np
 
 from kalmanac.engine import Value
 from kalmanac.equations.form import Doubt, Form, Score, Update, score
-from kalmanac.equations.linalg import ldl, reciprocal, symmetric
+from kalmanac.equations.linalg import ldl, pivot_doubt, reciprocal, symmetric
 
 
 class Gain(NamedTuple):
@@ -23,10 +23,9 @@ class Gain(NamedTuple):
 def optimal_gain(P: Value, Y: Value, H: Value, R: Value) -> Gain:
     """``K = P H' S⁻¹``, through the factors of S."""
     HP = H @ P
-    _, s, whiten = ldl(HP @ H.T + R)
+    _, s, whiten = factors = ldl(HP @ H.T + R)
     E, W = whiten @ Y, (whiten @ HP) * reciprocal(s)[:, None]
-    # S can be nearly singular though no pivot is small beside its own row, so count every term.
-    doubt = (s, (whiten * whiten) @ ((H * H) @ np.diagonal(P) + np.diagonal(R)))
+    doubt = pivot_doubt(factors, (H * H) @ np.diagonal(P) + np.diagonal(R))
     return Gain(whiten.T @ W, HP, (E.T @ W).T, score(E[:, 0], s), doubt)
 
 

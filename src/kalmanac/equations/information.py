@@ -6,7 +6,7 @@ import numpy as np
 
 from kalmanac.engine import Value
 from kalmanac.equations.form import Doubt, Form, Held, Score, Update
-from kalmanac.equations.linalg import Factors, ldl, symmetric
+from kalmanac.equations.linalg import Factors, ldl, pivot_doubt, symmetric
 
 
 def _inverse(factors: Factors) -> Value:
@@ -30,7 +30,7 @@ class Information(Form):
         return self.encode(super().predict(self.decode(cov), F, noise, G))
 
     def prediction_doubts(self, before: Value, F: Value, after: Value) -> tuple[Doubt, ...]:
-        return ((ldl(after).d, np.diagonal(after)),)
+        return (pivot_doubt(ldl(after), np.diagonal(after)),)
 
     def reading_doubts(self, cov: Value, H: Value, R: Value) -> tuple[Doubt, ...]:
         return ()
@@ -46,4 +46,4 @@ class Information(Form):
         nis = misfit @ (misfit / noise.d) + step @ cov @ step
         log_det = np.sum(np.log(noise.d)) + np.sum(np.log(after.d / ldl(cov).d))
         fit = Score(nis, log_det, np.zeros(len(R), bool), Y[:, 0])
-        return Update(information, dx, fit, ((after.d, np.diagonal(information)),))
+        return Update(information, dx, fit, (pivot_doubt(after, np.diagonal(information)),))

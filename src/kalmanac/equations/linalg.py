@@ -63,6 +63,14 @@ def ldl(A: Value, *, semidefinite: bool = False) -> Factors:
     return Factors(upper_triangle(columns).T, np.stack(pivots), np.stack(inverse))
 
 
+def pivot_doubt(factors: Factors, diagonal: Value) -> tuple[Value, Value]:
+    """The pivots, and the size of all the terms that each was formed from.
+
+    A matrix can be nearly singular though no pivot is small beside its own diagonal.
+    """
+    return factors.d, (factors.L_inverse * factors.L_inverse) @ diagonal
+
+
 def gram_schmidt(W: Value, weights: Value, floors: Value = None) -> tuple[Value, Value]:
     """Unit upper triangular R, and d, with ``R' diag(d) R = W' diag(weights) W``.
 
