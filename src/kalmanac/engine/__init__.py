@@ -5,7 +5,7 @@ from kalmanac.engine.capture import Captured, capture
 from kalmanac.engine.control import branch, choose, fold, loop
 from kalmanac.engine.derivative import derivative, detached
 from kalmanac.engine.graph import epsilon
-from kalmanac.engine.kernel import Kernel, trace
+from kalmanac.engine.kernel import Kernel, cores, trace
 from kalmanac.engine.peeling import peel
 from kalmanac.engine.tables import Table
 from kalmanac.engine.tracer import Tracer, Untraceable, Value, restated
@@ -21,6 +21,7 @@ __all__ = [
     "branch",
     "capture",
     "choose",
+    "cores",
     "derivative",
     "detached",
     "epsilon",

@@ -68,10 +68,15 @@ def _strides(ids: Ids) -> View | None:
     return None
 
 
+def _as_it_lies(ids: Ids, across: tuple[int, ...] | None = (1,)) -> View | None:
+    """The view that needs no copy, if there is one with any of the given column steps."""
+    found = _strides(ids)
+    return found if found and (across is None or found.across in across) else None
+
+
 def view(graph: Graph, ids: Ids, across: tuple[int, ...] | None = (1,)) -> View:
     """These values as a matrix in memory with one of the given column steps, copied if need be."""
-    found = _strides(ids)
-    if found and (across is None or found.across in across):
+    if found := _as_it_lies(ids, across):
         return found
     if len(ids) > 1 and (ids == ids[:1]).all():
         return view(graph, ids[:1], across)._replace(down=0)
@@ -86,6 +91,12 @@ def gather(graph: Graph, ids: Ids) -> View:
     sources = np.unique(np.where(ids >> CELL, ids >> CELL << CELL, ids))
     node = graph.pure(Node("gather", tuple(sources.tolist()), (ids.shape, ids.tobytes())))
     return View(node << CELL, padded(ids.shape[1]), 1)
+
+
+def gathered(detail: Any) -> Ids:
+    """The values that a gather copies, from the detail of its node."""
+    shape, ids = detail
+    return np.frombuffer(ids, np.int64).reshape(shape)
 
 
 def _block(graph: Graph, op: str, shape: Shape, views: list[View], extra: Any = None) -> Ids:
@@ -165,7 +176,7 @@ def _whole_product(graph: Graph, A: Ids, B: Ids) -> Ids:
     rows, columns = np.nonzero(A)
     weights = A[rows, columns]
     used, among_used = np.unique(columns, return_inverse=True)
-    if 4 * len(used) < len(B) and not ((found := _strides(B)) and found.across == 1):
+    if 4 * len(used) < len(B) and not _as_it_lies(B):
         B, columns = B[used], among_used  # B must be copied, so copy only the rows that count.
     right = view(graph, B)
     terms = tuple(zip(rows.tolist(), columns.tolist(), (weights == ONE).tolist(), strict=True))

@@ -181,7 +181,7 @@ class Kernel:
         if self.native is None:
             return self._in_numpy()
         groups = -(-self.series // self.native.lanes)
-        count = max(1, min(groups, self.series * rows // _ROWS_PER_THREAD, _cores()))
+        count = max(1, min(groups, self.series * rows // _ROWS_PER_THREAD, cores()))
         jobs = [self.job(number) for number in range(count)]
         for number, (_, slots, _) in enumerate(jobs):
             edges = [groups * (number + side) // count * self.native.lanes for side in (0, 1)]
@@ -210,5 +210,6 @@ def _for_numpy(leaf: Any, s: int) -> Any:
     return np.float64(leaf) if isinstance(leaf, float) else leaf
 
 
-def _cores() -> int:
+def cores() -> int:
+    """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

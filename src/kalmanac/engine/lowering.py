@@ -97,9 +97,9 @@ class _Lowering:
             elif op in ir_blocks.WRITERS:
                 (rows, columns), *rest = detail
                 pointers = [self.allocate(index, detail[0]), *map(self.address, args)]
-                # Loops over the same number of vectors are one function.
                 # A sum down the rows waits on itself, so it takes a whole cache line at a time.
                 width = blocks.PAD if op == "combine" and columns > self.width else self.width
+                # Loops over the same number of vectors are one function.
                 shape = (rows, columns + -columns % width)
                 self.call(ir_blocks.WRITERS[op], pointers, shape, *rest, width=width)
             else:
@@ -214,7 +214,7 @@ class _Lowering:
 
     def on_gather(self, index: int, detail: Any, *sources: int) -> None:
         shape, f = detail[0], self.f
-        ids = np.frombuffer(detail[1], np.int64).reshape(shape)
+        ids = blocks.gathered(detail)
         self.allocate(index, shape)
         to, origin = blocks.cells(0, shape) + self.offsets[index], np.where(ids, -1, 0)
         for block in (source >> CELL for source in sources if source >> CELL):

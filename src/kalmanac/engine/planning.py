@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.engine.blocks import Formula, cells, padded
+from kalmanac.engine.blocks import Formula, cells, gathered, padded
 from kalmanac.engine.graph import CELL, SCALAR, ZERO, Graph, Node, Scope, owner
 
 # The live nodes of a graph, by their index.
@@ -83,12 +83,11 @@ def _writes_every_cell(node: Node) -> bool:
 
 def _mended_in_place(nodes: Nodes, gather: Node) -> set[int]:
     """A block that a gather reads only where it stays put, as in mirroring a triangle."""
-    shape = gather.detail[0]
-    ids = np.frombuffer(gather.detail[1], np.int64).reshape(shape)
-    sources = Counter(holder(nodes, first) for first in gather.args if first >> CELL)
-    found = set()
-    for first in (first for first in gather.args if first >> CELL):
-        block, own = holder(nodes, first), ids[ids >> CELL == first >> CELL]
+    shape, ids = gather.detail[0], gathered(gather.detail)
+    holders = {first: holder(nodes, first) for first in gather.args if first >> CELL}
+    sources, found = Counter(holders.values()), set()
+    for first, block in holders.items():
+        own = ids[ids >> CELL == first >> CELL]
         whole = sources[block] == 1 and _is_all_of(nodes[block], shape, first, padded(shape[1]))
         if whole and np.isin(own, ids[ids == cells(first >> CELL, shape)]).all():
             found.add(block)

@@ -3,13 +3,13 @@
 import ctypes
 import math
 import mmap
-import os
 import sys
 import threading
 from collections.abc import Mapping
 
 import numpy as np
 
+from kalmanac.engine import cores
 from kalmanac.model.checks import Array
 from kalmanac.model.memory import check_fits
 
@@ -23,9 +23,9 @@ def allocate(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Array]:
     """Uninitialised arrays of these shapes."""
     check_fits("The result", 8 * sum(math.prod(shape) for shape in shapes.values()), _MEND)
     arrays = {name: np.empty(shape) for name, shape in shapes.items()}
-    # Many series keep every core busy as it is.
-    if sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1:
-        for array in (a for a in arrays.values() if len(a) == 1 and a.nbytes >= _FRESH):
+    for array in arrays.values():
+        # Only for one series: many keep every core busy as it is.
+        if array.nbytes >= _FRESH and len(array) == 1 and sys.platform == "linux" and cores() > 1:
             span = array.ctypes.data, array.nbytes
             threading.Thread(target=_map_pages, args=span, daemon=True).start()
     return arrays
