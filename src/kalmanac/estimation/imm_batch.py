@@ -85,7 +85,7 @@ def imm(
             np.log(imm_modes.switching(count, transition, dwell, lead.line)),
         )
     modes = tuple(_mode(job, [*named.values()], layout) for job in jobs.values())
-    bank = Bank(modes, Table(logs, constant=logs.ndim == 2), layout.space)
+    bank = Bank(modes, Table(logs, constant=logs.ndim == 2), layout._space)
     out, end, form, ran = _solve(lead, jobs, bank, log_p)
 
     rows = slice(None) if lead.line.wanted is None else lead.line.wanted

@@ -1,7 +1,8 @@
 """Check that some models can interact, and work out what they share and how they switch."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,17 +19,14 @@ from kalmanac.model.model import Model
 _TYPED = 1e-6
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True)
+class Layout:
     """Some states, described as a `Model` describes its own."""
 
     states: tuple[str, ...]
     error_states: tuple[str, ...]
-    space: Space
+    _space: Space
     rotations: Any = None
-
-    @property
-    def _space(self) -> Space:
-        return self.space
 
 
 def named(models: Any) -> dict[str, Model]:
