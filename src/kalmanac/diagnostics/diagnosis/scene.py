@@ -161,6 +161,17 @@ class Scene:
         return own if self.detailed else []
 
     @cached_property
+    def links(self) -> Array:
+        """(n, n), not zero where one state moves another."""
+        links: Array = np.abs(self.system.F).max(axis=0)
+        return links
+
+    def factors(self, part: Part, factor: float) -> Array:
+        """For each component of a part's sensor: `factor` if it is in the part, and else 1."""
+        size = self.job.line.sensors[part.sensor].z.shape[2]
+        return np.where(np.isin(range(size), [channel.index for channel in part]), factor, 1.0)
+
+    @cached_property
     def values(self) -> Array:
         """(T, n) the path, for the `plain` states."""
         values = np.zeros_like(self.system.push)

@@ -36,12 +36,6 @@ def _unit(scene: Scene, state: int, regressor: Array) -> float:
     return float(scene.std[state] / step / (np.sqrt(np.mean(regressor**2)) or 1.0))
 
 
-def _links(scene: Scene) -> Array:
-    """Not zero where one state moves another."""
-    links: Array = np.abs(scene.system.F).max(axis=0)
-    return links
-
-
 def _regressors(scene: Scene) -> list[int]:
     """The states that a rate can be proportional to; an angle wraps, and so cannot."""
     angles = [scene.model.states[k] for k in scene.model._space.angles]
@@ -68,7 +62,7 @@ class Coefficient(Repair):
     @classmethod
     def proposals(cls, clues: Clues) -> Iterator[Self]:
         scene = clues.scene
-        tied = reachable(_links(scene) + _links(scene).T)
+        tied = reachable(scene.links + scene.links.T)
         for i, j in product(scene.plain, _regressors(scene)):
             if tied[i, j] or clues.memories:
                 yield cls(scene, i, j)
@@ -79,7 +73,7 @@ class Coefficient(Repair):
 
     @property
     def surcharge(self) -> float:
-        used = _links(self.scene)
+        used = self.scene.links
         if not used[self.i, self.j]:  # The model keeps these states apart, perhaps with reason.
             return 2.0
         # That a speed moves a position is seldom in doubt, and a change there mimics one in Q.
@@ -149,10 +143,10 @@ class Drag(Repair):
     @classmethod
     def proposals(cls, clues: Clues) -> Iterator[Self]:
         scene = clues.scene
-        axes = groups(_links(scene))
+        axes, regressors = groups(scene.links), set(_regressors(scene))
         for size in {len(axis) for axis in axes}:
             for twins in zip(*(axis for axis in axes if len(axis) == size), strict=True):
-                if len(twins) > 1 and set(twins) <= set(_regressors(scene)):
+                if len(twins) > 1 and set(twins) <= regressors:
                     yield cls(scene, tuple(Coefficient(scene, i, i) for i in twins))
 
     @property

@@ -13,7 +13,7 @@ from kalmanac.diagnostics.diagnosis.linearized import Linearized
 from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair
 from kalmanac.diagnostics.diagnosis.scene import Part, Scene
 from kalmanac.diagnostics.diagnosis.sources import Source
-from kalmanac.diagnostics.diagnosis.wording import advised, measured, ratio
+from kalmanac.diagnostics.diagnosis.wording import measured
 from kalmanac.model.assembly import diagonal
 from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
@@ -37,12 +37,34 @@ def _notable(values: Array, errors: Array) -> list[int]:
     return np.flatnonzero(scores >= min(3.0, scores.max())).tolist()
 
 
+def _may_be_zero(factor: float, error: float) -> bool:
+    """Whether the log is as well explained with none of a variance as with this factor on it."""
+    return factor < min(1.0, 2 * error)
+
+
+def _advised(factor: float, error: float) -> float:
+    """The factor to apply. Where that may be zero, the largest that the log allows: a filter with
+    no noise would claim what the log has not shown."""
+    return min(factor + 2 * error, 1.0) if _may_be_zero(factor, error) else factor
+
+
+def _ratio(factor: float, error: float) -> tuple[str, float, float, str]:
+    """For a variance that needs this factor: which way it errs, how many times, ±, and words."""
+    way, size = ("small", factor) if factor > 1 else ("large", 1 / factor)
+    if _may_be_zero(factor, error):
+        least = 1 / _advised(factor, error)
+        words = f"at least {least:.3g} times too large" if least > 1 else "too large"
+        return way, least, np.inf, f"{words}, and may be zero"
+    spread = size * error / factor
+    return way, size, spread, f"{measured(size, spread)} times too {way}"
+
+
 def with_scaled_noise(scene: Scene, model: Model, part: Part, factor: float) -> Model | None:
     """The model with the R of these channels multiplied; None if the readings carry their own."""
     rows, sensor = scene.job.line.sensors[part.sensor], model._given["sensors"][part.sensor]
     if rows.R is not None:
         return None
-    factors = np.where(np.isin(range(rows.z.shape[2]), [c.index for c in part]), factor, 1.0)
+    factors = scene.factors(part, factor)
     return model.replace(**{f"{part.sensor}.R": edits.scaled(sensor.R, factors)})
 
 
@@ -87,11 +109,12 @@ class SensorNoise(Repair):
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
         for i in _notable(values, errors):
-            part, factor = self.parts[i], advised(values[i], errors[i])
-            way, size, spread, words = ratio(values[i], errors[i])
+            part, factor = self.parts[i], _advised(values[i], errors[i])
+            way, size, spread, words = _ratio(values[i], errors[i])
             given = np.sqrt(np.median(self.scene.system.r[part[0].at]))
             if given and len({channel.variance for channel in part}) == 1:
-                shown = "at most " * bool(factor != values[i]) + f"{given * factor**0.5:.3g}"
+                bound = "at most " if _may_be_zero(values[i], errors[i]) else ""
+                shown = f"{bound}{given * factor**0.5:.3g}"
                 words += f" (sigma is {given:.3g}; the readings show {shown})"
             advice = f"Multiply the R of {part.label} by {factor:.3g} (sigma by {factor**0.5:.3g})."
             if self.scene.job.line.sensors[part.sensor].R is not None:
@@ -102,7 +125,7 @@ class SensorNoise(Repair):
 
     def mended(self, model: Model, values: Array, errors: Array) -> Model | None:
         result: Model | None = model
-        for part, factor in zip(self.parts, map(advised, values, errors), strict=True):
+        for part, factor in zip(self.parts, map(_advised, values, errors), strict=True):
             result = result and with_scaled_noise(self.scene, result, part, factor)
         return result
 
@@ -135,7 +158,7 @@ class ProcessNoise(Repair):
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
         key = edits.noise_name(self.scene.model.dynamics)
         for i in _notable(values, errors):
-            way, size, spread, words = ratio(values[i], errors[i])
+            way, size, spread, words = _ratio(values[i], errors[i])
             group = self.groups[i]
             whole = len(group) == len(self.scene.noises)
             what = f"{key}" if whole else f"{key} of {group[0].name}"
@@ -143,13 +166,13 @@ class ProcessNoise(Repair):
                 group[0].name if len(group) == 1 and group[0].name in self.scene.states else None
             )
             effect = "lags, and trusts itself too much" if way == "small" else "is needlessly noisy"
-            factor = advised(values[i], errors[i])
+            factor = _advised(values[i], errors[i])
             advice = f"Multiply {what} by {factor:.3g}. As it is, the estimate {effect}."
             summary = f"The process noise {what} is {words}."
             yield Finding(f"q_too_{way}", summary, advice, state=state, size=size, stderr=spread)
 
     def mended(self, model: Model, values: Array, errors: Array) -> Model:
-        for group, factor in zip(self.groups, map(advised, values, errors), strict=True):
+        for group, factor in zip(self.groups, map(_advised, values, errors), strict=True):
             for source in group:
                 model = sources.louder(model, source, factor)
         return model

@@ -93,8 +93,7 @@ class ScaleFactor(Repair):
         )
 
     def mended(self, model: Model, values: Array, errors: Array) -> Model:
-        size = self.scene.job.line.sensors[self.part.sensor].z.shape[2]
-        factors = 1 + values[0] * np.isin(range(size), [channel.index for channel in self.part])
+        factors = self.scene.factors(self.part, 1 + values[0])
         model = edits.with_scale(model, self.part.sensor, factors)
         if not self.centred:
             return model
