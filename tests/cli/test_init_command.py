@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import kalmanac as ka
 from kalmanac.cli.app import main
-from kalmanac.diagnostics import first_guess
+from kalmanac.diagnostics.noise import first_guess
 
 ROWS, DT = 1500, 0.125
 

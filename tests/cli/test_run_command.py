@@ -11,10 +11,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kalmanac as ka
+from kalmanac.boundary import memory
 from kalmanac.cli import running
 from kalmanac.cli.app import main
-from kalmanac.files.parsing import source
-from kalmanac.model import memory
+from kalmanac.files.logs.parsing import source
 
 LEVEL = """
 format = 1

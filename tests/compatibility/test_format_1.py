@@ -6,7 +6,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
 
-from kalmanac.files.model_file import read_model_file
+from kalmanac.files.models.model_file import read_model_file
 
 FILE = Path(__file__).with_name("format_1.toml")
 STATES = (

@@ -18,8 +18,8 @@ import polars as pl
 from kalmanac.cli.running import Run, tables, write_estimate
 from kalmanac.cli.terminal import Progress, say, share
 from kalmanac.errors import InputError, KalmanacError, warn
-from kalmanac.files.feeds import stem
-from kalmanac.files.model_file import ModelFile, read_model_file
+from kalmanac.files.feeding.feeds import stem
+from kalmanac.files.models.model_file import ModelFile, read_model_file
 from kalmanac.files.output import STANDARD, allow_interruption, check_output
 from kalmanac.files.tables import check_table_output, write_chunks
 

@@ -13,15 +13,15 @@ import polars as pl
 
 from kalmanac.cli.terminal import Progress, share
 from kalmanac.errors import InputError, warn
-from kalmanac.estimation import batch
-from kalmanac.estimation.estimate import Estimate, columns
-from kalmanac.estimation.stream import Stream
-from kalmanac.files.arguments import Arguments, argument_pieces
-from kalmanac.files.feeds import log_paths
-from kalmanac.files.model_file import ModelFile
+from kalmanac.estimation.batch import whole_log
+from kalmanac.estimation.batch.estimate import Estimate, columns
+from kalmanac.estimation.batch.stream import Stream
+from kalmanac.files.feeding.arguments import Arguments, argument_pieces
+from kalmanac.files.feeding.feeds import log_paths
+from kalmanac.files.logs.parsing.log_file import OutOfOrderError
+from kalmanac.files.logs.parsing.options import Options
+from kalmanac.files.models.model_file import ModelFile
 from kalmanac.files.output import is_drafted
-from kalmanac.files.parsing.log_file import OutOfOrderError
-from kalmanac.files.parsing.options import Options
 from kalmanac.files.tables import write_chunks
 from kalmanac.model.model import Model
 
@@ -115,8 +115,8 @@ def _is_screened(sensor: Any, run: Run) -> bool:
 def _estimate(a: Arguments, run: Run, keep: list[str], advance: Progress) -> Estimate:
     options = {"t": a.t, "u": a.u, "progress": advance, "times": a.times, **run.filtering}
     if run.smooth:
-        return batch.smooth(a.model, a.z, **options)
-    return batch.filter(a.model, a.z, keep=keep, **options)
+        return whole_log.smooth(a.model, a.z, **options)
+    return whole_log.filter(a.model, a.z, keep=keep, **options)
 
 
 def _rejections(est: Estimate, screened: list[str]) -> dict[str, int]:

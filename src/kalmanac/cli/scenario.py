@@ -8,7 +8,7 @@ import typer
 from kalmanac.errors import InputError, warn
 
 if TYPE_CHECKING:
-    from kalmanac.files.model_file import ModelFile
+    from kalmanac.files.models.model_file import ModelFile
     from kalmanac.model.model import Model
 
 
@@ -47,7 +47,7 @@ def numbers(flag: str, text: str) -> list[float]:
 
 def assigned(flag: str, given: list[str] | None, names: Iterable[str]) -> dict[str, list[float]]:
     """Options such as ``gps=1,2``, by name."""
-    from kalmanac.model import checks
+    from kalmanac.boundary import checks
 
     found = {}
     for text in given or ():
@@ -96,7 +96,7 @@ def _inputs(u: list[float], models: list["Model"]) -> list[float]:
 
 def _check_undriven(model: "Model", dt: float | None) -> None:
     """Nothing says how many zeros a function wants for its input, so it cannot be given them."""
-    from kalmanac.estimation.functions import try_out
+    from kalmanac.functions.preparation import try_out
     from kalmanac.model.dynamics import ODE, Nonlinear
 
     try:
@@ -116,8 +116,8 @@ def conditions(
     params: list[str] | None,
 ) -> dict[str, Any]:
     """dt, u, params and schedule, as the studies take them."""
-    from kalmanac.estimation import clock
-    from kalmanac.model import checks
+    from kalmanac.boundary import checks
+    from kalmanac.timeline import clock
 
     periods = (getattr(model.dynamics, "period", None) for model in models)
     dt = (

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.model.checks import Array
+from kalmanac.boundary.checks import Array
 
 ROUNDS = 200  # 2^200 steps: whatever has not settled by then never will.
 

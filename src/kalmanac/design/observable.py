@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanac.boundary.checks import Array
+from kalmanac.boundary.result import Result, deviations, listed
 from kalmanac.design import subspaces
-from kalmanac.design.result import Result, deviations, listed
-from kalmanac.design.rows import Rows, Timetable
 from kalmanac.design.system import System, constant_rates
-from kalmanac.estimation.jobs import check_model
-from kalmanac.model.checks import Array
+from kalmanac.estimation.batch.jobs import check_model
 from kalmanac.model.model import Model
+from kalmanac.timeline.imagined import Rows, Timetable
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from kalmanac.boundary.checks import Array
 from kalmanac.design import doubling
 from kalmanac.design.doubling import Flow, symmetric, units
 from kalmanac.errors import InputError, NumericalError
-from kalmanac.model.checks import Array
 
 METHODS = ("auto", "schur", "doubling", "newton")
 

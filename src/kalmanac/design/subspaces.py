@@ -16,9 +16,7 @@ from numpy.typing import NDArray
 from scipy.linalg import matrix_balance
 from scipy.sparse.csgraph import connected_components
 
-from kalmanac.model.checks import Array
-
-Flags = NDArray[np.bool_]
+from kalmanac.boundary.checks import Array, Flags
 
 ACCURACY = 1e-12  # The relative error that the entries of a matrix are assumed to carry.
 MARGIN = 10.0  # How far a number must stand above its scatter to count.

@@ -7,21 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array, Flags
 from kalmanac.design import subspaces
 from kalmanac.design.riccati import Riccati
-from kalmanac.design.rows import Rows, slices
-from kalmanac.design.subspaces import Flags
 from kalmanac.equations import rotation
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError, warn
-from kalmanac.estimation.jobs import _NATIVE_MOST, check_model
-from kalmanac.estimation.parts import with_parts
+from kalmanac.estimation.batch.jobs import _NATIVE_MOST, check_model
+from kalmanac.estimation.binding.parts import with_parts
 from kalmanac.estimation.paths import linearize, simulate
-from kalmanac.model import checks
 from kalmanac.model.assembly import diagonal
-from kalmanac.model.checks import Array
 from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear
 from kalmanac.model.model import Model
+from kalmanac.timeline.imagined import Rows, slices
 
 NUMERICAL_ACCURACY = 1e-8  # Of a Jacobian that comes from differences.
 

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtr, chdtrc, chdtri
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.innovations import scores
 from kalmanac.diagnostics.innovations.scores import Score
 from kalmanac.diagnostics.innovations.whitened import decorrelated, variance_within
 from kalmanac.errors import InputError
-from kalmanac.estimation.online import Filter
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
+from kalmanac.estimation.online.filter import Filter
 
 _TESTS = 5
 # An alarm clears only once its test is unremarkable again, so that it does not chatter.

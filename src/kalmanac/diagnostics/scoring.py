@@ -8,11 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from kalmanac.model.checks import Array
-
-Flags = NDArray[np.bool_]
+from kalmanac.boundary.checks import Array, Flags
 
 _NUDGE = 1e-4
 # One step may divide a positive parameter by 20, or multiply it by 1000.

@@ -7,23 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array, frozen
 from kalmanac.engine import Table, Value, branch, fold, tree_map
 from kalmanac.equations.linalg import ldl
 from kalmanac.errors import InputError, NumericalError
-from kalmanac.estimation import steps as filter_steps
-from kalmanac.estimation.driver import Log
-from kalmanac.estimation.jobs import bind, check_model
-from kalmanac.estimation.linearization import Point
-from kalmanac.estimation.memory import allocate
-from kalmanac.estimation.parts import with_parts
-from kalmanac.estimation.passes import each_series
-from kalmanac.estimation.steps import System
-from kalmanac.estimation.system import Options, traceable
-from kalmanac.estimation.timeline import Timeline, by_sensor, sizes, timeline
-from kalmanac.model import checks
-from kalmanac.model.checks import Array, frozen
+from kalmanac.estimation.batch.allocation import allocate
+from kalmanac.estimation.batch.jobs import bind, check_model
+from kalmanac.estimation.batch.passes import each_series
+from kalmanac.estimation.binding.parts import with_parts
+from kalmanac.estimation.binding.system import Options, traceable
+from kalmanac.estimation.core import steps as filter_steps
+from kalmanac.estimation.core.driver import Log
+from kalmanac.estimation.core.linearization import Point
+from kalmanac.estimation.core.steps import System
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings, Stamps
+from kalmanac.timeline.rows import Timeline, by_sensor, sizes, timeline
 
 
 def _blank_rows(model: Model, steps: int, dt: Any, t: Any, u: Any, params: Any) -> Timeline:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError, NumericalError, warn
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
 
 _EPS = float(np.finfo(float).eps)
 

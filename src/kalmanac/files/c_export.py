@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from kalmanac.design.export.device import Device
-from kalmanac.design.export.names import check_name
-from kalmanac.design.export.plan import planned
-from kalmanac.design.export.sources import sources
+from kalmanac.boundary.checks import Names
 from kalmanac.errors import InputError, warn
-from kalmanac.estimation.system import Options
+from kalmanac.estimation.binding.system import Options
+from kalmanac.export.device import Device
+from kalmanac.export.names import check_name
+from kalmanac.export.plan import planned
+from kalmanac.export.sources import sources
 from kalmanac.files.output import PathLike, check_output, write_text
-from kalmanac.model.checks import Names
 from kalmanac.model.model import Model
 from kalmanac.nav.ahrs import firmware
 

@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from kalmanac.errors import InputError
-from kalmanac.files.names import FORMULA
+from kalmanac.files.logs.names import FORMULA
 from kalmanac.files.output import STANDARD, Inputs, PathLike, check_output, open_output
 
 Table = Mapping[str, Any] | pl.DataFrame

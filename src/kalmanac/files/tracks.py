@@ -13,14 +13,14 @@ import gpxpy.gpx
 import numpy as np
 from numpy.typing import NDArray
 
+from kalmanac.boundary import checks
 from kalmanac.errors import InputError, warn
-from kalmanac.files import names
-from kalmanac.files.decoding import decode
-from kalmanac.files.gpx import read_gpx
-from kalmanac.files.nmea import SENTENCE, read_nmea
+from kalmanac.files.logs import names
+from kalmanac.files.logs.decoding import decode
+from kalmanac.files.logs.gpx import read_gpx
+from kalmanac.files.logs.nmea import SENTENCE, read_nmea
+from kalmanac.files.logs.reader import read_log
 from kalmanac.files.output import Inputs, PathLike, write_text
-from kalmanac.files.reader import read_log
-from kalmanac.model import checks
 from kalmanac.nav.ins import trailing
 from kalmanac.nav.ins.columns import seconds
 

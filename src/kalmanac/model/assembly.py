@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
-from kalmanac.model import checks
+from kalmanac.functions.calling import entries, narrowed
 from kalmanac.model.block import Block, Sum
-from kalmanac.model.calling import entries, narrowed
-from kalmanac.model.checks import Array
 from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Linear, Nonlinear
 
 

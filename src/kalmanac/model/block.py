@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
 from kalmanac.model.dynamics import Dynamics
 from kalmanac.model.process import Process
 from kalmanac.model.record import Record

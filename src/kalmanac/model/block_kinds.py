@@ -6,11 +6,12 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
-from kalmanac.model import checks, systems
+from kalmanac.model import systems
 from kalmanac.model.block import Axes, Block, Placement
-from kalmanac.model.checks import Array
 from kalmanac.model.process import Process
 
 MAX_ORDER = 20

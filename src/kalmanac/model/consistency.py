@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array, Names
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError
-from kalmanac.model import checks
 from kalmanac.model.block import Sum
-from kalmanac.model.checks import Array, Names
 from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Linear, Nonlinear
 from kalmanac.model.sensor import Sensor
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
 
 _EPS = float(np.finfo(float).eps)
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.equations import transition
 from kalmanac.equations.linalg import sandwich
 from kalmanac.equations.transition import Series, Transition
 from kalmanac.errors import InputError, NumericalError
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
 from kalmanac.model.dynamics import Continuous, OfTime
 
 METHODS = ("van_loan", "series", "first_order", "trapezoid")

@@ -5,8 +5,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.model.record import Record
 
 OfTime = Callable[[float], ArrayLike]

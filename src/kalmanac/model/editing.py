@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kalmanac.boundary import checks
 from kalmanac.errors import InputError
-from kalmanac.model import checks
 from kalmanac.model.assembly import padded
 from kalmanac.model.block import Block, Sum
 from kalmanac.model.dynamics import Dynamics

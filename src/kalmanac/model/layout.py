@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array, Names
 from kalmanac.errors import InputError
-from kalmanac.model import checks, consistency
+from kalmanac.model import consistency
 from kalmanac.model.assembly import diagonal, drive_matrix
 from kalmanac.model.block import Block
-from kalmanac.model.checks import Array, Names
 from kalmanac.model.dynamics import Dynamics, Linear, Nonlinear
 from kalmanac.model.process import Process
 from kalmanac.model.sensor import Sensor

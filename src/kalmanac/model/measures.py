@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
 
 Measures = str | Mapping[str, float] | Sequence[str | Mapping[str, float]]
 Component = str | tuple[tuple[str, float], ...]

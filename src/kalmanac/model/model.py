@@ -7,10 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array, Names
 from kalmanac.equations.space import Space
-from kalmanac.model import assembly, checks, consistency, editing, layout, systems, wiring
+from kalmanac.model import assembly, consistency, editing, layout, systems, wiring
 from kalmanac.model.block import Block, Sum
-from kalmanac.model.checks import Array, Names
 from kalmanac.model.dynamics import Continuous, Dynamics, Linear, Nonlinear, OfTime
 from kalmanac.model.record import Record, brief
 from kalmanac.model.sensor import Sensor

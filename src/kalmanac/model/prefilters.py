@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array, Names
 from kalmanac.errors import InputError, warn
-from kalmanac.model import checks
-from kalmanac.model.checks import Array, Names
 from kalmanac.model.readings import Readings
 
 Rows = NDArray[np.intp]

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Tracer, Value
-from kalmanac.model.checks import Array
 
 
 class Process(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from kalmanac.model.checks import choice
+from kalmanac.boundary.checks import choice
 
 
 class Record:

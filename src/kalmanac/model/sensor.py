@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array, Names
 from kalmanac.errors import InputError
-from kalmanac.model import checks
-from kalmanac.model.checks import Array, Names
 from kalmanac.model.measures import Component, Measures, checked
 from kalmanac.model.record import Record
 

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
 from kalmanac.model.dynamics import Continuous, Linear
 from kalmanac.model.process import Process
 from kalmanac.model.sensor import Sensor

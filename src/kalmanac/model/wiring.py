@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
-from kalmanac.model import checks
+from kalmanac.functions.calling import entries, narrowed, original
 from kalmanac.model.assembly import padded
 from kalmanac.model.block import Block
-from kalmanac.model.calling import entries, narrowed, original
-from kalmanac.model.checks import Array
 from kalmanac.model.dynamics import Dynamics, Linear
 from kalmanac.model.measures import measurement_matrix
 from kalmanac.model.sensor import Sensor

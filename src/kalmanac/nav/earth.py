@@ -6,8 +6,8 @@ import numpy as np
 import pymap3d
 from numpy.typing import ArrayLike
 
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
-from kalmanac.model.checks import Array
 
 SEMI_MAJOR_AXIS = 6378137.0  # m
 RATE = 7.292115e-5  # rad/s

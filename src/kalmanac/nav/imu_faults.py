@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import warn
-from kalmanac.model.checks import Array
 
 GRAVITY = 9.80665
 # 4000 deg/s is the widest range of common gyros. Few bodies keep up a third of it.

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, fields
 
+from kalmanac.boundary import checks
 from kalmanac.errors import InputError
-from kalmanac.model import checks
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError, warn
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
 from kalmanac.model.readings import Stamps, stamps
 
 

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Kernel, Table, Value, fold
 from kalmanac.equations import rotation
 from kalmanac.errors import InputError, warn
-from kalmanac.model.checks import Array
 from kalmanac.nav.imu_faults import rate_fault
 from kalmanac.nav.imu_rows import imu_rows
 from kalmanac.nav.rotations import turn_wxyz

@@ -6,11 +6,11 @@ Hamilton quaternion with its scalar first. Every function can be used inside a m
 
 import numpy as np
 
+from kalmanac.boundary import checks
 from kalmanac.engine import Value
 from kalmanac.engine.tracer import Tracer
 from kalmanac.equations import rotation
 from kalmanac.errors import InputError
-from kalmanac.model import checks
 
 ENU_TO_NED_WXYZ = np.array([0.0, np.sqrt(0.5), np.sqrt(0.5), 0.0])
 """Half a turn about north-east, so it also takes north-east-down to east-north-up."""

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
 from kalmanac.nav import earth
 from kalmanac.nav.imu_noise import ImuNoise
 from kalmanac.nav.trajectory import Motion, Trajectory

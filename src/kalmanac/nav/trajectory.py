@@ -11,7 +11,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.spatial.transform import Rotation
 
-from kalmanac.model.checks import Array
+from kalmanac.boundary.checks import Array
 from kalmanac.nav import earth
 
 _ECCENTRICITY_SQUARED = 6.69437999014e-3

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kalmanac.diagnostics.allan_deviation import Allan
+from kalmanac.diagnostics.noise.allan_deviation import Allan
 from kalmanac.report.page import Note, Page, Section, Table
 
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from kalmanac.design.review import Review, Topic, verdict
 from kalmanac.report.page import Block, Note, Page, Section, Table, Verdict
+from kalmanac.report.review import Review, Topic, verdict
 
 
 def design_page(review: Review, topics: Sequence[Topic], name: str, truth: str | None) -> Page:

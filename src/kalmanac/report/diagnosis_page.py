@@ -7,7 +7,7 @@ import numpy as np
 from kalmanac.diagnostics.diagnosis.findings import Diagnosis, Finding
 from kalmanac.diagnostics.innovations.battery import InnovationTests
 from kalmanac.diagnostics.innovations.panels import whitened_panel
-from kalmanac.estimation.estimate import Estimate
+from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.figures import Band, Line, Panel, Rule
 from kalmanac.figures.panel import Layer
 from kalmanac.figures.preparing import is_vague

@@ -15,8 +15,8 @@ from kalmanac.diagnostics.innovations.battery import (
 )
 from kalmanac.diagnostics.innovations.scores import components
 from kalmanac.diagnostics.innovations.whitened import whiten
-from kalmanac.estimation.estimate import Estimate
-from kalmanac.estimation.panels import component_names, innovation_panels, state_panels
+from kalmanac.estimation.batch.estimate import Estimate
+from kalmanac.estimation.batch.panels import component_names, innovation_panels, state_panels
 from kalmanac.figures import Marks, Panel
 from kalmanac.report.page import Badge, Block, Note, Page, Section, Table, Verdict
 

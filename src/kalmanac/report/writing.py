@@ -6,10 +6,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from kalmanac.diagnostics.allan_deviation import Allan
 from kalmanac.diagnostics.diagnosis.findings import Diagnosis
+from kalmanac.diagnostics.noise.allan_deviation import Allan
 from kalmanac.errors import InputError
-from kalmanac.estimation.estimate import Estimate
+from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.files.output import check_output
 from kalmanac.report.allan_page import allan_page
 from kalmanac.report.diagnosis_page import diagnosis_page

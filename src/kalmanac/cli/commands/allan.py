@@ -42,10 +42,10 @@ def command(
 
         kalmanac allan rest.csv -c gx -c gy -c gz --sensor gyro -o gyro.toml --report allan.html
     """
-    from kalmanac.diagnostics.allan_deviation import allan
-    from kalmanac.files.noise_model import noise_model_toml, varying_columns
+    from kalmanac.cli.noise_model import noise_model_toml, varying_columns
+    from kalmanac.diagnostics.noise.allan_deviation import allan
+    from kalmanac.files.logs.reader import read_log
     from kalmanac.files.output import check_output, write_text
-    from kalmanac.files.reader import read_log
     from kalmanac.files.tables import check_table_output, write_table
 
     check_output(output, [log])

@@ -12,7 +12,7 @@ from kalmanac.cli.terminal import printable, progress
 from kalmanac.errors import InputError, warn
 
 if TYPE_CHECKING:
-    from kalmanac.design.review import Topic
+    from kalmanac.report.review import Topic
 
 FAULT_FOUND = 1
 _MOST_SHOWN = 6
@@ -83,11 +83,11 @@ def command(
         kalmanac analyze model.toml --dt 0.1 --every gps=10 --report design.html
         kalmanac analyze model.toml --truth truth.toml --require east=2 --sigmas 3 --after 60
     """
+    from kalmanac.boundary import checks
     from kalmanac.cli.fleet import executor_for
-    from kalmanac.design.review import Review, verdict
-    from kalmanac.files.model_file import read_model_file
+    from kalmanac.files.models.model_file import read_model_file
     from kalmanac.files.output import check_output
-    from kalmanac.model import checks
+    from kalmanac.report.review import Review, verdict
 
     check_output(report, [model, truth])
     file = read_model_file(model)
@@ -129,7 +129,7 @@ def command(
 
 
 def _text(topic: "Topic") -> str:
-    from kalmanac.design.result import table
+    from kalmanac.boundary.result import table
 
     lines = [
         textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="  ") for line in topic.text

@@ -54,9 +54,9 @@ def command(
     import kalmanac as ka
     from kalmanac.cli.terminal import say
     from kalmanac.errors import InputError, warn
-    from kalmanac.files.imu_columns import has_sensor, imu_sensor
+    from kalmanac.files.logs.imu_columns import has_sensor, imu_sensor
+    from kalmanac.files.logs.reader import read_log
     from kalmanac.files.output import check_output
-    from kalmanac.files.reader import read_log
     from kalmanac.files.tables import check_table_output, write_table
 
     if mag and no_mag:

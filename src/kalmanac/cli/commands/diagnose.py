@@ -67,11 +67,11 @@ def command(
         kalmanac diagnose model.toml drive.csv -o repaired.toml --report diagnosis.html
         kalmanac diagnose model.toml gps=fixes.csv baro=pressure.csv --json
     """
-    from kalmanac.diagnostics.diagnosis.examination import diagnose
-    from kalmanac.files.arguments import arguments
-    from kalmanac.files.feeds import log_paths
-    from kalmanac.files.model_file import read_model_file
-    from kalmanac.files.model_writer import updated_toml
+    from kalmanac.diagnostics.diagnosis.stages import diagnose
+    from kalmanac.files.feeding.arguments import arguments
+    from kalmanac.files.feeding.feeds import log_paths
+    from kalmanac.files.models.model_file import read_model_file
+    from kalmanac.files.models.model_writer import updated_toml
     from kalmanac.files.output import check_output, write_text
 
     inputs = [str(model), *log_paths(logs)]

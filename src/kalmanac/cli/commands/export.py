@@ -10,7 +10,7 @@ from kalmanac.cli.terminal import say
 from kalmanac.errors import InputError
 
 if TYPE_CHECKING:
-    from kalmanac.files.model_file import ModelFile
+    from kalmanac.files.models.model_file import ModelFile
     from kalmanac.model.model import Model
 
 _ATTITUDE = "attitude"
@@ -82,9 +82,9 @@ def command(
         cc firmware/tracker.c firmware/tracker_selftest.c -lm -o selftest && ./selftest
         kalmanac export attitude -o firmware --dtype float32
     """
-    from kalmanac.design.gains import gain_table
+    from kalmanac.design.studies.gains import gain_table
     from kalmanac.files.c_export import export_c
-    from kalmanac.files.model_file import read_model_file
+    from kalmanac.files.models.model_file import read_model_file
     from kalmanac.nav.ahrs.model import attitude_model
 
     if folder and output:
@@ -111,7 +111,7 @@ def _with_noise_as_argument(source: "ModelFile") -> "Model":
 
 def _examples(source: "ModelFile", inputs: str | None, params: list[str] | None) -> dict[str, Any]:
     """From the options, or else stand-ins as long as the model's lists of columns."""
-    from kalmanac.design.export.arguments import stand_in
+    from kalmanac.export.arguments import stand_in
 
     bindings = source.bindings
     lengths = {sensor: len(own.params_columns) for sensor, own in bindings.sensors.items()}

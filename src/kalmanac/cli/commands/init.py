@@ -37,9 +37,9 @@ def command(
         kalmanac init drive.csv -o model.toml
         kalmanac init imu.csv -c "Gyroscope X" -c "Gyroscope Y" --rate 100 > gyro.toml
     """
-    from kalmanac.files.first_model import first_model_toml, guesses
+    from kalmanac.cli.first_model import first_model_toml, guesses
+    from kalmanac.files.logs.reader import read_log
     from kalmanac.files.output import STANDARD, check_output, write_text
-    from kalmanac.files.reader import read_log
 
     check_output(output, [log])
     if output and output.suffix.lower() == ".py":

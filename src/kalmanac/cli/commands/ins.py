@@ -66,13 +66,13 @@ def command(
         kalmanac ins ranges.csv --odometry wheels.csv -o track.geojson
     """
     import kalmanac as ka
+    from kalmanac.boundary import checks
     from kalmanac.errors import InputError
     from kalmanac.files import tracks
-    from kalmanac.files.imu_columns import imu_sensor
+    from kalmanac.files.logs.imu_columns import imu_sensor
+    from kalmanac.files.logs.reader import read_log
     from kalmanac.files.output import check_output
-    from kalmanac.files.reader import read_log
     from kalmanac.files.tables import check_table_output, write_table
-    from kalmanac.model import checks
 
     if len(logs) > 2:
         raise InputError(f"Give an IMU log and a GNSS log, not {len(logs)} files.")
@@ -142,9 +142,9 @@ def _on_clock(log: Any, clock: Any, shift: float | None) -> Any:
     """A log's stamps as the receiver counts time. A time of day or of week is given its date."""
     import numpy as np
 
+    from kalmanac.boundary import checks
     from kalmanac.cli.terminal import say
     from kalmanac.errors import InputError
-    from kalmanac.model import checks
     from kalmanac.nav.ins.columns import seconds
 
     t, theirs = _stamps(log), seconds(clock)

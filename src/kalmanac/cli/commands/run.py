@@ -84,14 +84,14 @@ def command(
         kalmanac run model.toml gps=fixes.csv baro=pressure.csv
         kalmanac run model.toml trials/*.csv -o results/ --jobs 4
     """
+    from kalmanac.boundary import checks
     from kalmanac.cli import fleet
     from kalmanac.cli.running import Run, write_estimate
-    from kalmanac.files.feeds import are_independent, log_paths, split_label
-    from kalmanac.files.model_file import read_model_file
+    from kalmanac.files.feeding.feeds import are_independent, log_paths, split_label
+    from kalmanac.files.logs.parsing.options import Options
+    from kalmanac.files.models.model_file import read_model_file
     from kalmanac.files.output import STANDARD, check_output
-    from kalmanac.files.parsing.options import Options
     from kalmanac.files.tables import check_table_output
-    from kalmanac.model import checks
 
     filtering = {
         "form": form,

@@ -29,10 +29,10 @@ def command(
     """
     from dataclasses import replace
 
-    from kalmanac.design.rows import Rows
-    from kalmanac.files.model_file import read_model_file
-    from kalmanac.files.simulated import simulated_log
+    from kalmanac.cli.simulated import simulated_log
+    from kalmanac.files.models.model_file import read_model_file
     from kalmanac.files.tables import check_table_output, write_table
+    from kalmanac.timeline.imagined import Rows
 
     check_table_output(output, [model])
     file = read_model_file(model)

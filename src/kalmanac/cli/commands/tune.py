@@ -76,11 +76,11 @@ def command(
     """
     from kalmanac.diagnostics.innovations.battery import innovation_tests
     from kalmanac.diagnostics.tuning.fit import tune
-    from kalmanac.estimation import batch
-    from kalmanac.files.arguments import arguments
-    from kalmanac.files.feeds import log_paths
-    from kalmanac.files.model_file import read_model_file
-    from kalmanac.files.model_writer import updated_toml
+    from kalmanac.estimation.batch import whole_log
+    from kalmanac.files.feeding.arguments import arguments
+    from kalmanac.files.feeding.feeds import log_paths
+    from kalmanac.files.models.model_file import read_model_file
+    from kalmanac.files.models.model_writer import updated_toml
     from kalmanac.files.output import check_output, write_text
 
     inputs = [str(model), *log_paths(logs)]
@@ -102,7 +102,7 @@ def command(
         algorithm="em" if em else "scoring",
         iterations=iterations,
     )
-    est = batch.filter(fit.model, a.z, t=a.t, u=a.u, method=method, gate=gate)
+    est = whole_log.filter(fit.model, a.z, t=a.t, u=a.u, method=method, gate=gate)
     tests = innovation_tests(est)
     summary = f"{fit!r}\n{_health(tests)}"
     writes_model = output or not (as_json or file.text is None)

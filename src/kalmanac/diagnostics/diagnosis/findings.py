@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.diagnostics.innovations.battery import InnovationTests, innovation_tests
-from kalmanac.estimation.estimate import Estimate
+from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.model.model import Model
 
 _WIDTH = 100

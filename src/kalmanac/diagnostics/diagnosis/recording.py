@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.diagnostics.diagnosis.linearized import Indices
+from kalmanac.boundary.checks import Array
+from kalmanac.diagnostics.diagnosis.error_model import Indices
 from kalmanac.engine import Table, Value, branch, choose, fold, tree_map
 from kalmanac.equations.linalg import sandwich
-from kalmanac.estimation import steps
-from kalmanac.estimation.driver import Log, store
-from kalmanac.estimation.linearization import Point
-from kalmanac.estimation.motions import Motion, Move, Tick
-from kalmanac.estimation.passes import Job
-from kalmanac.estimation.steps import System
-from kalmanac.model.checks import Array
+from kalmanac.estimation.batch.passes import Job
+from kalmanac.estimation.core import steps
+from kalmanac.estimation.core.driver import Log, store
+from kalmanac.estimation.core.linearization import Point
+from kalmanac.estimation.core.motions import Motion, Move, Tick
+from kalmanac.estimation.core.steps import System
 
 
 class Path(NamedTuple):

@@ -10,11 +10,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from scipy import fft
 
-from kalmanac.diagnostics.diagnosis import linearized
+from kalmanac.boundary.checks import Array
+from kalmanac.diagnostics.diagnosis import error_model
+from kalmanac.diagnostics.diagnosis.error_model import Filtered, Linearized, Shocks
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized import Filtered, Linearized, Shocks
-from kalmanac.diagnostics.diagnosis.scene import Channel, Part, Scene
-from kalmanac.model.checks import Array
+from kalmanac.diagnostics.diagnosis.linearized_log import Channel, Part, Scene
 from kalmanac.model.model import Model
 
 # Below these a clue is too faint for any repair to earn its price, so none is proposed.
@@ -73,7 +73,7 @@ class Clues:
         for i, channel in enumerate(scene.channels):
             system.h[channel.at, n + i] = 1.0
         run = Filtered(e, s, gain @ np.eye(n, n + more))
-        return linearized.shocks(scene.mixed(system), run)
+        return error_model.shocks(scene.mixed(system), run)
 
     @property
     def spikes(self) -> Shocks:

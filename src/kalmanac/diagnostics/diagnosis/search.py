@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
+from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics import scoring
 from kalmanac.diagnostics.diagnosis.causes import REPAIRS
 from kalmanac.diagnostics.diagnosis.causes.noise import ProcessNoise, SensorNoise
 from kalmanac.diagnostics.diagnosis.causes.offsets import Bias
-from kalmanac.diagnostics.diagnosis.linearized import Filtered, Linearized
+from kalmanac.diagnostics.diagnosis.error_model import Filtered, Linearized
+from kalmanac.diagnostics.diagnosis.linearized_log import Scene
 from kalmanac.diagnostics.diagnosis.repair import CERTAIN, Clues, Repair
-from kalmanac.diagnostics.diagnosis.scene import Scene
 from kalmanac.diagnostics.scoring import Axes, Misfit
-from kalmanac.model.checks import Array
 
 MOST_REPAIRS = 6
 # Explanations whose penalised log-likelihoods lie this close (odds of 20 to 1) are rivals.

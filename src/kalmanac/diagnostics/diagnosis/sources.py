@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.design.subspaces import groups
-from kalmanac.diagnostics import edits
 from kalmanac.diagnostics.diagnosis import recording
-from kalmanac.diagnostics.diagnosis.linearized import Indices
+from kalmanac.diagnostics.diagnosis.error_model import Indices
 from kalmanac.diagnostics.diagnosis.recording import Path
-from kalmanac.estimation import motions
-from kalmanac.estimation import system as systems
-from kalmanac.estimation.correlation import decorrelated
-from kalmanac.estimation.passes import Job
-from kalmanac.model.checks import Array
+from kalmanac.estimation.batch.passes import Job
+from kalmanac.estimation.binding import system as systems
+from kalmanac.estimation.binding.correlation import decorrelated
+from kalmanac.estimation.core import motions
+from kalmanac.model import edits
 from kalmanac.model.dynamics import Nonlinear
 from kalmanac.model.model import Model
 

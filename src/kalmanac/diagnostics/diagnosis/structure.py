@@ -7,10 +7,10 @@ import numpy as np
 
 from kalmanac.design.observable import of_matrices
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.scene import Scene
+from kalmanac.diagnostics.diagnosis.linearized_log import Scene
 from kalmanac.equations.forms import FORMS
-from kalmanac.estimation import passes, solve
-from kalmanac.estimation.passes import Job
+from kalmanac.estimation.batch import form_choice, passes
+from kalmanac.estimation.batch.passes import Job
 
 # Rounding is a fault once it moves a standard deviation by this share.
 _HARM = 0.01
@@ -59,7 +59,7 @@ def roundoff(job: Job, asked: str, ran: str, lost: bool) -> Iterator[Finding]:
     elif asked not in ("auto", ran):
         summary = f'Rounding ruins the covariance in form="{asked}".'
         yield Finding("roundoff", summary, f'{_USE_UD}, or leave the form at "auto".')
-    elif asked == "auto" and ran != "joseph" and not solve.exact(job.system) and _ruined(job):
+    elif asked == "auto" and ran != "joseph" and not form_choice.exact(job.system) and _ruined(job):
         yield Finding(
             "roundoff",
             "Rounding ruins the covariance of any filter that holds P itself, even in Joseph's "

@@ -7,14 +7,14 @@ from typing import Any, overload
 
 import numpy as np
 
+from kalmanac.boundary import checks
 from kalmanac.diagnostics.innovations import scores
 from kalmanac.diagnostics.innovations.scores import Score
 from kalmanac.diagnostics.innovations.shared import cross_spectra, line_source
 from kalmanac.diagnostics.innovations.whitened import Whitened, unscreened, whiten
 from kalmanac.errors import InputError, NumericalError
-from kalmanac.estimation.estimate import Estimate
-from kalmanac.estimation.panels import sensors_of
-from kalmanac.model import checks
+from kalmanac.estimation.batch.estimate import Estimate
+from kalmanac.estimation.batch.panels import sensors_of
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.innovations.scores import autocorrelation
 from kalmanac.diagnostics.innovations.spectrum import spectrum
-from kalmanac.estimation.clock import elapsed
-from kalmanac.estimation.panels import SIGMAS, band, time_panel
+from kalmanac.estimation.batch.panels import SIGMAS, band, time_panel
 from kalmanac.figures import Band, Bars, Line, Marks, Panel, Rule
 from kalmanac.figures.panel import Layer
-from kalmanac.model.checks import Array
+from kalmanac.timeline.clock import elapsed
 
 Runs = Mapping[str, tuple[Array, Array]]
 """By label: the times of one channel's readings, and their whitened innovations, with no NaN."""

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import bdtrc, chdtr, chdtrc, stdtr
 
+from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.innovations.spectrum import sampled, spectrum
-from kalmanac.model.checks import Array
 
 FEWEST = 8
 """A component with fewer readings than this is not tested on its own."""

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from kalmanac.model.checks import Array
+from kalmanac.boundary.checks import Array
 
 _CELLS_A_STEP = 4  # for uneven times; the phase is then off by π/8 at most
 _MOST_STEPS_A_READING = 8

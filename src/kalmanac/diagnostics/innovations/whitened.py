@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtr
 
-from kalmanac.estimation import clock, passes, solve
-from kalmanac.estimation.estimate import Estimate, SensorEstimate
-from kalmanac.model.checks import Array
+from kalmanac.boundary.checks import Array
+from kalmanac.estimation.batch import form_choice, passes
+from kalmanac.estimation.batch.estimate import Estimate, SensorEstimate
+from kalmanac.timeline import clock
 
 # A component left with less than this share of its variance only repeats the earlier ones.
 _REDUNDANT = 1e-10
@@ -75,5 +76,5 @@ def unscreened(est: Estimate) -> Estimate:
         observers[name] = observer
     job = replace(est._job, system=system._replace(observers=observers))
     done = passes.filtered(job, est._form, ("innovation", "S", "nis", "weight"))
-    solve.raise_fault(job, done)
+    form_choice.raise_fault(job, done)
     return Estimate(est.model, job, est._form, done)

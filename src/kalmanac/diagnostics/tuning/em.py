@@ -10,11 +10,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from kalmanac.diagnostics.tuning import freedom
-from kalmanac.diagnostics.tuning.freedom import Free
+from kalmanac.boundary.checks import Array
+from kalmanac.diagnostics.tuning import parameters
+from kalmanac.diagnostics.tuning.parameters import Free
 from kalmanac.errors import InputError
-from kalmanac.estimation.timeline import Timeline
-from kalmanac.model.checks import Array
+from kalmanac.timeline.rows import Timeline
 
 _STEP = 1e-5
 # EM ends in a crawl, so it hands over when a step gains less than this.
@@ -38,7 +38,8 @@ def run(
     point, last, before = start, start, -np.inf
     for taken in range(most):
         values = [
-            part.values(own) for part, own in zip(parts, freedom.split(parts, point), strict=True)
+            part.values(own)
+            for part, own in zip(parts, parameters.split(parts, point), strict=True)
         ]
         sizes = (
             np.concatenate([_sizes(part, own) for part, own in zip(parts, values, strict=True)])
@@ -49,7 +50,7 @@ def run(
         if not np.isfinite(found).all() or found[0] < before + _SLOW:
             return (point if found[0] > before else last), taken
         up, down = found[1:].reshape(2, -1)
-        slopes, before = freedom.split(parts, (up - down) / (2 * sizes)), found[0]
+        slopes, before = parameters.split(parts, (up - down) / (2 * sizes)), found[0]
         steps = zip(parts, values, slopes, strict=True)
         last = point
         point = np.concatenate([_next(part, v, g, _draws(part, line)) for part, v, g in steps])
@@ -60,7 +61,7 @@ def _sizes(part: Free, values: Array) -> Array:
     if part.shape != "full":
         return values
     sigma = np.sqrt(values[: part.size])
-    return freedom.entries_of(np.outer(sigma, sigma))
+    return parameters.entries_of(np.outer(sigma, sigma))
 
 
 def _draws(part: Free, line: Timeline) -> float:
@@ -74,14 +75,14 @@ def _draws(part: Free, line: Timeline) -> float:
 def _next(part: Free, values: Array, slopes: Array, draws: float) -> Array:
     if part.shape != "full":
         return values * np.maximum(1 + 2 * values * slopes / (draws * part.size), 1e-6)
-    M, G = (freedom.from_entries(v, part.size) for v in (values, slopes))
+    M, G = (parameters.from_entries(v, part.size) for v in (values, slopes))
     # An entry off the diagonal stands in the matrix twice.
     G = (G + np.diag(np.diagonal(G))) / 2
     # The slope's own error can carry a step past zero, when M is far too large or nearly singular.
     for share in (1, 0.99, 0.5):
         with suppress(np.linalg.LinAlgError):
             if np.isfinite(
-                point := freedom.coordinates_of(M + share * 2 * M @ G @ M / draws)
+                point := parameters.coordinates_of(M + share * 2 * M @ G @ M / draws)
             ).all():
                 return point
-    return freedom.coordinates_of(M)
+    return parameters.coordinates_of(M)

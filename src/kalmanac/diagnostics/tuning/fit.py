@@ -11,22 +11,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array, Names
 from kalmanac.diagnostics.scoring import Flags
-from kalmanac.diagnostics.tuning import em, freedom, full, summit
+from kalmanac.diagnostics.tuning import em, full_matrices, maximum, parameters
 from kalmanac.diagnostics.tuning.likelihood import Likelihood, SideBySide
+from kalmanac.diagnostics.tuning.maximum import Summit
 from kalmanac.diagnostics.tuning.problem import Problem, of_function, of_model
 from kalmanac.diagnostics.tuning.result import Fit, result
-from kalmanac.diagnostics.tuning.summit import Summit
 from kalmanac.errors import InputError, KalmanacError, KalmanacWarning, warn
-from kalmanac.estimation import batch, jobs
-from kalmanac.estimation.batch import Observations
-from kalmanac.estimation.screening import is_screened
-from kalmanac.estimation.system import Options
-from kalmanac.estimation.timeline import Timeline, timeline
-from kalmanac.model import checks
-from kalmanac.model.checks import Array, Names
+from kalmanac.estimation.batch import jobs, whole_log
+from kalmanac.estimation.batch.whole_log import Observations
+from kalmanac.estimation.binding.system import Options
+from kalmanac.estimation.core.screening import is_screened
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
+from kalmanac.timeline.rows import Timeline, timeline
 
 _SCREENINGS = 8
 # Other starts: the factors on a doubtful parameter, and the steps that each start is allowed.
@@ -37,7 +37,7 @@ def tune(
     model: Model | Callable[..., Model],
     z: Observations,
     *,
-    free: freedom.Names = ("Q", "R"),
+    free: parameters.Names = ("Q", "R"),
     start: Mapping[str, float] | ArrayLike | None = None,
     signed: Names | None = None,
     u: ArrayLike | Readings | None = None,
@@ -121,7 +121,7 @@ def _search(
         likelihood = Likelihood(problem.build, options, backend)
     is_full = any(part.shape == "full" for part in parts)
     find = partial(
-        partial(full.find, parts=parts) if is_full else summit.find,
+        partial(full_matrices.find, parts=parts) if is_full else maximum.find,
         lambda points: likelihood.misfit(values(points)),
         lambda points: likelihood.totals(values(points)),
         problem.axes,
@@ -135,7 +135,9 @@ def _search(
         top = max(top, find(start, most), key=lambda found: found.loglik)
     if not np.isfinite(top.loglik):
         model, line = problem.build(values(start[None])[0])
-        batch.run_filter(model, jobs.bind(model, line, options, None, backend), "auto", "loglik")
+        whole_log.run_filter(
+            model, jobs.bind(model, line, options, None, backend), "auto", "loglik"
+        )
         raise InputError("There is no valid model right beside this start. Start further inside.")
     return top
 
@@ -192,7 +194,7 @@ def _screened(
     for _ in range(_SCREENINGS):
         model, line = problem.build(problem.values(top.point[None])[0])
         job = jobs.bind(model, line, options, None, backend)
-        est = batch.run_filter(model, job, "auto", ["weight"])
+        est = whole_log.run_filter(model, job, "auto", ["weight"])
         found = {name: own["weight"] < 0.5 for name, own in est._done.readings.items()}
         if all(
             np.array_equal(found[name], ignored.get(name, found[name] & False)) for name in found

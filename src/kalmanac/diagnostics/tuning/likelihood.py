@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.scoring import Misfit
 from kalmanac.engine import Kernel, Table, leaves, tree_map
 from kalmanac.equations.forms import FORMS
 from kalmanac.errors import KalmanacError
-from kalmanac.estimation import jobs, passes, solve
-from kalmanac.estimation.driver import Saved
-from kalmanac.estimation.passes import Job, Pass
-from kalmanac.estimation.system import Options
-from kalmanac.estimation.timeline import Timeline
-from kalmanac.model.checks import Array
+from kalmanac.estimation.batch import form_choice, jobs, passes
+from kalmanac.estimation.batch.passes import Job, Pass
+from kalmanac.estimation.binding.system import Options
+from kalmanac.estimation.core.driver import Saved
 from kalmanac.model.model import Model
+from kalmanac.timeline.rows import Timeline
 
 Build = Callable[[Array], tuple[Model, Timeline]]
 LANES = 4
@@ -185,7 +185,7 @@ def _per_value(probes: Array, change: Array) -> Array:
 
 def _filtered(job: Job) -> Pass | None:
     """A pass in the cheapest form that keeps its digits; None if none can finish."""
-    for form in ["joseph", "ud"][solve.exact(job.system) :]:
+    for form in ["joseph", "ud"][form_choice.exact(job.system) :]:
         done = passes.filtered(job, FORMS[form], ("innovation", "S"))
         if not done.failed and (form == "ud" or not done.lost):
             return done

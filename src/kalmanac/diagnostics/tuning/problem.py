@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array, Names
 from kalmanac.diagnostics.scoring import Axes
-from kalmanac.diagnostics.tuning import freedom
-from kalmanac.diagnostics.tuning.freedom import Free
+from kalmanac.diagnostics.tuning import parameters
+from kalmanac.diagnostics.tuning.parameters import Free
 from kalmanac.errors import InputError
-from kalmanac.estimation import clock
-from kalmanac.estimation.timeline import Timeline, timeline
-from kalmanac.model import checks
-from kalmanac.model.checks import Array, Names
 from kalmanac.model.model import Model
+from kalmanac.timeline import clock
+from kalmanac.timeline.rows import Timeline, timeline
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Problem:
         stamps, start = self.given[1].t, self.start.copy()
         span = float(clock.elapsed(stamps[-1:] - stamps[:1])[0])
         shortest, longest = sorted([5 * span / len(stamps), span / 5])
-        for part, own in zip(self.parts, freedom.split(self.parts, start), strict=True):
+        for part, own in zip(self.parts, parameters.split(self.parts, start), strict=True):
             if span and part.key.endswith((".tau", ".period")):
                 own[:] = own.clip(shortest, longest)
             elif span and part.key.endswith(".frequency"):
@@ -61,20 +61,20 @@ class Problem:
         if all(part.shape != "full" for part in self.parts):
             return points
         shares = (
-            zip(self.parts, freedom.split(self.parts, point), strict=True) for point in points
+            zip(self.parts, parameters.split(self.parts, point), strict=True) for point in points
         )
         return np.array([np.concatenate([part.values(own) for part, own in s]) for s in shares])
 
 
-def of_model(model: Model, line: Timeline, free: freedom.Names) -> tuple[Problem, list[str]]:
+def of_model(model: Model, line: Timeline, free: parameters.Names) -> tuple[Problem, list[str]]:
     """The parts of a model that `free` names, and remarks on what stays fixed."""
-    parts, notes = freedom.parse(model, line, free)
+    parts, notes = parameters.parse(model, line, free)
     positive = np.concatenate([part.positive for part in parts])
     return Problem(
         tuple(name for part in parts for name in part.names),
         np.concatenate([part.start for part in parts]),
         Axes.unbounded(positive, np.ones(len(positive))),
-        lambda values: freedom.applied(model, line, parts, values),
+        lambda values: parameters.applied(model, line, parts, values),
         (model, line),
         parts,
     ), notes

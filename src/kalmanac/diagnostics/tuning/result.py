@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kalmanac.design.result import Result, listed, table
-from kalmanac.diagnostics.tuning import freedom, full
+from kalmanac.boundary.result import Result, listed, table
+from kalmanac.diagnostics.tuning import full_matrices, parameters
+from kalmanac.diagnostics.tuning.maximum import Summit
 from kalmanac.diagnostics.tuning.problem import Problem
-from kalmanac.diagnostics.tuning.summit import Summit
 from kalmanac.model.model import Model
 
 _VANISHED = 1e-30
@@ -57,7 +57,7 @@ class Fit(Result):
 def result(problem: Problem, top: Summit, notes: list[str]) -> tuple[Fit, list[str]]:
     """The fit, and those of its notes that deserve a warning."""
     names, p = np.array(problem.names), len(top.point)
-    top, singular = full.of_entries(problem.parts, top)
+    top, singular = full_matrices.of_entries(problem.parts, top)
     spread = np.sqrt(np.diagonal(top.covariance).clip(0))
     steps = 1e-5 * np.where(spread > 0, spread, problem.axes.sizes(top.point))
     values, *moved = problem.values(top.point + np.eye(p + 1, p, -1) * steps)
@@ -98,7 +98,7 @@ def result(problem: Problem, top: Summit, notes: list[str]) -> tuple[Fit, list[s
     troubles += [
         f'The readings of "{part.readings}" carry their own R, which a model cannot hold: multiply '
         f"it by {own[0]:.4g} (their sigma by {own[0] ** 0.5:.4g}) yourself."
-        for part, own in zip(problem.parts, freedom.split(problem.parts, values), strict=True)
+        for part, own in zip(problem.parts, parameters.split(problem.parts, values), strict=True)
         if part.readings is not None
     ]
     if top.at_zero.any():

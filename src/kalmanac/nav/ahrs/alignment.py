@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanac.model.checks import Array
+from kalmanac.boundary.checks import Array
 from kalmanac.model.model import Model
 from kalmanac.nav import rotations
 from kalmanac.nav.ahrs import model

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import kalmanac as ka
+from kalmanac.boundary.checks import Array, frozen
 from kalmanac.errors import InputError, warn
-from kalmanac.model.checks import Array, frozen
 from kalmanac.nav.ahrs import model
 from kalmanac.nav.ahrs.alignment import aligned_model
 from kalmanac.nav.ahrs.readout import Readout

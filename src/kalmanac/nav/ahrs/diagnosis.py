@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis.findings import Diagnosis, Finding
 from kalmanac.diagnostics.innovations.battery import InnovationTests
-from kalmanac.model.checks import Array
 from kalmanac.nav.ahrs.state import unpack
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import kalmanac as ka
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value, detached
 from kalmanac.errors import warn
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
 from kalmanac.nav.imu_faults import warn_of_imu_faults
 from kalmanac.nav.imu_rows import imu_rows
 from kalmanac.nav.rotations import dcm_to_rpy, level_wxyz, rpy_rates, rpy_to_dcm, wxyz_to_dcm

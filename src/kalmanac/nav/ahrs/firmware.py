@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from kalmanac.design.export.sources import Extension
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
-from kalmanac.model.checks import Array
+from kalmanac.export.sources import Extension
 from kalmanac.model.model import Model
 from kalmanac.nav import rotations
 from kalmanac.nav.ahrs import motion

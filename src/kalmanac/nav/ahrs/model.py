@@ -8,7 +8,7 @@ from types import MappingProxyType
 
 import numpy as np
 
-from kalmanac.model.checks import Array, frozen
+from kalmanac.boundary.checks import Array, frozen
 from kalmanac.model.dynamics import Nonlinear
 from kalmanac.model.model import Model
 from kalmanac.model.sensor import Sensor

@@ -4,7 +4,7 @@ import numpy as np
 
 from kalmanac.engine import Value, detached
 from kalmanac.equations import rotation
-from kalmanac.estimation.functions import pure
+from kalmanac.functions.preparation import pure
 from kalmanac.nav import rotations
 from kalmanac.nav.ahrs import detectors
 from kalmanac.nav.ahrs.state import Due, Estimated, State, Turning, pack, unpack

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError
-from kalmanac.estimation.online import Filter
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
+from kalmanac.estimation.online.filter import Filter
 from kalmanac.model.readings import stamps
 from kalmanac.nav.ahrs.model import ZEROS, attitude_model, inputs
 from kalmanac.nav.ahrs.readout import Readout

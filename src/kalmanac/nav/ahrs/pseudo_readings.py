@@ -10,7 +10,7 @@ import numpy as np
 
 from kalmanac.engine import Value, detached
 from kalmanac.equations import rotation
-from kalmanac.estimation.functions import pure
+from kalmanac.functions.preparation import pure
 from kalmanac.nav.ahrs import motion
 from kalmanac.nav.ahrs.state import Field, unpack
 

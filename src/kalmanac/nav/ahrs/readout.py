@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
 from kalmanac.nav.ahrs.state import unpack
 from kalmanac.nav.imu_faults import GRAVITY
 

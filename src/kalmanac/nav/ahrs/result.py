@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from kalmanac.estimation.estimate import Estimate
-from kalmanac.estimation.panels import band, time_panel
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array, frozen
+from kalmanac.estimation.batch.estimate import Estimate
+from kalmanac.estimation.batch.panels import band, time_panel
 from kalmanac.figures import Line, Panel
-from kalmanac.model import checks
-from kalmanac.model.checks import Array, frozen
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Stamps
 from kalmanac.nav.ahrs import detectors

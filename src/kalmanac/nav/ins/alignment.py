@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.equations import rotation
 from kalmanac.errors import NumericalError
-from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
 from kalmanac.nav.ins import trailing

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.equations import rotation
 from kalmanac.errors import InputError
-from kalmanac.model.checks import Array
 from kalmanac.model.readings import Readings
 from kalmanac.model.sensor import Sensor
 from kalmanac.nav import earth

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
-from kalmanac.model.checks import Array
 from kalmanac.nav.ins.parts import State
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError, warn
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
 from kalmanac.model.readings import Stamps, stamps
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from kalmanac.diagnostics.diagnosis.findings import Diagnosis, Finding
 from kalmanac.diagnostics.innovations.battery import InnovationTests
-from kalmanac.estimation.estimate import Estimate
+from kalmanac.estimation.batch.estimate import Estimate
 
 if TYPE_CHECKING:
     from kalmanac.nav.ins.solution import Navigation

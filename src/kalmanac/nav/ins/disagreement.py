@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.equations.rotation import wrap
 from kalmanac.errors import warn
-from kalmanac.model.checks import Array
 from kalmanac.nav.ins.carrier import Track
 from kalmanac.nav.ins.imu_log import ACCEL, ImuLog
 

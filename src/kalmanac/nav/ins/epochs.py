@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanac.model.checks import Array
+from kalmanac.boundary.checks import Array
 from kalmanac.nav.ins.trailing import Rows
 
 _ITERATIONS = 7  # From the Earth's centre, Gauss-Newton settles in five.

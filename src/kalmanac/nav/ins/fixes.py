@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.errors import InputError, warn
-from kalmanac.model.checks import Array
 from kalmanac.model.readings import Readings
 from kalmanac.model.sensor import Sensor
 from kalmanac.nav import earth

@@ -6,9 +6,9 @@ tried with the noise of a better part, and with the drift of a worse one, and th
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import NumericalError
-from kalmanac.estimation.estimate import Estimate
-from kalmanac.model.checks import Array
+from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.model.readings import Readings
 from kalmanac.nav.ins import trailing
 from kalmanac.nav.ins.alignment import VELOCITY, WINDOW

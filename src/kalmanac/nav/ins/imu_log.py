@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError, warn
-from kalmanac.model.checks import Array
 from kalmanac.nav.imu_faults import warn_of_imu_faults
 from kalmanac.nav.ins import trailing
 from kalmanac.nav.ins.columns import Columns

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError, NumericalError, warn
-from kalmanac.model import checks
-from kalmanac.model.checks import Array
 from kalmanac.model.readings import Readings
 from kalmanac.nav.imu_noise import ImuNoise
 from kalmanac.nav.ins import car, trailing

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
-from kalmanac.estimation.functions import pure
-from kalmanac.model.checks import Array
+from kalmanac.functions.preparation import pure
 from kalmanac.model.dynamics import Nonlinear
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import KalmanacWarning
-from kalmanac.estimation import batch, jobs
-from kalmanac.estimation.estimate import Estimate
-from kalmanac.model.checks import Array
+from kalmanac.estimation.batch import jobs, whole_log
+from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
 
@@ -36,13 +36,13 @@ class Problem(NamedTuple):
     def run(self, *, smooth: bool = False, times: Array | None = None) -> Estimate:
         """Filter or smooth."""
         # One epoch holds many readings, so even a short log repays its compiling.
-        run = batch.smooth if smooth else partial(batch.filter, keep=_KEPT)
+        run = whole_log.smooth if smooth else partial(whole_log.filter, keep=_KEPT)
         return run(self.model, self.readings, u=self.inputs, times=times, backend="native")
 
     def restarts(self) -> Callable[[Model], Estimate]:
         """A quick way to filter again from the x0 and P0 of other models."""
         job = jobs.prepare(self.model, self.readings, self.inputs, backend="native")
-        return lambda start: batch.run_filter(start, replace(job, model=start), "auto", _KEPT)
+        return lambda start: whole_log.run_filter(start, replace(job, model=start), "auto", _KEPT)
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kalmanac.model.checks import Array
+from kalmanac.boundary.checks import Array
 from kalmanac.nav import earth
 from kalmanac.nav.ins import trailing
 from kalmanac.nav.ins.epochs import Epochs

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array, frozen
 from kalmanac.errors import warn
-from kalmanac.estimation.estimate import Estimate
+from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.figures import Panel
-from kalmanac.model import checks
-from kalmanac.model.checks import Array, frozen
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Stamps
 from kalmanac.nav import earth

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.equations import rotation
-from kalmanac.model.checks import Array
 from kalmanac.nav import earth
 from kalmanac.nav.imu_noise import ImuNoise
 from kalmanac.nav.ins.carrier import Carrier

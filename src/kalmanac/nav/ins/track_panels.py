@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kalmanac.estimation.panels import time_panel
+from kalmanac.boundary.checks import Array
+from kalmanac.estimation.batch.panels import time_panel
 from kalmanac.figures import Ellipses, Line, Marks, Panel
-from kalmanac.model.checks import Array
 from kalmanac.nav.ins.carrier import Track
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanac.model.checks import Array
+from kalmanac.boundary.checks import Array
 
 Rows = NDArray[np.intp]
 

@@ -6,14 +6,14 @@ from typing import Self
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis.causes.noise import SensorNoise, noisier, with_scaled_noise
+from kalmanac.diagnostics.diagnosis.error_model import Linearized
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized import Linearized
+from kalmanac.diagnostics.diagnosis.linearized_log import Part, Scene
 from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair, fresh_name, on_sensor
-from kalmanac.diagnostics.diagnosis.scene import Part, Scene
 from kalmanac.diagnostics.diagnosis.wording import measured
 from kalmanac.model.block_kinds import GaussMarkov
-from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 
 

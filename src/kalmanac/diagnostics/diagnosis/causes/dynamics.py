@@ -8,10 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.design.subspaces import groups
-from kalmanac.diagnostics import edits
+from kalmanac.diagnostics.diagnosis.error_model import Linearized
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized import Linearized
+from kalmanac.diagnostics.diagnosis.linearized_log import Scene
 from kalmanac.diagnostics.diagnosis.repair import (
     Clues,
     Parameter,
@@ -19,10 +20,9 @@ from kalmanac.diagnostics.diagnosis.repair import (
     fresh_name,
     pushed,
 )
-from kalmanac.diagnostics.diagnosis.scene import Scene
 from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.model import edits
 from kalmanac.model.block_kinds import Constant
-from kalmanac.model.checks import Array
 from kalmanac.model.discretization import reachable
 from kalmanac.model.dynamics import Continuous, Linear
 from kalmanac.model.model import Model

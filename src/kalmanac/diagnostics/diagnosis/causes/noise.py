@@ -6,16 +6,16 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from kalmanac.diagnostics import edits
+from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis import sources
+from kalmanac.diagnostics.diagnosis.error_model import Linearized
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized import Linearized
+from kalmanac.diagnostics.diagnosis.linearized_log import Part, Scene
 from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair
-from kalmanac.diagnostics.diagnosis.scene import Part, Scene
 from kalmanac.diagnostics.diagnosis.sources import Source
 from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.model import edits
 from kalmanac.model.assembly import diagonal
-from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 
 Member = TypeVar("Member")

@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
+from kalmanac.diagnostics.diagnosis.error_model import Linearized, Shocks
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized import Linearized, Shocks
+from kalmanac.diagnostics.diagnosis.linearized_log import Part, Scene
 from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair, on_sensor, shifted
-from kalmanac.diagnostics.diagnosis.scene import Part, Scene
 from kalmanac.diagnostics.diagnosis.wording import measured, moment
 from kalmanac.model.block_kinds import Constant, RandomWalk
-from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 
 # A step must be followed by this many rows to be told from an outlier.

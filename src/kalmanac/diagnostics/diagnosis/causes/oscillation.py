@@ -6,8 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
+from kalmanac.diagnostics.diagnosis.error_model import Linearized
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized import Linearized
+from kalmanac.diagnostics.diagnosis.linearized_log import Part
 from kalmanac.diagnostics.diagnosis.repair import (
     Clues,
     Parameter,
@@ -17,10 +19,8 @@ from kalmanac.diagnostics.diagnosis.repair import (
     pushed,
     shifted,
 )
-from kalmanac.diagnostics.diagnosis.scene import Part
 from kalmanac.diagnostics.diagnosis.wording import cycles, measured
 from kalmanac.model.block_kinds import Harmonic, Oscillator
-from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 
 _LOOK = "Look for mains hum, vibration or a daily or yearly cycle."

@@ -7,12 +7,12 @@ from typing import Self
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from kalmanac.boundary.checks import Array
+from kalmanac.diagnostics.diagnosis.error_model import Indices, Linearized
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized import Indices, Linearized
+from kalmanac.diagnostics.diagnosis.linearized_log import Part
 from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair
-from kalmanac.diagnostics.diagnosis.scene import Part
 from kalmanac.diagnostics.diagnosis.wording import moment
-from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 
 _FIRST_LIMIT = 4.0  # in standard deviations, until the mixture has been seen

@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
+from kalmanac.diagnostics.diagnosis.error_model import Linearized
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized import Linearized
+from kalmanac.diagnostics.diagnosis.linearized_log import Channel, Part, Scene
 from kalmanac.diagnostics.diagnosis.repair import CERTAIN, Clues, Parameter, Repair
-from kalmanac.diagnostics.diagnosis.scene import Channel, Part, Scene
-from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 
 # A lattice finer than this many sigma adds under 2% to a variance.

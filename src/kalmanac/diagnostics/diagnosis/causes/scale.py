@@ -7,9 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from kalmanac.diagnostics import edits
+from kalmanac.boundary.checks import Array
+from kalmanac.diagnostics.diagnosis.error_model import Linearized
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized import Linearized
+from kalmanac.diagnostics.diagnosis.linearized_log import Part
 from kalmanac.diagnostics.diagnosis.repair import (
     Clues,
     Parameter,
@@ -17,10 +18,9 @@ from kalmanac.diagnostics.diagnosis.repair import (
     on_sensor,
     shifted,
 )
-from kalmanac.diagnostics.diagnosis.scene import Part
 from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.model import edits
 from kalmanac.model.block_kinds import Constant
-from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
 
 

@@ -7,14 +7,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
+from kalmanac.diagnostics.diagnosis.error_model import Indices, Linearized
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized import Indices, Linearized
+from kalmanac.diagnostics.diagnosis.linearized_log import Part
 from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair
-from kalmanac.diagnostics.diagnosis.scene import Part
 from kalmanac.diagnostics.diagnosis.wording import measured
-from kalmanac.estimation import clock
-from kalmanac.model.checks import Array
 from kalmanac.model.model import Model
+from kalmanac.timeline import clock
 
 # Delays to try either way, in the sensor's steps: first a glance, and more if that promises.
 _GLANCE, _SCAN = (1, 3, 8), (2, 5, 12, 17, 24, 34, 48)

@@ -1,0 +1,1 @@
+"""What crosses the public surface: arrays, stamps, results and pickles."""

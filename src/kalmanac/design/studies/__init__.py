@@ -1,0 +1,1 @@
+"""A design against a truth."""

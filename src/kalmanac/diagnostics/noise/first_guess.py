@@ -1,0 +1,82 @@
+"""A first model for one column of readings, of which nothing else is known."""
+
+import warnings
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanac.boundary.checks import Array
+from kalmanac.diagnostics.innovations.battery import innovation_tests
+from kalmanac.diagnostics.tuning.fit import tune
+from kalmanac.errors import InputError, KalmanacError, KalmanacWarning
+from kalmanac.estimation.batch import whole_log
+from kalmanac.model.block_kinds import KINDS
+from kalmanac.model.model import Model
+from kalmanac.model.sensor import Sensor
+
+FEWEST_READINGS = 4
+MOST_READINGS = 20_000
+CHAINS = ("random_walk", "constant_velocity", "constant_acceleration")
+
+# One more state must gain this much log-likelihood, and this much more for each reading.
+_GAIN, _GAIN_A_READING = 3.0, 0.002
+# Noise below this share of the prediction error cannot be told from none.
+_LEAST_NOISE = 0.05
+
+
+class Guess(NamedTuple):
+    """A kind of block with its q, the sensor's sigma, and how well they predict the readings."""
+
+    kind: str
+    q: float
+    sigma: float
+    sigma_is_floor: bool
+    converged: bool
+    score: float
+    failed_tests: tuple[str, ...] = ()
+
+
+def first_guess(t: Array, z: Array) -> Guess:
+    """The simplest chain of integrators that no longer one clearly beats, tuned to the readings."""
+    present = np.flatnonzero(~np.isnan(z))
+    rows = present[_stretches(len(present))]
+    t, z = t[rows], z[rows]
+    if len(np.unique(t)) < FEWEST_READINGS or np.ptp(z) == 0:
+        raise InputError(f"it takes readings that vary, at {FEWEST_READINGS} times or more.")
+    with warnings.catch_warnings(action="ignore", category=KalmanacWarning):
+        best = _tuned(CHAINS[0], t, z)
+        for kind in CHAINS[1:] if len(z) > 2 * FEWEST_READINGS else ():
+            with suppress(KalmanacError):
+                rival = _tuned(kind, t, z)
+                if rival.score > best.score + _GAIN + _GAIN_A_READING * len(z):
+                    best = rival
+        tests = innovation_tests(whole_log.filter(_model(best.kind, best.q, best.sigma), z, t=t))
+    return best._replace(failed_tests=tuple(dict.fromkeys(test.name for test in tests.failed)))
+
+
+def _stretches(count: int) -> Any:
+    """All the rows, or ten unbroken stretches: a long log often begins at rest."""
+    if count <= MOST_READINGS:
+        return slice(None)
+    starts = np.linspace(0, count - MOST_READINGS // 10, 10).astype(int)
+    return np.add.outer(starts, np.arange(MOST_READINGS // 10)).ravel()
+
+
+def _model(kind: str, q: float, sigma: float) -> Model:
+    chain: Any = KINDS[kind]
+    return Model(chain(["x"], q=q), {"z": Sensor(measures=["x"], sigma=sigma)})
+
+
+def _tuned(kind: str, t: Array, z: Array) -> Guess:
+    order, step = CHAINS.index(kind), np.median(np.diff(np.unique(t)))
+    scatter = float(np.sqrt(np.mean(np.diff(z) ** 2) / 3))
+    fit = tune(_model(kind, scatter**2 / step ** (2 * order + 1), scatter), z, t=t)
+    q, variance = fit.parameters.values()
+    # Diffuse starts of different sizes have no common likelihood, so all skip the same first rows.
+    est = whole_log.filter(fit.model, z, t=t, keep=["S", "nis"])
+    rest = t > np.unique(t)[len(CHAINS) - 1]
+    S, nis = est.S[rest, 0, 0], est.nis[rest]
+    floor = _LEAST_NOISE**2 * np.median(S)
+    score = -0.5 * float(np.sum(np.log(S) + nis))
+    return Guess(kind, q, max(variance, floor) ** 0.5, variance < floor, fit.converged, score)

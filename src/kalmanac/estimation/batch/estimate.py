@@ -1,0 +1,324 @@
+"""The result of filtering or smoothing."""
+
+import pickle
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array, Names, frozen
+from kalmanac.equations.diffuse import Diffuse
+from kalmanac.equations.form import Form
+from kalmanac.errors import InputError
+from kalmanac.estimation.batch import form_choice, passes
+from kalmanac.estimation.batch.continuation import future
+from kalmanac.estimation.batch.passes import READING_FIELDS, ROW_FIELDS, Job, Pass
+from kalmanac.model.model import Model
+from kalmanac.model.readings import Stamps
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KEEP = {"P": ("x", "P"), "std": ("x", "std"), "loglik": ()}
+# Fields that are wanted together, and so are found in one pass.
+_TOGETHER = [("x", "P"), ("x_pred", "P_pred"), ("innovation", "S", "nis", "weight")]
+_TOGETHER += [("z_pred", "z_std")]
+
+
+def fields_to_keep(keep: str | Iterable[str]) -> set[str]:
+    """The fields that a pass stores. x needs a spread beside it, to tell what is undetermined."""
+    if isinstance(keep, str) or not isinstance(keep, Iterable):
+        return set(_KEEP[checks.choice("keep", keep, _KEEP)])
+    known = (*ROW_FIELDS, *READING_FIELDS, "rejected")
+    fields = {checks.choice("each of keep", name, known) for name in keep}
+    fields |= {"std"} if "x" in fields and "P" not in fields else set()
+    fields |= {"P_pred"} if "x_pred" in fields else set()
+    return fields | ({"weight"} if "rejected" in fields else set())
+
+
+class _Immutable:
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A result is immutable: {name} cannot be set.")
+
+
+class _Innovations(_Immutable):
+    """The fields that have one entry for each reading."""
+
+    def _reading(self, name: str) -> Array:
+        raise NotImplementedError
+
+    @property
+    def innovation(self) -> Array:
+        """(T, m) measured minus predicted; NaN where missing."""
+        return self._reading("innovation")
+
+    @property
+    def S(self) -> Array:
+        """(T, m, m) the innovation's covariance; NaN where missing."""
+        return self._reading("S")
+
+    @property
+    def K(self) -> Array:
+        """(T, n, m) the gain; 0 where missing or rejected."""
+        return self._reading("K")
+
+    @property
+    def nis(self) -> Array:
+        """(T,) ``y' S⁻¹ y`` over the components present, before any gate; NaN if there are none."""
+        return self._reading("nis")
+
+    @property
+    def weight(self) -> Array:
+        """(T,) 1 for a reading taken in full, 0 if rejected, and between if a robust sensor's."""
+        return self._reading("weight")
+
+    @property
+    def rejected(self) -> NDArray[np.bool_]:
+        """(T,) whether a gate refused the reading."""
+        return frozen(self.weight == 0)
+
+    @property
+    def z_pred(self) -> Array:
+        """(T, m) the predicted reading, whether or not one came."""
+        return self._reading("z_pred")
+
+    @property
+    def z_std(self) -> Array:
+        """(T, m) the standard deviation of a reading about `z_pred`."""
+        return self._reading("z_std")
+
+
+class SensorEstimate(_Innovations):
+    """One sensor's innovation fields, with its own times."""
+
+    _owner: "Estimate"
+    _name: str
+
+    def __init__(self, owner: "Estimate", name: str) -> None:
+        vars(self).update(_owner=owner, _name=name)
+
+    @property
+    def t(self) -> Stamps:
+        """(T,) the times that the readings describe: their stamps, less the sensor's delay."""
+        job = self._owner._job
+        own = job.line.sensors[self._name].t
+        return frozen((job.line.t if own is None else own)[self._owner._own(self._name)])
+
+    @property
+    def z(self) -> Array:
+        """(T, m) the readings, in time order."""
+        owner = self._owner
+        return owner._shown(owner._job.line.sensors[self._name].z, owner._own(self._name))
+
+    def _reading(self, name: str) -> Array:
+        return self._owner._of_sensor(self._name, name)
+
+    def __repr__(self) -> str:
+        return f"<innovations of sensor {self._name!r}: {len(self.t)} readings>"
+
+
+class Estimate(_Innovations):
+    """States and their uncertainty, row by row. N series put N in front of every field.
+
+    Until the readings have determined a diffuse state, its `x` is NaN and its `std` infinite.
+
+    Attributes
+    ----------
+    model : Model
+    loglik : float, or (N,) array
+        The log-likelihood of the readings that were used.
+    form, backend : str
+        What ran.
+    smoothed : bool
+    """
+
+    model: Model
+    loglik: Any
+    form: str
+    backend: str
+    smoothed: bool
+    _job: Job
+    _form: Form
+    _done: Pass
+
+    def __init__(self, model: Model, job: Job, form: Form, done: Pass, smoothed: bool = False):
+        last, state = done.resume
+        loglik = frozen(state.loglik.copy())
+        # The exact start belongs to every form, unless it went on after it had done its job.
+        kept_on = isinstance(last, Diffuse) and not done.segments[-1].entry.w.any()
+        kept_on |= isinstance(last, Diffuse) and len(done.segments) == 1 and smoothed
+        done.segments = [done.segments[-1]._replace(history=None)]
+        vars(self).update(
+            model=model,
+            loglik=loglik if job.line.series else float(loglik[0]),
+            form=last.name if kept_on else form.name,
+            backend=done.backend,
+            smoothed=smoothed,
+            _job=replace(job, progress=None),
+            _form=form,
+            _done=done,
+        )
+        self._mask(done)
+
+    def _mask(self, done: Pass) -> None:
+        """The filter carries an arbitrary mean for an undetermined state; do not show it."""
+        if self.model.diffuse:
+            for mean, spread in (("x", "P"), ("x", "std"), ("x_pred", "P_pred")):
+                if mean in done.rows and spread in done.rows:
+                    sizes = done.rows[spread]
+                    sizes = sizes if spread == "std" else np.einsum("...ii->...i", sizes)
+                    done.rows[mean][sizes == np.inf] = np.nan
+
+    def _compute(self, name: str) -> None:
+        fields = next((group for group in _TOGETHER if name in group), (name,))
+        more = passes.filtered(self._job, self._form, fields)
+        self._mask(more)
+        self._done.rows = more.rows | self._done.rows
+        for sensor, arrays in more.readings.items():
+            self._done.readings[sensor] = arrays | self._done.readings[sensor]
+
+    def _shown(self, array: Array, rows: Any) -> Array:
+        array = array[:, rows]
+        return frozen(array if self._job.line.series else array[0])
+
+    @property
+    def _wanted(self) -> Any:
+        return slice(None) if self._job.line.wanted is None else self._job.line.wanted
+
+    def _own(self, sensor: str) -> Any:
+        aligned = self._job.line.sensors[sensor].rows is None
+        return self._wanted if aligned else slice(None)
+
+    def _row(self, name: str) -> Array:
+        if name not in self._done.rows:
+            self._compute(name)
+        array, n = self._done.rows[name], len(self.model.error_states)
+        if self._job.model._space != self.model._space:  # Correlated noise was carried as states.
+            array = array[..., :n, :n] if array.ndim == 4 else array[..., :n]
+        return self._shown(array, self._wanted)
+
+    def _of_sensor(self, sensor: str, name: str) -> Array:
+        if name not in self._done.readings[sensor]:
+            self._compute(name)
+        array = self._done.readings[sensor][name]
+        array = array[:, :, : len(self.model.error_states)] if name == "K" else array
+        return self._shown(array, self._own(sensor))
+
+    def _reading(self, name: str) -> Array:
+        only, *others = self._job.line.sensors or [None]
+        if others or only is None:
+            raise AttributeError(f"Each sensor has its own {name}: see est.sensors[name].{name}.")
+        return self._of_sensor(only, name)
+
+    @property
+    def t(self) -> Stamps:
+        """(T,) the time of each row."""
+        return frozen(self._job.line.t[self._wanted])
+
+    @property
+    def x(self) -> Array:
+        """(T, n) the state after each row's readings, or smoothed."""
+        return self._row("x")
+
+    @property
+    def P(self) -> Array:
+        """(T, n, n) the covariance of its error; `model.error_states` names the rows."""
+        return self._row("P")
+
+    @property
+    def std(self) -> Array:
+        """(T, n) the square root of the diagonal of P."""
+        if "std" not in self._done.rows and "P" in self._done.rows:
+            variances = np.einsum("...ii->...i", self._done.rows["P"])
+            self._done.rows["std"] = np.sqrt(np.maximum(variances, 0))
+        return self._row("std")
+
+    @property
+    def x_pred(self) -> Array:
+        """(T, n) the state before each row's readings."""
+        return self._row("x_pred")
+
+    @property
+    def P_pred(self) -> Array:
+        """(T, n, n) the covariance of its error."""
+        return self._row("P_pred")
+
+    @property
+    def sensors(self) -> Mapping[str, SensorEstimate]:
+        """The innovation fields of each sensor, by name."""
+        names = self._job.line.sensors
+        return MappingProxyType({name: SensorEstimate(self, name) for name in names})
+
+    def to_frame(self, library: str = "polars", *, time: str = "t") -> Any:
+        """A Polars or pandas table: the time, then each state and ``<state>_std``."""
+        import narwhals
+
+        checks.choice("library", library, ["polars", "pandas"])
+        return narwhals.from_dict(columns(self, time), backend=library).to_native()  # type: ignore[arg-type]
+
+    def plot(self, states: Names | None = None) -> "Figure":
+        """Draw each state, or those named, with its 3-sigma band."""
+        from kalmanac.estimation.batch.panels import state_panels
+        from kalmanac.figures.drawing import draw
+
+        return draw(state_panels(self, states))
+
+    def forecast(
+        self, steps: int, *, dt: float | None = None, u: ArrayLike | None = None
+    ) -> "Estimate":
+        """Predict beyond the last row; `z_pred` and `z_std` of the result forecast the readings.
+
+        Parameters
+        ----------
+        steps : int
+        dt : float, optional
+            The length of a step: by default the model's period, or the log's usual step.
+        u : (steps, p) array, optional
+            The input during each step.
+        """
+        job = future(self.model, self._job, self._done.resume, steps, dt, u)
+        done = passes.filtered(job, self._form, ("x", "P"))
+        form_choice.raise_fault(job, done)
+        return Estimate(self.model, job, self._form, done)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return _restore, (cloudpickle.dumps(vars(self)),)
+
+    def __repr__(self) -> str:
+        series = f"{self._job.line.series} series of " if self._job.line.series else ""
+        return (
+            f"<Estimate: {series}{len(self.t):,} rows {'smoothed' if self.smoothed else 'filtered'}"
+            f" ({self.form}, {self.backend}); states {', '.join(self.model.states)};"
+            f" log-likelihood {np.sum(self.loglik):.6g}>"
+        )
+
+
+def _restore(fields: bytes) -> Estimate:
+    estimate = Estimate.__new__(Estimate)
+    vars(estimate).update(pickle.loads(fields))
+    return estimate
+
+
+def columns(est: Estimate, time: str = "t") -> dict[str, NDArray[Any]]:
+    """An estimate as named columns. N series lie one after another, under a column "series"."""
+    model, t, x, std = est.model, est.t, est.x, est.std
+    count = len(x) if x.ndim == 3 else 1
+    pairs: list[tuple[str, NDArray[Any]]] = []
+    if x.ndim == 3:
+        pairs.append(("series", np.repeat(np.arange(count), len(t))))
+    pairs.append((time, np.tile(t, count)))
+    spreads = {name: std[..., i].ravel() for i, name in enumerate(model.error_states)}
+    for i, name in enumerate(model.states):
+        pairs.append((name, x[..., i].ravel()))
+        pairs += [(f"{name}_std", spreads.pop(name))] if name in spreads else []
+    pairs += [(f"{name}_std", spread) for name, spread in spreads.items()]
+    names = [name for name, _ in pairs]
+    if twice := next((name for name in names if names.count(name) > 1), None):
+        raise InputError(f"Two columns would be called {twice!r}. Rename that state.")
+    return dict(pairs)

@@ -1,0 +1,66 @@
+"""Bind a model to readings."""
+
+from typing import Any
+
+from kalmanac.boundary import checks
+from kalmanac.errors import InputError
+from kalmanac.estimation.batch.passes import Job
+from kalmanac.estimation.binding import system as systems
+from kalmanac.estimation.binding.correlation import decorrelated
+from kalmanac.estimation.binding.system import Options
+from kalmanac.estimation.core.driver import as_log
+from kalmanac.model.model import Model
+from kalmanac.timeline.rows import Timeline, timeline
+
+# Beyond this many states a row's time is all in BLAS, and compiling gains nothing.
+_NATIVE_MOST = 128
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything that is not a model."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must be a ka.Model, not {type(model).__name__}. "
+            "Build one with ka.Model.linear, or read one with ka.load_model."
+        )
+
+
+def backend_for(system: Any, n: int, backend: str | None) -> str | None:
+    """The back end that can run a system, or a part of one; None leaves it to the job's size."""
+    if backend is not None:
+        checks.choice("backend", backend, ["native", "numpy"])
+    slow = not systems.traceable(system) or (backend is None and n > _NATIVE_MOST)
+    return "numpy" if slow else backend
+
+
+def prepare(
+    model: Model,
+    z: Any,
+    u: Any = None,
+    t: Any = None,
+    options: Options = Options(),  # noqa: B008  (It is frozen.)
+    *,
+    times: Any = None,
+    params: Any = None,
+    nominal: Any = None,
+    backend: str | None = None,
+) -> Job:
+    """Check everything that `filter` takes, and make the job."""
+    check_model(model)
+    return bind(model, timeline(model, z, u, t, times, params), options, nominal, backend)
+
+
+def bind(
+    model: Model, line: Timeline, options: Options, nominal: Any = None, backend: str | None = None
+) -> Job:
+    """Make the job for rows that are already checked; many models can share one timeline."""
+    if nominal is not None:
+        if options.method != "ekf" or line.shuffled:
+            raise InputError('nominal= needs method="ekf", and rows that are in time order.')
+        nominal = checks.matrix("nominal", nominal, line.length, model._space.size, varying=False)
+    inner = decorrelated(model, line)
+    if inner is not model and options.gain is not None:
+        raise InputError("gain= cannot be combined with correlated noise C.")
+    system = systems.build(inner, line, options)
+    backend = backend_for(system, inner._space.dimension, backend)
+    return Job(inner, line, system, as_log(line, None if model.is_linear else nominal), backend)

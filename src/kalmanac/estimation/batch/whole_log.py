@@ -1,0 +1,160 @@
+"""Filter or smooth a whole log."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Names
+from kalmanac.errors import InputError
+from kalmanac.estimation.batch import form_choice, passes, shared_covariance
+from kalmanac.estimation.batch.estimate import Estimate, fields_to_keep
+from kalmanac.estimation.batch.jobs import prepare
+from kalmanac.estimation.batch.passes import Job, Progress
+from kalmanac.estimation.binding.system import Options
+from kalmanac.model.model import Model
+from kalmanac.model.readings import Readings
+
+Observations = ArrayLike | Readings | Mapping[str, Readings]
+
+
+def filter(
+    model: Model,
+    z: Observations,
+    *,
+    u: ArrayLike | Readings | None = None,
+    t: ArrayLike | None = None,
+    params: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    form: str = "auto",
+    method: str = "ekf",
+    gate: float | None = None,
+    consider: Names | None = None,
+    gain: Any = None,
+    times: ArrayLike | None = None,
+    nominal: ArrayLike | None = None,
+    sigma_points: tuple[float, float, float] | None = None,
+    keep: str | Iterable[str] = "P",
+    backend: str | None = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Estimate the state at each row from the readings up to that row.
+
+    Parameters
+    ----------
+    model : Model
+    z : (T, m) array, (N, T, m) array, or dict of str to Readings
+        NaN marks a missing value. In an array, several sensors lie side by side, in their order.
+    u : (T, p) array or Readings, optional
+        Inputs. Each holds from its row to the next.
+    t : (T,) array of numbers or ``datetime64``, optional
+        Without it, rows are one step apart.
+    params : (T, ...) array, or a dict of them by sensor, optional
+        For ``h(x, params[k])``, when `z` is an array.
+    form : {"auto", "conventional", "joseph", "sequential", "information", "sqrt", "ud"}
+        "auto" runs Joseph's form, and the UD form instead if that would lose precision.
+    method : {"ekf", "iekf", "ukf"}
+        For a nonlinear model.
+    gate : float, optional
+        A chi-squared probability, for the sensors that have no gate of their own.
+    consider : list of state names, optional
+        Nuisance states that are allowed for but not estimated (the Schmidt filter).
+    gain : (n, m) or (T, n, m) array, or "projection", optional
+        Use this gain, or the ``.K`` of this object, in place of the optimal one; a dict by sensor
+        if there are several. A table's last entry holds. P is the true covariance under it.
+    times : (K,) array, optional
+        Give the estimate at these times, in place of the readings' own.
+    nominal : (T, n) array, optional
+        Linearise about this path, in place of the estimate.
+    sigma_points : (alpha, beta, kappa), optional
+        For "ukf"; (1, 2, 0) by default.
+    keep : {"P", "std", "loglik"}, or a list of fields
+        What to store now: x and P, x and std, or nothing but the likelihood. Any other field
+        costs another pass when it is first used.
+    backend : {"native", "numpy"}, optional
+        By default native, unless NumPy would finish before the compiler.
+    progress : callable ``progress(done, total)``, optional
+
+    Returns
+    -------
+    Estimate
+    """
+    options = Options(method, gate, consider, gain, sigma_points)
+    job = prepare(
+        model, z, u, t, options, times=times, params=params, nominal=nominal, backend=backend
+    )
+    return run_filter(model, replace(job, progress=progress), form, keep)
+
+
+def run_filter(model: Model, job: Job, form: str, keep: str | Iterable[str] = "P") -> Estimate:
+    """Filter a prepared job."""
+    fields = fields_to_keep(keep)
+    result = form_choice.solve(
+        job, form, lambda j, f: shared_covariance.filtered(j, f, fields), form_choice.examine
+    )
+    return Estimate(model, *result)
+
+
+def smooth(
+    model: Model,
+    z: Observations,
+    *,
+    u: ArrayLike | Readings | None = None,
+    t: ArrayLike | None = None,
+    params: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    lag: int | None = None,
+    point: int | None = None,
+    form: str = "auto",
+    method: str = "ekf",
+    gate: float | None = None,
+    consider: Names | None = None,
+    times: ArrayLike | None = None,
+    nominal: ArrayLike | None = None,
+    sigma_points: tuple[float, float, float] | None = None,
+    backend: str | None = None,
+    progress: Progress | None = None,
+) -> Estimate:
+    """Estimate the state at each row from later readings as well.
+
+    Takes the arguments of `filter`, and one of:
+
+    Parameters
+    ----------
+    lag : int, optional
+        Use only this many later rows for each estimate.
+    point : int, optional
+        Estimate the state at this one row. The result has an entry for it and for each later
+        row: the estimate given the readings up to there.
+
+    Returns
+    -------
+    Estimate
+        Its prediction and innovation fields are those of the forward pass.
+    """
+    checks.one_of({"lag": lag, "point": point}, required=False)
+    checks.one_of({"point": point, "times": times}, required=False)
+    options = Options(method, gate, consider, None, sigma_points)
+    job = prepare(
+        model, z, u, t, options, times=times, params=params, nominal=nominal, backend=backend
+    )
+    if any(observer.gain for observer in job.system.observers.values()):
+        raise InputError(
+            "A smoother needs the optimal gain, which consider= and a sensor's moves= give up. "
+            "Smooth without them."
+        )
+    lag = None if lag is None else checks.count("lag", lag)
+    if point is not None:
+        if (point := checks.count("point", point)) >= job.line.length:
+            raise InputError(f"point is {point}, but the last row is {job.line.length - 1}.")
+        job = replace(job, line=replace(job.line, wanted=slice(point, None)))
+
+    def run(job: Job, form: Any) -> passes.Pass:
+        done = passes.smoothed(job, form, lag, point)
+        for array in done.rows.values():
+            array[:, : point or 0] = 0
+        return done
+
+    return Estimate(
+        model, *form_choice.solve(replace(job, progress=progress), form, run, run), True
+    )

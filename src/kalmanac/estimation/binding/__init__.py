@@ -1,0 +1,1 @@
+"""From a model and options to what kernels take, with every refusal."""

@@ -1,0 +1,74 @@
+"""Say in words why a run stopped, and what it had to do to carry on."""
+
+import numpy as np
+
+from kalmanac.engine import leaves
+from kalmanac.errors import NumericalError, warn
+from kalmanac.estimation.core.motions import Flow, Mapping
+from kalmanac.estimation.core.steps import PER_SENSOR, Fault, System
+from kalmanac.functions.preparation import Untraced
+
+_DIVERGED = "Check the signs and units in the model, and that Q and P0 are not far too small."
+
+
+def error_for(system: System, code: float, place: str) -> NumericalError:
+    """The error for a `Fault` at `place`, such as "row 12"."""
+    number, fault = divmod(int(code), PER_SENSOR)
+    if number:
+        name, observer = list(system.observers.items())[number - 1]
+        part, function, noise = observer, f"h(x) of sensor {name!r}", f"R(x) of sensor {name!r}"
+    else:
+        flow = isinstance(system.motion, Flow)
+        part, name = system.motion, ""  # type: ignore[assignment]
+        function, noise = ("dxdt(x, u)", "Qc(x, u)") if flow else ("f(x, u, dt)", "Q(x, u, dt)")
+    troubles = [leaf.trouble for leaf in leaves(part) if isinstance(leaf, Untraced)]
+    trouble = next(filter(None, troubles), "")
+    if fault == Fault.IMPOSSIBLE:
+        text = (
+            f"sensor {name!r} gave an impossible reading: S is singular, so the model claims to "
+            "know it exactly, yet it differs. Give R, Q or P0 some variance."
+        )
+    elif fault == Fault.NOISE:
+        text = f"{noise} {trouble or 'gave a negative or NaN variance'}."
+    elif fault == Fault.VALUE:
+        stiff = " or is too stiff to integrate" * isinstance(part, Flow)
+        found = trouble or f"returned a NaN or an infinity{stiff}"
+        text = f"{function} {found}. The state may have diverged, or left the function's domain."
+    elif isinstance(part, Mapping | Flow) or callable(getattr(part, "h", None)):
+        found = trouble or "has a Jacobian, or gives a covariance, that is not finite or not valid"
+        text = f"the filter diverged: {function} {found}. {_DIVERGED}"
+    else:
+        where = f"the reading of sensor {name!r}" if number else "the prediction"
+        text = f"the filter diverged: {where} made it overflow. {_DIVERGED}"
+    return NumericalError(f"At {place}, {text}")
+
+
+def cannot_hold(form: str, place: str) -> NumericalError:
+    """The error for a form that has run out of digits."""
+    return NumericalError(
+        f'form="{form}" cannot hold this problem: rounding ruins its covariance {place}. '
+        'Use form="ud" or form="sqrt", which need half the digits, or leave the form at "auto".'
+    )
+
+
+def warn_of_lockout(name: str, count: float, place: str, patience: float) -> None:
+    """Tell the user that a sensor was believed against its own gate."""
+    more = f" This happened {count:.0f} times." * bool(count > 1)
+    warn(
+        f"Sensor {name!r} was locked out: {patience:.0f} readings in a row were rejected, from "
+        f"{place}. P was widened to let it back in.{more} The state may have jumped, or Q or R "
+        "may be too small."
+    )
+
+
+def warn_of_rounding(place: str) -> None:
+    """Tell the user that even a factored form is short of digits."""
+    warn(
+        f"At {place} the problem is too ill-conditioned even for a factored form, and fewer than "
+        "five digits may be right. If P0 is huge, leave it out or use diffuse=."
+    )
+
+
+def first_true(flags: object) -> int:
+    """The index of the first series for which a flag is set."""
+    return int(np.argmax(np.asarray(flags) != 0))

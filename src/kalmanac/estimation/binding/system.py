@@ -1,0 +1,312 @@
+"""From a model, and the rows that it will run on, to the `System` that kernels take."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array, Names
+from kalmanac.engine import Table, Value, leaves, tree_map
+from kalmanac.equations.linalg import ldl
+from kalmanac.equations.space import Space
+from kalmanac.equations.unscented import Spread
+from kalmanac.errors import InputError
+from kalmanac.estimation.core import motions
+from kalmanac.estimation.core.linearization import METHODS
+from kalmanac.estimation.core.observers import Gain, Observer
+from kalmanac.estimation.core.screening import Screen, is_screened
+from kalmanac.estimation.core.steps import System
+from kalmanac.functions.preparation import Function, Untraced, prepared, try_out
+from kalmanac.model import discretization
+from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear
+from kalmanac.model.model import Model
+from kalmanac.model.sensor import Sensor
+from kalmanac.timeline import clock
+from kalmanac.timeline.rows import Rows, Timeline
+
+# With less than this share of its terms left, a result has under nine good digits.
+TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Options:
+    """The choices of `filter` that change the equations."""
+
+    method: str = "ekf"
+    gate: float | None = None
+    consider: Names | None = None
+    gain: Any = None
+    sigma_points: tuple[float, float, float] | None = None
+
+
+def build(model: Model, line: Timeline, options: Options) -> System:
+    """Check that the model fits these rows, and trace its functions."""
+    checks.choice("method", options.method, METHODS)
+    motion = build_motion(model, line)
+    observers = {
+        name: build_observer(model, name, rows, options) for name, rows in line.sensors.items()
+    }
+    return System(
+        model._space,
+        motion,
+        observers,
+        groups(model, motion, observers),
+        TOLERANCE,
+        spread(model, options),
+        options.method == "iekf",
+    )
+
+
+def spread(model: Model, options: Options) -> Spread | None:
+    """The sigma points of an unscented filter."""
+    if options.method != "ukf":
+        if options.sigma_points is not None:
+            raise InputError('sigma_points belongs to method="ukf".')
+        return None
+    given = Spread() if options.sigma_points is None else options.sigma_points
+    points = Spread(*checks.vector("sigma_points (alpha, beta, kappa)", given, 3).tolist())
+    if points.alpha**2 * (model._space.dimension + points.kappa) <= 0:
+        raise InputError("sigma_points (alpha, beta, kappa) needs alpha² (n + kappa) > 0.")
+    return points
+
+
+def traceable(system: Any) -> bool:
+    """Whether every function in a system, or in a part of one, could be traced."""
+    return not any(isinstance(leaf, Untraced) for leaf in leaves(system))
+
+
+def _table(matrix: Array, *, ones: bool = True) -> Table:
+    """A covariance's ones are not compiled in, because tuning will move them."""
+    return Table(matrix, constant=matrix.ndim == 2, known=(0.0, 1.0) if ones else (0.0,))
+
+
+def for_steps(name: str, matrix: Any, line: Timeline) -> Any:
+    """A matrix of the dynamics, with exactly one entry for each step if it varies."""
+    if not isinstance(matrix, np.ndarray) or matrix.ndim == 2:
+        return matrix
+    if len(matrix) not in (line.length, line.length - 1):
+        raise InputError(
+            f"{name} has {len(matrix)} matrices, but there are {line.length} rows. "
+            f"Give one for each row, or {line.length - 1}: one for each step between them."
+        )
+    if line.shuffled:
+        raise InputError(f"{name} varies from step to step, so the rows must be in time order.")
+    return matrix[: max(line.length - 1, 1)]
+
+
+def for_readings(name: str, matrix: Any, rows: Rows) -> Any:
+    """A matrix of a sensor, in time order if it varies."""
+    if not isinstance(matrix, np.ndarray) or matrix.ndim == 2:
+        return matrix
+    if len(matrix) != rows.z.shape[1]:
+        raise InputError(
+            f"{name} has {len(matrix)} matrices, but there are {rows.z.shape[1]} rows of readings."
+        )
+    return matrix if rows.order is None else matrix[rows.order]
+
+
+def _matrices(F: Array, Q: Array, B: Array | None) -> motions.Matrices:
+    return motions.Matrices(_table(F), _table(Q, ones=False), None if B is None else _table(B))
+
+
+def build_motion(model: Model, line: Timeline) -> motions.Motion:
+    """The dynamics, for these rows."""
+    dynamics, n = model.dynamics, model._space.dimension
+    if isinstance(dynamics, Linear):
+        F, Q, B, G = (for_steps(name, getattr(dynamics, name), line) for name in "FQBG")
+        return _matrices(F, Q if G is None else G @ Q @ G.mT, B)
+    if isinstance(dynamics, Continuous):
+        return _continuous(dynamics, line, n)
+    args = (model.x0, None if line.u is None else line.u[0, 0])
+    if isinstance(dynamics, Nonlinear):
+        args += (np.float64(line.dt.max()),)  # type: ignore[assignment]
+        f = _function("f(x, u, dt)", dynamics.f, model, (model._space.size,), args, model._space)
+        return motions.Mapping(f, _noise("Q", for_steps("Q", dynamics.Q, line), model, n, args))
+    assert isinstance(dynamics, ODE)
+    size, L = model._space.size, dynamics.L
+    dxdt = _function("dxdt(x, u)", dynamics.dxdt, model, (size,), args, Space(size))
+    if callable(L):
+        r = np.shape(try_out("L(x, u)", L, None, *args))[-1:] or (1,)
+        coupling: Table | Function | None = _function("L(x, u)", L, model, (n, *r), args)
+    else:
+        r, coupling = ((n,), None) if L is None else (L.shape[-1:], _table(L))
+    return motions.Flow(dxdt, _noise("Qc", dynamics.Qc, model, r[0], args), coupling)
+
+
+def _continuous(dynamics: Continuous, line: Timeline, n: int) -> motions.Motion:
+    given = {name: for_steps(name, getattr(dynamics, name), line) for name in ("A", "Qc", "B", "L")}
+    stacks = {name: M for name, M in given.items() if np.ndim(M) == 3}
+    if stacks or dynamics._functions_of_time:
+        t = line.t
+        starts = clock.elapsed(t - t[0]) if t.dtype.kind == "M" else t
+        steps = [
+            discretization.one_step(
+                dynamics.replace(**{name: M[k] for name, M in stacks.items()}), starts[k], dt
+            )
+            for k, dt in enumerate(np.broadcast_to(line.dt, max(line.length - 1, 1)))
+        ]
+        checks.expect_shape("A", steps[0].F, n, n)
+        return _matrices(*tree_map(lambda *each: np.array(each), *steps))
+    if line.dt.ndim == 0:
+        return _matrices(*discretization.one_step(dynamics, 0.0, float(line.dt)))
+    rates = discretization.rates_of(dynamics)
+    F, Q, B, reach = discretization.series(rates, float(line.dt.max()))
+    pattern = discretization.pattern(rates).tobytes()
+    F, Q, B = tree_map(lambda M: Table(M, constant=True, known=(0.0,)), (F, Q, B))
+    ends = discretization.is_polynomial(rates.F)
+    return motions.Exponential(F, Q, B, reach, None if ends else pattern)
+
+
+def _function(
+    name: str,
+    function: Callable[..., Any],
+    model: Model,
+    shape: tuple[int, ...],
+    args: tuple[Value, ...],
+    outputs: Space | None = None,
+) -> Function:
+    """With `outputs`, the space of its values, a function's derivative is taken too."""
+    spaces = (model._space, outputs or model._space)
+    try:
+        return prepared(name, function, shape, args, spaces, slope=outputs is not None)
+    except InputError as error:
+        # One input arrives as an array of one, but a function may be written for a plain number.
+        if "(x, u" not in name or np.shape(args[1]) != (1,):
+            raise
+        try:
+            plain = lambda x, u, *rest: function(x, u[0], *rest)  # noqa: E731
+            return prepared(name, plain, shape, args, spaces, slope=outputs is not None)
+        except InputError:
+            raise error from None
+
+
+def _noise(
+    name: str, noise: Any, model: Model, size: int, args: tuple[Value, ...], of: str = ""
+) -> Table | Function:
+    if not callable(noise):
+        checks.expect_shape(name + of, noise, size, size)
+        return _table(noise, ones=False)
+    label = {"Q": "Q(x, u, dt)", "Qc": "Qc(x, u)", "R": "R(x)"}[name] + of
+    function = _function(label, noise, model, (size, size), args)
+    with np.errstate(all="ignore"):
+        example = function(*args)
+    used = np.diagonal(example) != np.inf
+    if used.any():
+        checks.covariance(f"At row 0, {label}", example[np.ix_(used, used)])
+    return function
+
+
+def build_observer(model: Model, name: str, rows: Rows, options: Options) -> Observer:
+    """One sensor, for these readings."""
+    sensor, m, of = model.sensors[name], rows.z.shape[2], f" of sensor {name!r}"
+    if max(sensor.angles, default=-1) >= m:
+        raise InputError(f"angles{of} holds {max(sensor.angles)}, but it reads {m} values.")
+    space, args = Space(m, sensor.angles), (model.x0,)
+    R = rows.R if rows.R is not None else for_readings("R", sensor.R, rows)
+    if R is None:
+        raise InputError(f"Sensor {name!r} has no noise. Give it, or its readings, R or sigma.")
+    if rows.params is not None:
+        if sensor.h is None and not callable(R):
+            raise InputError(f"The readings{of} have params, but it has no function to take them.")
+        args += (rows.params[0] if len(rows.params) else np.ones(rows.params.shape[1:]),)  # type: ignore[assignment]
+    rounding = None if sensor.quantization is None else _each(sensor.quantization, m) ** 2 / 12
+    return Observer(
+        space,
+        _table(for_readings("H", sensor.H, rows))
+        if sensor.h is None
+        else _function("h(x)" + of, sensor.h, model, (m,), args, space),
+        _noise("R", R, model, m, args, of),
+        None if sensor.D is None else _table(for_readings("D", sensor.D, rows)),
+        rounding,
+        not callable(R) and singular(R if rounding is None else R + np.diag(rounding)),
+        _screen(sensor, m, options.gate),
+        _gain(model, name, m, options),
+    )
+
+
+def singular(covariances: Array) -> bool:
+    """Whether a covariance, or any of a stack of them, has a direction with no variance."""
+    variances = np.diagonal(covariances, axis1=-2, axis2=-1)
+    if not variances.all() or np.count_nonzero(covariances) == variances.size:
+        return not variances.all()
+    if covariances.ndim == 2:
+        with np.errstate(all="ignore"):
+            return not ldl(covariances, semidefinite=True).d.all()
+    sigma = np.sqrt(variances)
+    correlations = covariances / sigma[:, None] / sigma[:, :, None]
+    return bool(np.linalg.eigvalsh(correlations).min() < 1e-13)
+
+
+def _each(sizes: Array, m: int) -> Array:
+    if len(sizes) not in (1, m):
+        raise InputError(f"A sensor's limit or step has {len(sizes)} entries, but it reads {m}.")
+    return np.array(np.broadcast_to(sizes, m))
+
+
+def _screen(sensor: Sensor, m: int, gate: float | None) -> Screen | None:
+    """The gate of a run is for the sensors that have none of their own."""
+    gate = sensor.gate or (None if gate is None else checks.probability("gate", gate))
+    fixed = (sensor.max_innovation, sensor.max_change)
+    limits = [None if limit is None else _each(limit, m) for limit in fixed]
+    if gate is None and not is_screened(sensor):
+        return None
+    from scipy.special import chdtri
+
+    quantiles = [p and chdtri(np.arange(1, m + 1), 1 - p) for p in (gate, sensor.robust)]
+    return Screen(quantiles[0], quantiles[1], limits[0], limits[1], float(sensor.patience))
+
+
+def _gain(model: Model, name: str, m: int, options: Options) -> Gain | None:
+    names, sensor, given = model.error_states, model.sensors[name], options.gain
+    frozen = set(checks.positions("consider", options.consider, names))
+    if sensor.moves is not None:
+        frozen |= set(range(len(names))) - set(checks.positions("moves", sensor.moves, names))
+    gain = Gain(frozen=tuple(sorted(frozen)))
+    if getattr(given, "continuous", False):
+        raise InputError("This gain is for continuous readings. Design one for the step dt=.")
+    given = getattr(given, "by_sensor", given) if len(model.sensors) > 1 else given
+    if isinstance(given, Mapping):
+        for key in given:
+            checks.choice("A sensor's name in gain", key, model.sensors)
+        given = given.get(name)
+    elif given is not None and not isinstance(given, str) and len(model.sensors) > 1:
+        raise InputError(
+            "With several sensors, give each its own gain: gain={name: K}. They are applied one "
+            "after another, so they are not the columns of the gain for all at once."
+        )
+    if given is None:
+        return gain if frozen else None
+    if isinstance(given, str):
+        checks.choice("gain, if not a matrix,", given, ["projection"])
+        return gain._replace(projection=True)
+    K = checks.matrix("gain", getattr(given, "K", given), len(names), m)
+    if model.diffuse:
+        raise InputError(
+            "A given gain never forgets an infinite prior, so the model needs x0 and P0. "
+            "To start in the steady state, use model.replace(x0=..., P0=steady.P_pred)."
+        )
+    if not len(K):
+        raise InputError("gain is an empty table. Give at least one matrix.")
+    return gain._replace(table=_table(K, ones=False), last=float(len(K) - 1))
+
+
+def groups(model: Model, motion: motions.Motion, observers: dict[str, Observer]) -> bytes:
+    """Label the sets of states that nothing ever ties together, such as a tracker's axes."""
+    n = model._space.dimension
+    plain = all(
+        isinstance(o.h, Table) and isinstance(o.R, Table) and not o.screen and not o.gain
+        for o in observers.values()
+    )
+    if not plain or not isinstance(motion, motions.Matrices | motions.Exponential):
+        return bytes(2 * n)
+
+    def used(table: Any) -> Any:
+        return (table.pattern != 0).reshape(-1, *table.shape[-2:]).any(axis=0)
+
+    tied = used(motion.F) | used(motion.Q) | (model.P0 != 0)
+    for observer in observers.values():
+        H = used(observer.h)
+        tied = tied | H.T @ discretization.reachable(used(observer.R)) @ H
+    return bytes(discretization.reachable(tied | tied.T).argmax(axis=1).astype(np.int16))

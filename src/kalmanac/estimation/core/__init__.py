@@ -1,0 +1,1 @@
+"""What is traced: the two steps, the loop over rows, and the smoothers."""

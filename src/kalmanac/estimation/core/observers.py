@@ -1,0 +1,76 @@
+"""A sensor as the driver uses it: what it predicts at a state, and what is done with the result."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanac.engine import Table, Value
+from kalmanac.equations.linalg import symmetric
+from kalmanac.equations.space import Space
+from kalmanac.estimation.core.linearization import Linearized, Point, linearize
+from kalmanac.estimation.core.screening import Screen
+from kalmanac.functions.preparation import Function
+
+
+class Reading(NamedTuple):
+    """One reading, with its number among its sensor's, and the input at its time."""
+
+    j: Value
+    z: Value
+    params: Value = None
+    u: Value = None
+    nominal: Value = None
+
+
+class Expected(NamedTuple):
+    """The predicted reading, its slope in the error of the state, and its noise."""
+
+    z: Value
+    H: Value
+    R: Value
+
+
+class Gain(NamedTuple):
+    """A gain other than the optimal one."""
+
+    table: Table | None = None
+    last: Value = None
+    """The last entry of the table, which holds from there on."""
+    projection: bool = False
+    """Take the shortest Euclidean step onto the plane that the reading defines."""
+    frozen: tuple[int, ...] = ()
+    """States whose rows of the gain are set to zero."""
+
+
+class Observer(NamedTuple):
+    """One sensor."""
+
+    space: Space
+    """The geometry of a reading."""
+    h: Table | Function
+    R: Table | Function
+    D: Table | None
+    rounding: Value
+    """The variances that quantisation adds, or None."""
+    exact: bool
+    """Whether R may be singular."""
+    screen: Screen | None
+    gain: Gain | None
+
+    def noise(self, x: Value, reading: Reading) -> Value:
+        """The sensor's own R for a reading."""
+        args = () if reading.params is None else (reading.params,)
+        return symmetric(self.R(x, *args) if callable(self.R) else self.R[reading.j])
+
+    def expect(self, at: Point, reading: Reading, R: Value = None) -> Expected:
+        """What this sensor should read; `R` is its `noise`, if that is already known."""
+        args = () if reading.params is None else (reading.params,)
+        if callable(self.h):
+            z, H, beyond = linearize(self.h, at, self.space, *args)
+        else:
+            H = self.h[reading.j]
+            z, H, beyond = Linearized(H @ at.x, H if at.space.flat else H @ at.space.lift(at.x))
+        R = self.noise(at.x, reading) if R is None else R
+        R = R if beyond is None else R + beyond
+        R = R if self.rounding is None else R + np.diag(self.rounding)
+        return Expected(z if self.D is None else z + self.D[reading.j] @ reading.u, H, R)

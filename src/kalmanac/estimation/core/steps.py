@@ -1,0 +1,328 @@
+"""The two steps of every filter, for any form, motion and sensor. They hold no state."""
+
+from collections.abc import Collection
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanac.engine import Value, branch, choose, epsilon, fold, loop
+from kalmanac.equations.diffuse import Diffuse
+from kalmanac.equations.form import Doubt, Form, Held, Links, Update
+from kalmanac.equations.linalg import sandwich
+from kalmanac.equations.space import Space
+from kalmanac.equations.transition import Transition, compose
+from kalmanac.equations.unscented import Spread
+from kalmanac.estimation.core import screening
+from kalmanac.estimation.core.linearization import Point
+from kalmanac.estimation.core.motions import Flow, Mapping, Motion, Move, Tick
+from kalmanac.estimation.core.observers import Expected, Gain, Observer, Reading
+from kalmanac.functions.preparation import Covariance
+
+MOST_ITERATIONS = 25
+
+
+class System(NamedTuple):
+    """A model and the options of a run, as a tree that a kernel can take."""
+
+    space: Space
+    motion: Motion
+    observers: dict[str, Observer]
+    groups: bytes
+    """A label for each error state. States with different labels never become correlated."""
+    tolerance: Value
+    """Precision counts as lost when a result is less than this share of its terms."""
+    spread: Spread | None = None
+    iterated: bool = False
+
+    @property
+    def links(self) -> Links:
+        """The entries of P that can be other than zero."""
+        labels = np.frombuffer(self.groups, np.int16)
+        links: Links = labels[:, None] == labels
+        return links
+
+
+class Fault(IntEnum):
+    """Why a run cannot go on. A sensor's fault has its number, from 1, times `PER_SENSOR` added."""
+
+    DIVERGED = 1
+    VALUE = 2
+    SLOPE = 3
+    NOISE = 4
+    IMPOSSIBLE = 5
+
+
+PER_SENSOR = 8
+
+
+class State(NamedTuple):
+    """All that a filter carries from one step to the next."""
+
+    x: Value
+    cov: Held
+    loglik: Value
+    lost: Value
+    """Whether precision has been lost."""
+    fault: Value
+    """The first `Fault`, or 0."""
+    watches: dict[str, screening.Watch]
+    jump: Value
+    """After a lock-out, a move that the next prediction allows for; None without screens."""
+
+
+class Outcome(NamedTuple):
+    """What came of one reading. A field that was not asked for is None."""
+
+    innovation: Value
+    S: Value
+    K: Value
+    nis: Value
+    weight: Value
+    z_pred: Value
+    z_std: Value
+
+
+def first_state(system: System, x: Value, cov: Held) -> State:
+    """The state before any reading."""
+    screened = {name: o for name, o in system.observers.items() if o.screen is not None}
+    watches = {name: screening.new_watch(o.space.size) for name, o in screened.items()}
+    zero = np.float64(0)
+    jump = np.zeros(system.space.dimension) if screened else None
+    return State(x, cov, zero, zero, zero, watches, jump)
+
+
+def failing(state: State, condition: Value, code: int) -> State:
+    """Record a fault, unless there is an earlier one."""
+    return state._replace(fault=np.where((state.fault == 0) & condition, code, state.fault))
+
+
+def not_finite(*parts: Value) -> Value:
+    """Whether anything here is NaN or infinite."""
+    return ~np.isfinite(np.sum(np.hstack(parts)))
+
+
+def doubted(lost: Value, doubts: tuple[Doubt, ...], tolerance: Value) -> Value:
+    """Whether precision was lost before, or is lost in these results."""
+    for value, magnitude in doubts:
+        lost = np.logical_or(lost, np.any(value < tolerance * magnitude))
+    return lost
+
+
+def _bad_noise(M: Value) -> Value:
+    return ~np.all(np.diagonal(M) >= 0)
+
+
+def move(system: System, x: Value, covariance: Covariance, tick: Tick) -> Move:
+    """The motion from one row to the next, over however many periods lie between them."""
+    at = Point(system.space, x, covariance, system.spread, tick.nominal)
+    if tick.steps is None:
+        return system.motion(at, tick)
+
+    def further(_: Value, so_far: Move) -> Move:
+        F, Q = (np.where(system.links, M, 0.0) for M in so_far[1:])
+        total = Transition(F, Q, None)
+        here = at._replace(x=so_far.x, covariance=lambda: sandwich(total.F, covariance()) + total.Q)
+        step = system.motion(here, tick)
+        return Move(step.x, *compose(total, Transition(step.F, step.Q, None))[:2])
+
+    n = system.space.dimension
+    x, F, Q = fold(0.0, tick.steps, further, Move(x, np.eye(n), np.zeros((n, n))))
+    return Move(x, np.where(system.links, F, 0.0), np.where(system.links, Q, 0.0))
+
+
+def predict(form: Form, system: System, state: State, tick: Tick) -> State:
+    """Carry the state to the next row."""
+    before = form.restate(state.cov, system.links)
+    x, F, Q = move(system, state.x, lambda: form.decode(before), tick)
+    nonlinear = isinstance(system.motion, Mapping | Flow)
+    if nonlinear:
+        state = failing(state, not_finite(x), Fault.VALUE)
+        state = failing(state, _bad_noise(Q) & ~not_finite(np.diagonal(F)), Fault.NOISE)
+    if state.jump is not None:
+        Q, state = Q + np.outer(state.jump, state.jump), state._replace(jump=np.zeros(len(Q)))
+    cov = form.predict(before, F, form.noise(Q))
+    state = failing(
+        state, not_finite(x, form.pivots(cov)), Fault.SLOPE if nonlinear else Fault.DIVERGED
+    )
+    lost = doubted(state.lost, form.prediction_doubts(before, F, cov), system.tolerance)
+    return state._replace(x=system.space.tidy(x), cov=cov, lost=lost)
+
+
+class _Linear(NamedTuple):
+    """A reading as a linear update. A missing component has y = 0, H = 0 and a unit variance."""
+
+    y: Value
+    H: Value
+    R: Value
+
+
+def _masked(observer: Observer, z: Value, expected: Expected, present: Value) -> _Linear:
+    return _Linear(
+        np.where(present, observer.space.minus(z, expected.z), 0.0),
+        np.where(present[:, None], expected.H, 0.0),
+        np.where(present[:, None] & present, expected.R, np.eye(len(z))),
+    )
+
+
+def _iterated(
+    form: Form, cov: Held, observer: Observer, at: Point, reading: Reading, present: Value
+) -> _Linear:
+    """Linearise again at each new estimate until it stops moving (Gauss-Newton)."""
+    space, sigma = at.space, np.sqrt(np.abs(np.diagonal(at.covariance())))
+    n, m = space.dimension, observer.space.size
+
+    def again(carry: tuple[Value, Value, Value, _Linear]) -> tuple[Value, Value, Value, _Linear]:
+        count, _, dx, _ = carry
+        expected = observer.expect(at._replace(x=space.plus(at.x, dx)), reading)
+        y, H, R = _masked(observer, reading.z, expected, present)
+        H = H @ space.reset(dx)
+        linear = _Linear(y + H @ dx, H, R)
+        new = form.update(cov, linear.y[:, None], H, R, exact=observer.exact).dx[:, 0]
+        moving = np.any(np.abs(new - dx) > epsilon() ** 0.6 * sigma)
+        return count + 1, moving, new, linear
+
+    nothing = _Linear(np.zeros(m), np.zeros((m, n)), np.eye(m))
+    start = (np.float64(0), np.True_, np.zeros(n), nothing)
+    return loop(lambda c: np.logical_and(c[1], c[0] < MOST_ITERATIONS), again, start)[3]
+
+
+def _with_gain(
+    form: Form, cov: Held, optimal: Update, gain: Gain, linear: _Linear, j: Value, present: Value
+) -> Update:
+    """Any gain is a prediction, ``(I - K H) error - K v``, so P stays the true covariance."""
+    y, H, R = linear
+    K, n = optimal.dx[:, 1:], H.shape[1]
+    if gain.table is not None:
+        K = gain.table[np.minimum(j, gain.last)]
+    if gain.projection:
+        absent = np.diag(np.where(present, 0.0, 1.0))
+        K = H.T @ np.linalg.inv(H @ H.T + absent)
+    K = np.where(np.isin(np.arange(n), gain.frozen)[:, None] | ~present, 0.0, K)
+    rest = np.eye(n) - K @ H
+    after = form.predict(cov, rest, form.noise(R), K)
+    doubts = (*optimal.doubts[:1], *form.prediction_doubts(cov, rest, after))
+    return Update(after, np.hstack([(K @ y)[:, None], K]), optimal.score, doubts)
+
+
+def update(
+    form: Form,
+    system: System,
+    name: str,
+    state: State,
+    reading: Reading,
+    fields: Collection[str] = (),
+) -> tuple[State, Outcome]:
+    """Take in one reading of the sensor `name`. Only the `fields` of the outcome are filled."""
+    observer = system.observers[name]
+    R, present = observer.noise(state.x, reading), ~np.isnan(reading.z)
+    if callable(observer.R):
+        present = present & (np.diagonal(R) != np.inf)
+
+    def take(carry: tuple[State, Outcome]) -> tuple[State, Outcome]:
+        state, outcome = _updated(form, system, name, carry[0], reading, R, present, fields)
+        return state, _only(outcome, fields)
+
+    m, n = len(present), system.space.dimension
+    nothing = np.full(m, np.nan)
+    blank = Outcome(nothing, np.outer(nothing, nothing), np.zeros((n, m)), np.nan, 1.0, None, None)
+    # Linear sensors go through the motions even when absent, so that many series can keep in step.
+    skippable = callable(observer.h) or callable(observer.R)
+    if not skippable or "z_pred" in fields or "z_std" in fields:
+        return take((state, blank))
+    return branch(np.any(present), take, (state, _only(blank, fields)))
+
+
+def _only(outcome: Outcome, fields: Collection[str]) -> Outcome:
+    return Outcome(
+        *(value if name in fields else None for name, value in outcome._asdict().items())
+    )
+
+
+def _updated(
+    form: Form,
+    system: System,
+    name: str,
+    state: State,
+    reading: Reading,
+    noise: Value,
+    present: Value,
+    fields: Collection[str],
+) -> tuple[State, Outcome]:
+    observer, space, gain = system.observers[name], system.space, "K" in fields
+    code = PER_SENSOR * (1 + list(system.observers).index(name))
+    cov, m = form.restate(state.cov, system.links), observer.space.size
+    at = Point(space, state.x, lambda: form.decode(cov), system.spread, reading.nominal)
+    expected = observer.expect(at, reading, noise)
+    linear = _masked(observer, reading.z, expected, present)
+    if callable(observer.h) or callable(observer.R):
+        state = failing(state, not_finite(linear.y), code + Fault.VALUE)
+        state = failing(state, _bad_noise(linear.R) & callable(observer.R), code + Fault.NOISE)
+        if system.iterated:
+            linear = _iterated(form, cov, observer, at, reading, present)
+    y, H, R = linear
+    Y = np.hstack([y[:, None], np.eye(m)]) if gain or observer.gain else y[:, None]
+    step = form.update(cov, Y, H, R, exact=observer.exact)
+    nis, share = step.score.nis, np.float64(1)
+
+    S, spread, known = np.eye(m), np.eye(m), present
+    if fields or observer.screen:
+        S = form.project(cov, H) + R
+        spread = (
+            form.project(cov, expected.H) + expected.R
+            if "z_pred" in fields or "z_std" in fields
+            else S
+        )
+    if isinstance(getattr(form, "inner", form), Diffuse):
+        known = present & (np.diagonal(S) < np.inf)
+    innovation = np.where(known, y, np.nan)
+    if observer.screen is not None:
+        screen, watch = observer.screen, state.watches[name]
+        share = screening.weight(screen, watch, innovation, nis, present)
+        watch, locked = screening.watched(screen, watch, reading.j, innovation, share, present)
+        finite = np.where(known[:, None] & known, S, 0.0)
+        jump = np.where(locked, screening.jump(step.dx[:, 0], y, H, finite), state.jump)
+        state = state._replace(watches={**state.watches, name: watch}, jump=jump)
+        if screen.robust is not None:  # Widen S until the reading lies on the limit.
+            linear = linear._replace(R=R + np.where(share > 0, 1 / share - 1, 0.0) * finite)
+            step = form.update(cov, Y, H, linear.R, exact=observer.exact)
+    if observer.gain:
+        step = _with_gain(form, cov, step, observer.gain, linear, reading.j, present)
+    step = step._replace(doubts=step.doubts + form.reading_doubts(cov, H, R))
+    taken = _corrected(form, system, state, step, reading.z, linear.y, present, code)
+    state = choose(share == 0, state._replace(cov=cov), taken)
+    return state, Outcome(
+        innovation,
+        np.where(present[:, None] & present, S, np.nan),
+        np.where(present & (share != 0), step.dx[:, 1:], 0.0) if gain else None,
+        np.where(np.any(known), nis, np.nan),
+        share,
+        np.where(np.diagonal(spread) == np.inf, np.nan, expected.z),
+        np.sqrt(np.maximum(np.diagonal(spread), 0.0)),
+    )
+
+
+def _corrected(
+    form: Form,
+    system: System,
+    state: State,
+    step: Update,
+    z: Value,
+    y: Value,
+    present: Value,
+    code: int,
+) -> State:
+    """Move an update into the state."""
+    dx, (nis, log_det, exact, residual) = step.dx[:, 0], step.score
+    # A component with no variance is fine if it repeats what is known, and impossible if not.
+    clash = exact & (np.abs(residual) > epsilon() ** 0.6 * (np.abs(z) + np.abs(y)))
+    count = np.sum(np.where(present & ~exact, 1.0, 0.0))
+    loglik = state.loglik - (nis + log_det + count * np.log(2 * np.pi)) / 2
+    state = failing(state, np.any(clash), code + Fault.IMPOSSIBLE)
+    state = failing(state, not_finite(loglik), code + Fault.DIVERGED)
+    # Only an iterated update, whose H is in the prior's axes, is reset. A reset leaks the doubt of
+    # an unobserved heading into tilt, where it is then "measured": the invariant EKF has none.
+    reset = system.space.rotations and system.iterated
+    cov = form.predict(step.cov, system.space.reset(dx)) if reset else step.cov
+    lost = doubted(state.lost, step.doubts, system.tolerance)
+    return state._replace(x=system.space.plus(state.x, dx), cov=cov, loglik=loglik, lost=lost)

@@ -1,0 +1,1 @@
+"""From logs to the readings of a model."""

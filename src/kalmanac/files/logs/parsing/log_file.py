@@ -1,0 +1,236 @@
+"""An open log: its names first, then its rows, whole or in pieces of bounded size."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from kalmanac.boundary.memory import check_fits
+from kalmanac.errors import InputError, KalmanacError, warn
+from kalmanac.files.logs import decoding, names
+from kalmanac.files.logs.log import Log
+from kalmanac.files.logs.parsing import cells, clocks, dates, parquet, workbook
+from kalmanac.files.logs.parsing.columns import Columns
+from kalmanac.files.logs.parsing.faults import LINE, Faults
+from kalmanac.files.logs.parsing.options import Options
+from kalmanac.files.logs.parsing.source import Source
+from kalmanac.files.logs.parsing.text_table import TextTable
+
+_T = "t"
+
+
+class OutOfOrderError(InputError):
+    """A log that is read in pieces cannot be sorted."""
+
+
+# A forked child inherits this answer, and Polars' locks, but not Polars' threads.
+_first_reader = functools.cache(os.getpid)
+
+
+def _check_not_forked() -> None:
+    if _first_reader() != os.getpid():
+        raise KalmanacError(
+            "This process was forked after a log had been read, and Polars would hang in it. Read "
+            'the logs before the fork, or start workers with multiprocessing.get_context("spawn").'
+        )
+
+
+class LogFile:
+    """A log whose header has been read. Its rows can be read once, while `stack` is open.
+
+    Attributes
+    ----------
+    name : str
+    options : Options
+    columns, named_columns : list of str
+        All of them; and without those that a header leaves blank.
+    finished : bool
+        Whether the piece last returned was the last.
+    progress : callable ``progress(done, total)`` or None
+    """
+
+    def __init__(self, source: Any, options: Options, stack: ExitStack) -> None:
+        _check_not_forked()
+        self._source, self.options = Source(source, stack), options
+        self.name, start = self._source.name, self._source.start
+        is_text = not start.startswith((parquet.MAGIC, workbook.MAGIC))
+        self._faults = Faults(self.name, "line" if is_text else "row", options.skip_bad_rows)
+        self._table: TextTable | parquet.ParquetTable
+        if start.startswith(parquet.MAGIC):
+            self._table = parquet.ParquetTable(self._source.whole(), self.name)
+        elif is_text:
+            texts = decoding.decode_blocks(self._source.blocks(), self.name, options.encoding)
+            self._table = TextTable(texts, self._faults, options)
+        else:
+            text = workbook.sheet_text(self._source.whole(), self.name, options)
+            self._table = TextTable([text], self._faults, replace(options, delimiter="\t"))
+        self.columns = names.distinct(self._table.names)
+        self.finished = False
+        self.progress: Callable[[float, float | None], None] | None = None
+        pairs = list(zip(self.columns, self._table.names, strict=True))
+        self.named_columns = [name for name, label in pairs if label] or self.columns
+
+    @property
+    def _fraction_read(self) -> float | None:
+        """How much of the file has been read, if that can be told."""
+        if isinstance(self._table, parquet.ParquetTable):
+            return self._table.done / max(self._table.height, 1)
+        return self._source.consumed / self._source.size if self._source.size else None
+
+    def pieces(
+        self,
+        columns: Sequence[str] | None,
+        time: str | None,
+        *,
+        numeric: bool = False,
+        first_cells: float = np.inf,
+    ) -> Iterator[Log]:
+        """The log in one sorted piece if it has under `first_cells` cells, and else in several.
+
+        With `numeric`, each of `columns` must hold finite numbers.
+        """
+        chosen = [self._position(name) for name in columns] if columns is not None else None
+        self._choose_clock(time)
+        wanted = range(len(self.columns)) if chosen is None else chosen
+        self._read = {i: self.columns[i] for i in sorted({*wanted, *self._timing})}
+        self._columns = Columns(
+            self._read,
+            exact=self._timing if self._time else (),
+            numeric=set(chosen or ()) - set(self._timing) if numeric else (),
+            delimiter=self._table.delimiter,
+            faults=self._faults,
+            options=self.options,
+        )
+        self._last: Any = None
+        held: list[pl.DataFrame] = []
+        count, timed = 0, self._time is not None
+        for raw in self._table.rows(self._columns.as_floats, timed=timed):
+            if count >= first_cells and len(raw):
+                if piece := self._piece(held):
+                    yield piece
+                held, first_cells = [], 0
+            frame = self._faults.settle(self._columns.convert(raw), timed=timed)
+            held.append(frame)
+            count += frame.height * frame.width
+            if self.progress:
+                self.progress(self._fraction_read or 0, None if self._fraction_read is None else 1)
+            if first_cells == np.inf:
+                self._check_room(count)
+        self.finished = True
+        piece = self._piece(held)
+        self._faults.report()
+        if piece:
+            yield piece
+        elif first_cells:
+            raise InputError(f"{self.name} has no rows that can be read.")
+
+    def _check_room(self, cells_held: int) -> None:
+        """Judge the whole log by its start: room for the rest, and for the copies that follow."""
+        expected = cells_held / (self._fraction_read or 1)
+        mend = "Split it. Only kalmanac run, without --smooth or --report, takes any length."
+        check_fits(f"{self.name}, read whole,", 8 * (4 * expected - cells_held), mend)
+
+    def _position(self, name: str) -> int:
+        return self.columns.index(names.require(name, self.columns, self.name))
+
+    def _choose_clock(self, time: str | None) -> None:
+        """Set the time column or the rate, and the positions that the times come from."""
+        self._time = self.time_column(time)
+        rate = self.options.rate or self._table.rate
+        self._metronome: clocks.Metronome | None = None
+        self._timing: list[int] = []
+        if self._time:
+            self._clock = clocks.Clock(self._time, self._faults, self.options)
+            self._timing = [self.columns.index(self._time)]
+            keys = [names.bare_key(name) for name in self.columns]
+            if "date" in keys and "time" in keys and keys[self._timing[0]] in ("date", "time"):
+                pair = [keys.index("date"), keys.index("time")]
+                of_day = pl.Series(self._sample(pair[1]), dtype=pl.String).str.contains(
+                    dates.TIME_OF_DAY
+                )
+                self._timing = pair if of_day.any() else self._timing
+        elif rate:
+            counter = clocks.counter_column(self.columns)
+            self._metronome = clocks.Metronome(rate, counter, self._faults)
+            self._timing = [self.columns.index(counter)] if counter else []
+
+    def time_column(self, stated: str | None) -> str | None:
+        """The column that was stated, or else the one that is found; None if a rate was given."""
+        if self.options.rate:
+            return None
+        if stated:
+            return self.columns[self._position(stated)]
+        if named := clocks.time_column(self.columns):
+            return named
+        rows = self._table.sample()
+        likely = (
+            name
+            for i, name in enumerate(self.columns)
+            if clocks.may_be_time(name, [r[i] for r in rows if r[i].lower() not in cells.MISSING])
+        )
+        return next(likely, None)
+
+    def _sample(self, position: int) -> list[str]:
+        return [row[position] for row in self._table.sample()]
+
+    def _piece(self, frames: list[pl.DataFrame]) -> Log | None:
+        if not frames:
+            return None
+        frame = pl.concat(frames, how="vertical_relaxed")
+        frames.clear()
+        frame = self._stamped(frame) if self._time else self._counted(frame)
+        if frame.is_empty():
+            return None
+        t = None
+        if _T in frame.columns:
+            frame = self._in_order(frame)
+            t = frame[_T].to_numpy()
+        is_whole = self.finished and self._last is None
+        self._last = frame[-1:]
+        data = {
+            name: frame[str(i)]
+            for i, name in self._read.items()
+            # Separators at the ends of lines make a column with no name and nothing in it.
+            if self._table.names[i] or frame[str(i)].count() or not is_whole
+        }
+        return Log(self.name, self._time, t, data, frame[LINE].to_numpy(), self._faults.row_word)
+
+    def _stamped(self, frame: pl.DataFrame) -> pl.DataFrame:
+        frame = frame.filter(pl.any_horizontal(pl.exclude(LINE).is_not_null()))
+        column, *clock = (frame[str(i)] for i in self._timing)
+        if clock:
+            day = column.cast(pl.String).str.replace(r"[T ]00:00:00(\.0+)?$", "")
+            column = day + " " + clock[0].cast(pl.String)
+        is_number = not clock and self._columns.is_number(self._timing[0])
+        t, shown = self._clock.read(column, frame[LINE], is_number)
+        shown = shown.alias(str(self.columns.index(self._time or "")))
+        return self._faults.settle(frame.with_columns(t.alias(_T), shown))
+
+    def _counted(self, frame: pl.DataFrame) -> pl.DataFrame:
+        if self._metronome is None:
+            return frame
+        counts = frame[str(self._timing[0])] if self._timing else None
+        return frame.with_columns(pl.Series(_T, self._metronome.read(frame[LINE], counts)))
+
+    def _in_order(self, frame: pl.DataFrame) -> pl.DataFrame:
+        before = [] if self._last is None else [self._last.select(_T, LINE)]
+        stamps = pl.concat([*before, frame.select(_T, LINE)], how="vertical_relaxed")
+        t: NDArray[Any] = stamps[_T].to_numpy()
+        back = np.flatnonzero(t[1:] < t[:-1]) + 1
+        if not len(back):
+            return frame
+        place = self._faults.place(stamps[LINE][int(back[0])])
+        found = f"{place}: the time runs back, from {t[back[0] - 1]} to {t[back[0]]}"
+        if before or not self.finished:
+            raise OutOfOrderError(f"{found}, and the log is too long to be sorted here.")
+        others = f", and at {len(back) - 1:,} more" * (len(back) > 1)
+        warn(
+            f"{found}{others}. The rows were sorted; if the clock restarted, split the log instead."
+        )
+        return frame.sort(_T, maintain_order=True)

@@ -1,0 +1,55 @@
+"""Which columns of a log a model reads."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from kalmanac.boundary import checks
+from kalmanac.errors import InputError
+from kalmanac.model import consistency
+from kalmanac.model.model import Model
+
+
+@dataclass(frozen=True)
+class SensorColumns:
+    """One sensor's columns. An empty tuple, or None, means that the model does not say."""
+
+    columns: tuple[str, ...] = ()
+    sigma_columns: tuple[str, ...] = ()
+    params_columns: tuple[str, ...] = ()
+    time: str | None = None
+
+
+@dataclass(frozen=True)
+class Bindings:
+    """The time column and what it counts, the columns of u, and each sensor's columns."""
+
+    time: str | None = None
+    time_unit: str | None = None
+    inputs: tuple[str, ...] = ()
+    sensors: Mapping[str, SensorColumns] = field(default_factory=dict)
+
+
+def fitted(bindings: Bindings, model: Model) -> Bindings:
+    """The bindings with an entry for every sensor, once their lengths are seen to be right."""
+    for name in bindings.sensors:
+        checks.choice("A sensor in bindings", name, model.sensors)
+    sensors = {name: bindings.sensors.get(name, SensorColumns()) for name in model.sensors}
+    for name, bound in sensors.items():
+        sensor = model.sensors[name]
+        m = sensor.size or len(bound.columns)
+        for key in ("columns", "sigma_columns"):
+            if m and len(getattr(bound, key)) not in (0, m):
+                raise InputError(
+                    f"sensors.{name}.{key} names {len(getattr(bound, key))}, but the sensor reads "
+                    f"{m}. Name one column for each component."
+                )
+        if bound.params_columns and sensor.h is None and not callable(sensor.R):
+            raise InputError(
+                f"sensors.{name}.params_columns needs a function h(x, params), so a .py model."
+            )
+    size, named = consistency.input_size(model.dynamics, model.sensors), len(bindings.inputs)
+    if named and size not in (None, named):
+        raise InputError(f"inputs names {named}, but u has {size}. Name one column for each.")
+    if named and size is None and model.is_linear and not callable(getattr(model.dynamics, "B", 0)):
+        raise InputError("inputs names columns that nothing uses. Give the model B or D.")
+    return Bindings(bindings.time, bindings.time_unit, bindings.inputs, sensors)

@@ -1,0 +1,257 @@
+"""Every question about one design, asked in turn, with the answers as text, tables and panels."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from kalmanac.boundary.result import Table, listed
+from kalmanac.design.observable import observability
+from kalmanac.design.steady.steady_state import SteadyState, steady_state
+from kalmanac.design.studies import pairing
+from kalmanac.design.studies.bounds import cramer_rao
+from kalmanac.design.studies.budget import ErrorBudget, budgeted
+from kalmanac.design.studies.dual_state import analysed, mismatch
+from kalmanac.design.studies.gains import gain_table
+from kalmanac.design.studies.runs import monte_carlo
+from kalmanac.design.studies.scheduling import schedule_sensors
+from kalmanac.design.studies.study import Study
+from kalmanac.design.system import refuse_diffuse
+from kalmanac.errors import KalmanacError, NumericalError, warn
+from kalmanac.export.cost import cost
+from kalmanac.figures import Panel
+from kalmanac.model.model import Model
+from kalmanac.timeline.imagined import Rows
+
+Level = Literal["good", "warning", "bad"]
+
+OVERCONFIDENT = 1.1  # An actual error this many times the claimed one is worth a warning.
+STAGES = 4
+
+
+@dataclass(frozen=True)
+class Topic:
+    """One question's answer. `finding` is what, if anything, belongs in the overall verdict."""
+
+    title: str
+    text: Sequence[str] = ()
+    table: Table = ()
+    panels: Sequence[Panel] = ()
+    level: Level = "good"
+    finding: str = ""
+    cautions: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Review:
+    """A design, the world in which it runs, and what is asked of it.
+
+    `given` holds dt, u, params and schedule; `filtering` gain and consider; `trials` the runs and
+    other options of `monte_carlo`; `requirements` the arguments of `ErrorBudget.check`.
+    """
+
+    design: Model
+    truth: Model
+    asked_steps: int | None
+    given: Mapping[str, Any]
+    shown: Sequence[str]
+    filtering: Mapping[str, Any] = field(default_factory=dict)
+    trials: Mapping[str, Any] = field(default_factory=dict)
+    requirements: Mapping[str, Any] = field(default_factory=dict)
+    weights: Mapping[str, float] = field(default_factory=dict)
+
+    def topics(self) -> Iterator[Topic]:
+        """Each answer as it is found. A question that has none says why, and stops no other."""
+        pairing.state_maps(self.design, self.truth, None)
+        pairing.sensor_columns(self.rows.sizes(self.design), self.rows.sizes(self.truth))
+        if "gain" in self.filtering:
+            refuse_diffuse(self.design, "A filter with the steady gain")
+        yield _answer("Observability", self._observability, needed=True)
+        yield _answer("Steady state", self._steady_state)
+        if self.truth is not self.design or self.filtering:
+            yield _answer("Actual and claimed error", self._mismatch)
+        yield _answer("Error budget", self._error_budget)
+        if self.requirements:
+            yield _answer("Requirements", self._requirements, needed=True)
+        if self.design.is_linear and not self.design.diffuse:
+            yield _answer("Stored gains", self._stored_gains)
+        if self.weights:
+            yield _answer("Which sensor when", self._schedule, needed=True)
+        if self.trials.get("runs"):
+            yield _answer("Monte Carlo", self._monte_carlo)
+        yield _answer("Cost on a processor", self._cost)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """By default, enough to see the filter settle."""
+        steps = Rows.length(self.truth, self.asked_steps) or Rows.length(self.design, None)
+        if steps is None:
+            slowest = max((self.given["schedule"] or {"": 1}).values())
+            settling = steady.settling_time / (steady.dt or 1) if (steady := self._stable) else 0
+            steps = int(np.clip(2 * settling * slowest**0.5, 100, 2000) // 100 * 100)
+            steps = -(-max(steps, 10 * slowest) // slowest) * slowest
+        return Rows.of(self.truth, steps, **self.given)
+
+    @property
+    def steady(self) -> SteadyState:
+        """The design's own steady state."""
+        return steady_state(self.design, **self._own(schedule=False))
+
+    @cached_property
+    def _stable(self) -> SteadyState | None:
+        with warnings.catch_warnings(action="ignore"), suppress(KalmanacError):
+            return steady if (steady := self.steady).stable else None
+        return None
+
+    def _own(self, *, schedule: bool = True) -> dict[str, Any]:
+        """`given`, without the sensors that only the truth has."""
+
+        def known(by_sensor: Any) -> Any:
+            return {k: v for k, v in (by_sensor or {}).items() if k in self.design.sensors} or None
+
+        given = {**self.given, **{key: known(self.given[key]) for key in ("params", "schedule")}}
+        return {key: value for key, value in given.items() if schedule or key != "schedule"}
+
+    @cached_property
+    def _world(self) -> Model:
+        """The truth, started at 0 in the states of which the filter assumes nothing either."""
+        truth = self.truth
+        if not truth.diffuse or not set(truth.diffuse) <= set(self.design.diffuse):
+            return truth
+        if truth is not self.design:
+            warn(
+                f"The truth has no prior for {listed(truth.diffuse)}, and is started at 0 there. "
+                "Where its dynamics or sensors differ from the design's, that matters: give it one."
+            )
+        return truth.replace(x0=truth.x0, P0=truth.P0, diffuse=None)
+
+    @cached_property
+    def _options(self) -> dict[str, Any]:
+        return {k: self.steady if k == "gain" else v for k, v in self.filtering.items()}
+
+    @cached_property
+    def _study(self) -> Study:
+        return Study.of(self.design, self._world, self.rows, None, None, **self._options)
+
+    @cached_property
+    def _budget(self) -> ErrorBudget:
+        return budgeted(self._study)
+
+    def _observability(self, title: str) -> Topic:
+        design, given = self.design, self._own()
+        timeless = not getattr(design.dynamics, "functions_of_time", False)
+        constant = design.is_linear and timeless and not given["schedule"]
+        found = observability(design, None if constant else len(self.rows), **given)
+        text = [found.summary, *found.descriptions, *found.notes]
+        text += ["This is along the noise-free path from x0."] * (not design.is_linear)
+        if found.detectable:
+            return Topic(title, text)
+        hidden = zip(found.states, found.unobservable[:, ~found.decays], strict=True)
+        names = listed(name for name, parts in hidden if parts.any())
+        return Topic(title, text, level="bad", finding=f"The readings never determine {names}")
+
+    def _steady_state(self, title: str) -> Topic:
+        steady = self.steady
+        text = [steady.summary]
+        text += ["This is for the model linearised at x0."] * (not self.design.is_linear)
+        text += ["This is with every sensor read at every row."] * bool(self.given["schedule"])
+        bode = steady._panels(self.shown)[: 2 * len(self.shown)]
+        return Topic(title, text, steady.table(), [panel for panel in bode if panel.layers])
+
+    def _mismatch(self, title: str) -> Topic:
+        found = analysed(self._study)
+        with np.errstate(all="ignore"):
+            ratio = np.nan_to_num(found.rmse[-1] / found.std_claimed[-1], posinf=np.inf)
+        topic = Topic(title, [self._at_the_end], found.table(), found._panels(self.shown))
+        if ratio.max() <= OVERCONFIDENT:
+            return topic
+        worst = found.states[int(ratio.argmax())]
+        finding = f"The error in {worst} is {ratio.max():.3g} times what the filter claims"
+        return replace(topic, level="warning", finding=finding)
+
+    def _error_budget(self, title: str) -> Topic:
+        budget = self._budget
+        text = [f"{self._at_the_end} Each source's sigma, and its share of the mean square error."]
+        if len(self.shown) < len(budget.states):
+            text.append(f"These are {len(self.shown)} of the {len(budget.states)} states.")
+        return Topic(title, text, budget.table(self.shown), budget._panels(self.shown))
+
+    def _requirements(self, title: str) -> Topic:
+        found = self._budget.check(**self.requirements)
+        missed = [item.name for item in found.requirements.values() if not item.met]
+        after, sigmas = self.requirements["after"], self.requirements["sigmas"]
+        when = self._at_the_end if after is None else f"From t = {after:g} on."
+        topic = Topic(title, [f"{when} Limits are on {sigmas:g} × the rms error."], found.table())
+        if missed:
+            return replace(topic, level="bad", finding=f"The limit on {listed(missed)} is missed")
+        return replace(topic, finding="Every requirement is met")
+
+    def _stored_gains(self, title: str) -> Topic:
+        rows, given = len(self.rows), self._own()
+        table = gain_table(self.design, rows, stages=STAGES, **given)
+        penalties = {f"{STAGES} stages": table.penalty}
+        if (steady := self._stable) and not given["schedule"]:
+            held = mismatch(self.design, steps=rows, gain=steady, **given)
+            penalties["steady gain"] = replace(table, P=held.P_actual).penalty
+        columns = {
+            f"{name}, {when}": ratio
+            for name, penalty in penalties.items()
+            for when, ratio in (("at worst", penalty.max(axis=0)), ("at the end", penalty[-1]))
+        }
+        text = ["The std with gains that are worked out beforehand, over the optimal filter's."]
+        body = zip(self.design.error_states, *columns.values(), strict=True)
+        return Topic(title, text, [("state", *columns), *body])
+
+    def _schedule(self, title: str) -> Topic:
+        given = self._own(schedule=False)
+        found = schedule_sensors(self.design, len(self.rows), weights=self.weights, **given)
+        text = [line.strip() for line in repr(found).splitlines()]
+        return Topic(title, text, panels=found._panels(list(self.weights)))
+
+    def _monte_carlo(self, title: str) -> Topic:
+        rows, options = len(self.rows), {**self.trials, **self._options, **self.given}
+        found = monte_carlo(self.design, self._world, rows, **options)
+        if self._world is not self.truth:  # An estimator is not told where that world starts.
+            bound = cramer_rao(self.truth, rows, **self.given).std
+            found = replace(found, bound=bound if self.truth is self.design else None)
+        text = [f"{found.runs:,} runs. {self._at_the_end}", found.summary]
+        topic = Topic(title, text, found.table(), found._panels(self.shown))
+        if found.consistent:
+            return topic
+        return replace(
+            topic, level="warning", finding="In simulation, the errors do not match the filter's P"
+        )
+
+    def _cost(self, title: str) -> Topic:
+        consider = self.filtering.get("consider")
+        found = cost(self.design, consider=consider, **self._own(schedule=False))
+        return Topic(title, [found.summary], found.table())
+
+    @property
+    def _at_the_end(self) -> str:
+        return f"At t = {self.rows.t[-1]:g}, the last of {len(self.rows):,} rows."
+
+
+def _answer(title: str, ask: Callable[[str], Topic], *, needed: bool = False) -> Topic:
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            topic = ask(title)
+        except KalmanacError as error:
+            if needed:
+                raise
+            topic = Topic(title, [f"No answer. {error}"])
+            if isinstance(error, NumericalError):
+                topic = replace(topic, level="bad", finding=f"{title}: the arithmetic failed")
+    return replace(topic, cautions=list(dict.fromkeys(str(w.message) for w in caught or ())))
+
+
+def verdict(topics: Sequence[Topic]) -> tuple[Level, list[str]]:
+    """The worst level among the topics, and their findings, the gravest first."""
+    order = ("bad", "warning", "good")
+    ranked = sorted(topics, key=lambda topic: order.index(topic.level))
+    findings = [topic.finding for topic in ranked if topic.finding]
+    return ranked[0].level, findings or ["No fault found"]

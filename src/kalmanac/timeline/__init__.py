@@ -1,0 +1,1 @@
+"""Which reading, input and matrix belongs to which step."""
