@@ -3,7 +3,7 @@ import pytest
 
 from kalmanac.errors import InputError
 from kalmanac.figures import Band, Bars, Ellipses, Line, Marks, Panel, Rule, Stack
-from kalmanac.report.page import Badge, Note, Page, Section, Table, Verdict, cell_text
+from kalmanac.report.page import Badge, Note, Page, PageTable, Section, Verdict, cell_text
 
 RANGES = "axis => [...document.querySelectorAll('.plot')].map(plot => plot.layout[axis].range)"
 
@@ -49,7 +49,7 @@ def test_names_stay_text_and_dates_stay_as_given(visit, tmp_path):
     blocks = [
         name,
         Note(name, name, name),
-        Table([name, name], [[name, Badge(name, "good")]], name),
+        PageTable([name, name], [[name, Badge(name, "good")]], name),
         Panel(name, [Bars([name], [1], name)], x_label=name, y_label=name),
         Panel("dated", [Marks(t, [1, np.inf, 2]), Rule(x=t[1], label=name)], link="time"),
     ]

@@ -29,7 +29,7 @@ _CONNECT_SECONDS, _POLL_SECONDS = 10, 0.05
 _ONE_AT_A_TIME = threading.Lock()
 
 
-class Outcome(NamedTuple):
+class LogOutcome(NamedTuple):
     """What became of one log. There is a table only if it was not written to a file of its own."""
 
     table: pl.DataFrame | None
@@ -127,7 +127,7 @@ def _names(run: Run) -> list[str]:
 
 def _outcomes(
     executor: Executor | None, model_file: ModelFile, runs: list[Run], advance: Progress
-) -> Iterator[Outcome]:
+) -> Iterator[LogOutcome]:
     if executor is None:
         for count, one in enumerate(runs):
             yield _attempt(model_file, one, share(advance, count, len(runs)))
@@ -141,12 +141,12 @@ def _outcomes(
         try:
             yield futures.pop(0).result()
         except BrokenExecutor:
-            yield Outcome(None, [], "a worker died, perhaps for want of memory. Lower --jobs.")
+            yield LogOutcome(None, [], "a worker died, perhaps for want of memory. Lower --jobs.")
         except Exception as error:  # A cluster has its own errors, for lost workers and the like.
-            yield Outcome(None, [], f"{type(error).__name__}: {error}")
+            yield LogOutcome(None, [], f"{type(error).__name__}: {error}")
 
 
-def _attempt_elsewhere(model: str, run: Run, folder: str) -> Outcome:
+def _attempt_elsewhere(model: str, run: Run, folder: str) -> LogOutcome:
     """On a worker, which has its own working folder. A model's functions are loaded afresh."""
     output, report = (path and Path(folder, path) for path in (run.output, run.report))
     logs = [os.path.join(folder, log) for log in run.logs]
@@ -158,7 +158,7 @@ def _attempt_elsewhere(model: str, run: Run, folder: str) -> Outcome:
         os._exit(1)  # Its unfinished file is gone by now; the pool would hand it another log.
 
 
-def _attempt(model_file: ModelFile, run: Run, advance: Progress) -> Outcome:
+def _attempt(model_file: ModelFile, run: Run, advance: Progress) -> LogOutcome:
     table = error = None
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
@@ -169,7 +169,7 @@ def _attempt(model_file: ModelFile, run: Run, advance: Progress) -> Outcome:
                 table = pl.concat(parts, rechunk=False)
         except (KalmanacError, OSError, MemoryError) as fault:
             error = str(fault) or "there is not enough memory for it."
-    return Outcome(table, [str(warning.message) for warning in caught or ()], error)
+    return LogOutcome(table, [str(warning.message) for warning in caught or ()], error)
 
 
 class _Stopped(SystemExit):

@@ -19,7 +19,7 @@ from kalmanac.estimation.batch.stream import Stream
 from kalmanac.files.feeding.arguments import Arguments, argument_pieces
 from kalmanac.files.feeding.feeds import log_paths
 from kalmanac.files.logs.parsing.log_file import OutOfOrderError
-from kalmanac.files.logs.parsing.options import Options
+from kalmanac.files.logs.parsing.options import ReadOptions
 from kalmanac.files.models.model_file import ModelFile
 from kalmanac.files.output import is_drafted
 from kalmanac.files.tables import write_chunks
@@ -38,7 +38,7 @@ class Run:
     """What the user asked for. `filtering` holds the options of `filter` or `smooth`."""
 
     logs: Sequence[str]
-    reading: Options
+    reading: ReadOptions
     filtering: dict[str, Any]
     smooth: bool = False
     in_memory: bool = False

@@ -13,12 +13,12 @@ from kalmanac.estimation.paths import simulate
 from kalmanac.files.logs import units
 from kalmanac.files.logs.parsing.clocks import unit_in_name
 from kalmanac.files.models.model_file import ModelFile
-from kalmanac.timeline.imagined import Rows, slices
+from kalmanac.timeline.imagined import ImaginedRows, slices
 
 Columns = Iterator[tuple[str, Any]]
 
 
-def simulated_log(file: ModelFile, rows: Rows, rng: Any) -> pl.DataFrame:
+def simulated_log(file: ModelFile, rows: ImaginedRows, rng: Any) -> pl.DataFrame:
     """The times, each sensor's columns, the inputs, and the true states as ``true_NAME``."""
     model, bindings, given = file.model, file.bindings, rows.arguments(file.model)
     world, sizes = simulate(model, len(rows), rng=rng, **given), rows.sizes(model)
@@ -40,7 +40,7 @@ def simulated_log(file: ModelFile, rows: Rows, rng: Any) -> pl.DataFrame:
     return pl.DataFrame(table, nan_to_null=True)
 
 
-def _of_sensor(file: ModelFile, name: str, z: Array, rows: Rows) -> Columns:
+def _of_sensor(file: ModelFile, name: str, z: Array, rows: ImaginedRows) -> Columns:
     bound, R = file.bindings.sensors[name], file.model.sensors[name].R
     yield from _named(f"sensors.{name}.columns", bound.columns or _usual(name, z), z)
     if bound.sigma_columns:

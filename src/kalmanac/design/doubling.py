@@ -63,7 +63,7 @@ def lyapunov(E: Array, N: Array, *, continuous: bool = False) -> Array | None:
     return None
 
 
-class Flow(NamedTuple):
+class CovarianceMap(NamedTuple):
     """What a stretch of time does to a covariance: ``P ↦ c + a (P⁻¹ + b)⁻¹ a'``.
 
     b is the information that the readings give, and c the variance left by the process noise.
@@ -81,10 +81,10 @@ class Flow(NamedTuple):
     def __call__(self, P: Array) -> Array:
         return symmetric(self.c + self.transition(P) @ P @ self.a.T)
 
-    def then(self, later: "Flow") -> "Flow":
+    def then(self, later: "CovarianceMap") -> "CovarianceMap":
         """This stretch, followed by another (Anderson, 1978)."""
         W = _discount(self.c, later.b)
-        return Flow(
+        return CovarianceMap(
             later.a @ W @ self.a,
             symmetric(self.b + self.a.T @ later.b @ W @ self.a),
             symmetric(later.c + later.a @ W @ self.c @ later.a.T),
@@ -104,7 +104,7 @@ class Flow(NamedTuple):
         return None
 
     @classmethod
-    def continuous(cls, Z: Array) -> "Flow":
+    def continuous(cls, Z: Array) -> "CovarianceMap":
         """The flow of ``dP/dt = A P + P A' + W - P G P``, from ``Z = [[A, W], [G, -A']] dt``."""
         n = len(Z) // 2
         # No choice of units changes this radius, as it would a norm.

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanac.boundary.checks import Array
+from kalmanac.boundary.checks import Array, Flags
 from kalmanac.boundary.result import Result, deviations, listed
 from kalmanac.design import subspaces
-from kalmanac.design.system import System, constant_rates
+from kalmanac.design.system import StackedPath, constant_rates
 from kalmanac.estimation.batch.jobs import check_model
 from kalmanac.model.model import Model
-from kalmanac.timeline.imagined import Rows, Timetable
+from kalmanac.timeline.imagined import ImaginedRows, Timetable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +36,7 @@ class Observability(Result):
     states: tuple[str, ...]
     rank: int
     unobservable: Array
-    decays: subspaces.Flags
+    decays: Flags
     descriptions: tuple[str, ...]
     notes: tuple[str, ...] = ()
 
@@ -87,7 +87,7 @@ def observability(
     check_model(model)
     if model.is_linear:  # Its matrices are the same for any input and at any state.
         u = at = None
-    length = Rows.length(model, steps, t=t, u=u, at=at, params=params, schedule=schedule)
+    length = ImaginedRows.length(model, steps, t=t, u=u, at=at, params=params, schedule=schedule)
     varies = schedule is not None or getattr(model.dynamics, "functions_of_time", False)
     rates, states, endless = (
         constant_rates(model),
@@ -97,12 +97,12 @@ def observability(
     if rates is not None and endless:
         fastest = np.abs(np.linalg.eigvals(rates).imag).max()
         # Sampling can hide nothing more while it is above twice the highest frequency.
-        if dt is None or fastest * Rows.of(model, 2, dt=dt).t[1] < np.pi * (1 - 1e-9):
+        if dt is None or fastest * ImaginedRows.of(model, 2, dt=dt).t[1] < np.pi * (1 - 1e-9):
             return _described(subspaces.hidden(rates, _readout(model), continuous=True), states)
-    rows = Rows.of(
+    rows = ImaginedRows.of(
         model, 2 if endless else steps, dt=dt, t=t, u=u, at=at, params=params, schedule=schedule
     )
-    system = System.of(model, rows, model.x0 if endless and at is None else at)
+    system = StackedPath.of(model, rows, model.x0 if endless and at is None else at)
     # A step that is a hair longer must give the same answer: sin(2π) is then seen to be nothing.
     doubt = (
         None if rates is None else np.abs(rates) @ np.abs(system.F) * np.diff(rows.t)[:, None, None]

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from kalmanac.boundary.checks import Array
 from kalmanac.design import doubling
-from kalmanac.design.doubling import Flow, symmetric, units
+from kalmanac.design.doubling import CovarianceMap, symmetric, units
 from kalmanac.errors import InputError, NumericalError
 
 METHODS = ("auto", "schur", "doubling", "newton")
@@ -148,16 +148,18 @@ def _by_doubling(equation: Riccati) -> Array | None:
     if equation.continuous:
         if not np.isfinite(Z := hamiltonian(F, H, Q, R)).all():
             return None
-        return Flow.continuous(Z / np.abs(np.linalg.eigvals(np.abs(Z))).max()).limit()
+        return CovarianceMap.continuous(Z / np.abs(np.linalg.eigvals(np.abs(Z))).max()).limit()
     if regular(R) and not C.any():
-        return Flow(F, H.T @ doubling.solve(R, H), Q).limit()
+        return CovarianceMap(F, H.T @ doubling.solve(R, H), Q).limit()
     # Seen from the state before, a reading is H F x + (H w + v). That noise is rarely singular,
     # and taking out its share of w leaves an ordinary equation for P after the update.
     S = equation.innovation_covariance(Q)
     if not regular(S):
         raise InputError('Doubling needs every reading to carry noise. Use method="auto".')
     K, seen = equation.gain(Q), H @ F
-    P = Flow(F - K @ seen, seen.T @ doubling.solve(S, seen), corrected(Q, K, H, R, C)).limit()
+    P = CovarianceMap(
+        F - K @ seen, seen.T @ doubling.solve(S, seen), corrected(Q, K, H, R, C)
+    ).limit()
     return None if P is None else F @ P @ F.T + Q
 
 

@@ -20,13 +20,13 @@ from kalmanac.estimation.paths import linearize, simulate
 from kalmanac.model.assembly import diagonal
 from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear
 from kalmanac.model.model import Model
-from kalmanac.timeline.imagined import Rows, slices
+from kalmanac.timeline.imagined import ImaginedRows, slices
 
 NUMERICAL_ACCURACY = 1e-8  # Of a Jacobian that comes from differences.
 
 
 @dataclass(frozen=True)
-class System:
+class StackedPath:
     """``x[k+1] = F x[k] + drive + w`` and ``z[k] = H x[k] + offset + v``, x measured from `path`.
 
     F, Q and drive have T - 1 entries. Sensors are stacked, and `read` (T, m) says which count.
@@ -50,8 +50,8 @@ class System:
 
     @classmethod
     def of(
-        cls, model: Model, rows: Rows, at: ArrayLike | None = None, *, often: bool = False
-    ) -> "System":
+        cls, model: Model, rows: ImaginedRows, at: ArrayLike | None = None, *, often: bool = False
+    ) -> "StackedPath":
         """Linearise at a state or along a path; by default along the noise-free path from x0.
 
         Compiling pays if this is done `often`, or if each row integrates an ODE.
@@ -97,18 +97,18 @@ class System:
         return system
 
     @classmethod
-    def frozen(cls, model: Model, at: ArrayLike | None, **given: Any) -> "System":
+    def frozen(cls, model: Model, at: ArrayLike | None, **given: Any) -> "StackedPath":
         """The system of a model that must not change from row to row."""
         check_model(model)
         if model.is_linear:
             at = given["u"] = None
-        T = max(Rows.length(model, None, at=at, **given) or 2, 2)
+        T = max(ImaginedRows.length(model, None, at=at, **given) or 2, 2)
         if getattr(model.dynamics, "functions_of_time", False):
             raise InputError(
                 "A constant gain needs a constant model. See ka.gain_table, or "
                 "model.dynamics.at(t)."
             )
-        system = cls.of(model, Rows.of(model, T, **given), model.x0 if at is None else at)
+        system = cls.of(model, ImaginedRows.of(model, T, **given), model.x0 if at is None else at)
         warn_of_delays(model)
         for name in "FQHRC":
             M = getattr(system, name)[name == "C" :]
@@ -135,7 +135,7 @@ def fastest_backend(model: Model) -> str:
     return "native" if len(model.x0) <= _NATIVE_MOST else "numpy"
 
 
-def path_of(model: Model, rows: Rows, at: ArrayLike | None) -> Array:
+def path_of(model: Model, rows: ImaginedRows, at: ArrayLike | None) -> Array:
     """The (T, n) states at which to linearise."""
     size, n = len(model.x0), len(model.P0)
     if at is not None:

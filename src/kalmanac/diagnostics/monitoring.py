@@ -11,7 +11,7 @@ from scipy.special import chdtr, chdtrc, chdtri
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.innovations import scores
-from kalmanac.diagnostics.innovations.scores import Score
+from kalmanac.diagnostics.innovations.scores import Significance
 from kalmanac.diagnostics.innovations.whitened import decorrelated, variance_within
 from kalmanac.errors import InputError
 from kalmanac.estimation.online.filter import Filter
@@ -112,7 +112,7 @@ class Monitor:
         ]
         return float(variance_within(chdtri(m, 1 - min(chances)), m)) if chances else 1.0
 
-    def _judge(self, sensor: str, test: str, score: Score) -> Alarm | None:
+    def _judge(self, sensor: str, test: str, score: Significance) -> Alarm | None:
         standing, p = (sensor, test) in self._alarms, float(score.p_value)
         if not (p > max(_CLEAR, self._limit) if standing else p < self._limit):
             return None
@@ -151,7 +151,7 @@ class _Window:
         self.e[-1, known], self.present[-1, known] = values[known], True
         self.rejected[-1], self.count = e is None, min(self.count + 1, len(self.e))
 
-    def tests(self) -> Iterator[tuple[str, Score]]:
+    def tests(self) -> Iterator[tuple[str, Significance]]:
         yield "rejections", scores.rejections(int(self.rejected.sum()), self.count)
         e, counts = self.e, self.present.sum(axis=0)
         if not (n := int(counts.sum())):
@@ -159,9 +159,9 @@ class _Window:
         squares, products = (e * e).sum(axis=0), e[1:] * e[:-1]
         total = float(squares.sum())
         detail = f"mean NIS {total / n:.3g} times the expected"
-        yield "nis_high", Score(total / n, chdtrc(n, total), detail)
+        yield "nis_high", Significance(total / n, chdtrc(n, total), detail)
         if self.count == len(e):  # A vague prior makes the first innovations small.
-            yield "nis_low", Score(total / n, chdtr(n, total), detail)
+            yield "nis_low", Significance(total / n, chdtr(n, total), detail)
         # Each sum is judged against its own terms too, so that a wrong R raises only one alarm.
         j, score = _signed(e.sum(axis=0), np.maximum(squares, counts))
         yield "mean", score._replace(detail=f"mean {e[:, j].sum() / (counts[j] or 1):+.2g} σ")
@@ -170,8 +170,10 @@ class _Window:
         yield "whiteness", score._replace(detail=f"autocorrelation {r:+.2f} at lag 1")
 
 
-def _signed(sums: Array, variances: Array) -> tuple[int, Score]:
+def _signed(sums: Array, variances: Array) -> tuple[int, Significance]:
     """The worst of several sums that should each be normal about zero."""
     squared = sums**2 / np.where(variances > 0, variances, np.inf)
     j, m = int(np.argmax(squared)), len(sums)
-    return j, Score(squared[j], min(1.0, m * chdtrc(1, squared[j])), "", j if m > 1 else None)
+    return j, Significance(
+        squared[j], min(1.0, m * chdtrc(1, squared[j])), "", j if m > 1 else None
+    )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanac.engine import Value
-from kalmanac.equations.form import Doubt, Form, Score, Update, score
+from kalmanac.equations.form import Cancellation, Form, Score, Update, score
 from kalmanac.equations.linalg import ldl, pivot_doubt, reciprocal, symmetric
 
 
@@ -17,7 +17,7 @@ class Gain(NamedTuple):
     HP: Value
     dx: Value
     score: Score
-    doubt: Doubt
+    doubt: Cancellation
 
 
 def optimal_gain(P: Value, Y: Value, H: Value, R: Value) -> Gain:
@@ -29,7 +29,9 @@ def optimal_gain(P: Value, Y: Value, H: Value, R: Value) -> Gain:
     return Gain(whiten.T @ W, HP, (E.T @ W).T, score(E[:, 0], s), doubt)
 
 
-def subtracted(P: Value, loss: Value, H: Value, r: Value, exact: bool) -> tuple[Value, Doubt]:
+def subtracted(
+    P: Value, loss: Value, H: Value, r: Value, exact: bool
+) -> tuple[Value, Cancellation]:
     """``P - loss``. A state that is read alone and with no noise is left with exactly nothing."""
     if exact:
         alone = (r == 0) & (np.sum((H != 0) * 1.0, axis=1) == 1)

@@ -13,7 +13,7 @@ import numpy as np
 
 from kalmanac.engine import Value, peel
 from kalmanac.equations import ud
-from kalmanac.equations.form import Held, Scalar, Update, one_at_a_time, score
+from kalmanac.equations.form import Encoded, Scalar, Update, one_at_a_time, score
 from kalmanac.equations.linalg import cancelled, reciprocal, upper_triangle
 
 # Whether an infinite variance reaches something is a question of rank. A coefficient this small
@@ -22,7 +22,7 @@ _RANK = 1e-10
 _MINOR = 1e-4
 
 
-class Columns(NamedTuple):
+class DiffuseFactors(NamedTuple):
     """``P = U diag(d + κ w) U'``, with V the transpose of U."""
 
     V: Value
@@ -45,11 +45,11 @@ def _leading(w: Value, column: Value) -> Value:
     return np.where(terms < _MINOR * np.sum(terms), 0.0, w)
 
 
-def _times(cov: Columns, A: Value) -> Value:
+def _times(cov: DiffuseFactors, A: Value) -> Value:
     return _ranked(cov.V @ A.T, np.abs(cov.V) @ np.abs(A.T), cov.w)
 
 
-def _bierman(cov: Columns, h: Value, r: Value, *, exact: bool) -> Scalar:
+def _bierman(cov: DiffuseFactors, h: Value, r: Value, *, exact: bool) -> Scalar:
     """The variance that it returns is negative if infinite: minus the coefficient of κ."""
     V, d, w = cov
     reach = _times(cov, h[None])[:, 0]
@@ -66,7 +66,7 @@ def _bierman(cov: Columns, h: Value, r: Value, *, exact: bool) -> Scalar:
     d, w = np.where(vague[:-1], d, found), ud.shrunk(w, infinite.variance)
     V = _ranked(V - gains[:-1] * f[:, None], np.abs(V), w)
     s = np.where(vague[-1], -infinite.variance[-1], finite.variance[-1])
-    return Scalar(Columns(V, d, w), gains[-1], s, ())
+    return Scalar(DiffuseFactors(V, d, w), gains[-1], s, ())
 
 
 def _thornton(d: Value, w: Value, W: Value) -> tuple[Value, tuple[Value, Value, Value]]:
@@ -85,26 +85,30 @@ def _thornton(d: Value, w: Value, W: Value) -> tuple[Value, tuple[Value, Value, 
 class Diffuse(ud.UD):
     """Runs until the readings have determined every state."""
 
-    def encode(self, P: Value) -> Columns:
+    def encode(self, P: Value) -> DiffuseFactors:
         V, d = super().encode(P)
-        return Columns(V, d, np.zeros(len(P)))
+        return DiffuseFactors(V, d, np.zeros(len(P)))
 
-    def project(self, cov: Columns, H: Value) -> Value:
+    def project(self, cov: DiffuseFactors, H: Value) -> Value:
         """What an infinite variance reaches has an infinite variance, and no covariances."""
         reach = _times(cov, H)
         vague = cov.w @ (reach * reach) > 0
         undefined = np.where(np.eye(len(H), dtype=bool), np.inf, np.nan)
         return np.where(vague[:, None] | vague, undefined, super().project(cov, H))
 
-    def predict(self, cov: Columns, F: Value, noise: Held = None, G: Value = None) -> Columns:
+    def predict(
+        self, cov: DiffuseFactors, F: Value, noise: Encoded = None, G: Value = None
+    ) -> DiffuseFactors:
         W, d, w = _times(cov, F), cov.d, cov.w
         if noise is not None:
             W = np.vstack([W, noise.V if G is None else _times(noise, G)])
             d, w = np.hstack([d, noise.d]), np.hstack([w, noise.w])
         steps = peel(partial(_thornton, d, w), W[:, ::-1], W.shape[1])[1]
         rows, d, w = zip(*steps, strict=True)
-        return Columns(upper_triangle(rows)[::-1, ::-1], np.stack(d[::-1]), np.stack(w[::-1]))
+        return DiffuseFactors(
+            upper_triangle(rows)[::-1, ::-1], np.stack(d[::-1]), np.stack(w[::-1])
+        )
 
-    def update(self, cov: Held, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
+    def update(self, cov: Encoded, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
         cov, dx, e, s, _ = one_at_a_time(partial(_bierman, exact=exact), cov, Y, H, R)
         return Update(cov, dx, score(np.where(s < 0, 0.0, e), np.abs(s)), ())

@@ -12,10 +12,10 @@ from kalmanac.engine import Value, peel, restated
 from kalmanac.equations.linalg import ldl, reciprocal, sandwich, symmetric
 
 # A covariance as some form holds it: a matrix, or a tuple of its factors.
-Held = Any
+Encoded = Any
 Links = NDArray[np.bool_]
 # A result, and the size of the terms that it was formed from. Their ratio is the precision left.
-Doubt = tuple[Value, Value]
+Cancellation = tuple[Value, Value]
 
 
 class Score(NamedTuple):
@@ -32,10 +32,10 @@ class Score(NamedTuple):
 class Update(NamedTuple):
     """The covariance after a reading, and the correction ``K Y``."""
 
-    cov: Held
+    cov: Encoded
     dx: Value
     score: Score
-    doubts: tuple[Doubt, ...]
+    doubts: tuple[Cancellation, ...]
 
 
 def narrowest(noise: Value) -> Value:
@@ -59,45 +59,47 @@ class Form(ABC):
 
     name: ClassVar[str]
 
-    def encode(self, P: Value) -> Held:
+    def encode(self, P: Value) -> Encoded:
         """Hold a covariance."""
         return P
 
-    def decode(self, cov: Held) -> Value:
+    def decode(self, cov: Encoded) -> Value:
         """The covariance as a matrix."""
         return cov
 
-    def project(self, cov: Held, H: Value) -> Value:
+    def project(self, cov: Encoded, H: Value) -> Value:
         """``H P H'``."""
         return sandwich(H, self.decode(cov))
 
-    def pivots(self, cov: Held) -> Value:
+    def pivots(self, cov: Encoded) -> Value:
         """A few numbers that are all finite if the covariance is."""
         return np.diagonal(cov)
 
-    def noise(self, Q: Value) -> Held:
+    def noise(self, Q: Value) -> Encoded:
         """A noise covariance as `predict` takes it. A held covariance will do as well."""
         return Q
 
-    def restate(self, cov: Held, links: Links) -> Held:
+    def restate(self, cov: Encoded, links: Links) -> Encoded:
         """Tell the tracer what never changes: the shape, and that only `links` can be non-zero."""
         return restated(lambda P: np.where(links, symmetric(P), 0.0), cov)
 
-    def predict(self, cov: Held, F: Value, noise: Held = None, G: Value = None) -> Held:
+    def predict(self, cov: Encoded, F: Value, noise: Encoded = None, G: Value = None) -> Encoded:
         """``F P F' + G Q G'``."""
         P = F @ cov @ F.T
         return symmetric(P if noise is None else P + (noise if G is None else G @ noise @ G.T))
 
-    def prediction_doubts(self, before: Held, F: Value, after: Held) -> tuple[Doubt, ...]:
+    def prediction_doubts(
+        self, before: Encoded, F: Value, after: Encoded
+    ) -> tuple[Cancellation, ...]:
         """Where `predict` may have cancelled."""
         return ((np.diagonal(after), (F * F) @ np.diagonal(before)),)
 
-    def reading_doubts(self, cov: Held, H: Value, R: Value) -> tuple[Doubt, ...]:
+    def reading_doubts(self, cov: Encoded, H: Value, R: Value) -> tuple[Cancellation, ...]:
         """Where a reading may be too sharp for this covariance; see `narrowest`."""
         return ((narrowest(np.diagonal(R)), (H * H) @ np.diagonal(cov)),)
 
     @abstractmethod
-    def update(self, cov: Held, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
+    def update(self, cov: Encoded, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
         """Take in a reading. The innovation is the first column of Y, (m, c); any other columns
         are multiplied by the same gain. `exact` says that R may be singular."""
 
@@ -105,18 +107,18 @@ class Form(ABC):
 class Scalar(NamedTuple):
     """The result of one scalar reading: the covariance, the gain, and the innovation's variance."""
 
-    cov: Held
+    cov: Encoded
     K: Value
     s: Value
-    doubts: tuple[Doubt, ...]
+    doubts: tuple[Cancellation, ...]
 
 
 def one_at_a_time(
-    scalar: Callable[[Held, Value, Value], Scalar], cov: Held, Y: Value, H: Value, R: Value
-) -> tuple[Held, Value, Value, Value, tuple[Doubt, ...]]:
+    scalar: Callable[[Encoded, Value, Value], Scalar], cov: Encoded, Y: Value, H: Value, R: Value
+) -> tuple[Encoded, Value, Value, Value, tuple[Cancellation, ...]]:
     """Decorrelate a reading, then feed its components in turn: cov, dx, e, s and doubts."""
 
-    def take(carry: tuple[Held, Value, Value, Value, Value]) -> tuple[Any, Any]:
+    def take(carry: tuple[Encoded, Value, Value, Value, Value]) -> tuple[Any, Any]:
         cov, dx, Y, H, r = carry
         step, e = scalar(cov, H[0], r[0]), Y[0] - dx @ H[0]
         return (step.cov, dx + e[:, None] * step.K, Y[1:], H[1:], r[1:]), (e[0], *step[2:])
@@ -138,27 +140,29 @@ class Factored(Form):
     # Where `pair` puts the coordinates, so that the factor stays triangular.
     coordinates_first: ClassVar[bool]
 
-    def decode(self, cov: Held) -> Value:
+    def decode(self, cov: Encoded) -> Value:
         return self.project(cov, np.eye(len(self.basis(cov))))
 
-    def prediction_doubts(self, before: Held, F: Value, after: Held) -> tuple[Doubt, ...]:
+    def prediction_doubts(
+        self, before: Encoded, F: Value, after: Encoded
+    ) -> tuple[Cancellation, ...]:
         return ()
 
-    def reading_doubts(self, cov: Held, H: Value, R: Value) -> tuple[Doubt, ...]:
+    def reading_doubts(self, cov: Encoded, H: Value, R: Value) -> tuple[Cancellation, ...]:
         return ()
 
     @abstractmethod
-    def basis(self, cov: Held) -> Value:
+    def basis(self, cov: Encoded) -> Value:
         """The matrix that takes the coordinates to the error."""
 
     @abstractmethod
-    def coordinates(self, cov: Held) -> Held:
+    def coordinates(self, cov: Encoded) -> Encoded:
         """The covariance of the coordinates."""
 
     @abstractmethod
-    def pair(self, cov: Held) -> Held:
+    def pair(self, cov: Encoded) -> Encoded:
         """The joint covariance of the error and its coordinates."""
 
     @abstractmethod
-    def split(self, joint: Held) -> tuple[Held, Value, Held]:
+    def split(self, joint: Encoded) -> tuple[Encoded, Value, Encoded]:
         """The error's covariance; the old coordinates' slope in its new ones; and their rest."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kalmanac.engine import Value
-from kalmanac.equations.form import Doubt, Form, Held, Score, Update
+from kalmanac.equations.form import Cancellation, Encoded, Form, Score, Update
 from kalmanac.equations.linalg import Factors, ldl, pivot_doubt, symmetric
 
 
@@ -26,13 +26,13 @@ class Information(Form):
     def decode(self, cov: Value) -> Value:
         return _inverse(ldl(cov))
 
-    def predict(self, cov: Value, F: Value, noise: Held = None, G: Value = None) -> Value:
+    def predict(self, cov: Value, F: Value, noise: Encoded = None, G: Value = None) -> Value:
         return self.encode(super().predict(self.decode(cov), F, noise, G))
 
-    def prediction_doubts(self, before: Value, F: Value, after: Value) -> tuple[Doubt, ...]:
+    def prediction_doubts(self, before: Value, F: Value, after: Value) -> tuple[Cancellation, ...]:
         return (pivot_doubt(ldl(after), np.diagonal(after)),)
 
-    def reading_doubts(self, cov: Value, H: Value, R: Value) -> tuple[Doubt, ...]:
+    def reading_doubts(self, cov: Value, H: Value, R: Value) -> tuple[Cancellation, ...]:
         return ()
 
     def update(self, cov: Value, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanac.engine import Value
-from kalmanac.equations.form import Doubt, Factored, Form, Held, Links, Update
+from kalmanac.equations.form import Cancellation, Encoded, Factored, Form, Links, Update
 from kalmanac.equations.linalg import block_diagonal
 
 
@@ -20,14 +20,14 @@ class Link(NamedTuple):
 
     offset: Value
     slope: Value
-    noise: Held
+    noise: Encoded
 
 
 class Pair(NamedTuple):
     """The mean of the earlier coordinates, and their joint covariance with the error."""
 
     mean: Value
-    joint: Held
+    joint: Encoded
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,11 @@ class Paired(Form):
 
     inner: Factored
 
-    def begin(self, cov: Held) -> Pair:
+    def begin(self, cov: Encoded) -> Pair:
         """Start a link from this covariance of the inner form."""
         return Pair(np.zeros(len(self.inner.basis(cov))), self.inner.pair(cov))
 
-    def end(self, pair: Pair) -> tuple[Held, Link]:
+    def end(self, pair: Pair) -> tuple[Encoded, Link]:
         """The covariance as the inner form holds it, and the link back."""
         own, slope, rest = self.inner.split(pair.joint)
         return own, Link(pair.mean, slope, rest)
@@ -58,22 +58,22 @@ class Paired(Form):
     def pivots(self, cov: Pair) -> Value:
         return self.inner.pivots(cov.joint)
 
-    def noise(self, Q: Value) -> Held:
+    def noise(self, Q: Value) -> Encoded:
         return self.inner.noise(Q)
 
     def restate(self, cov: Pair, links: Links) -> Pair:
         return cov._replace(joint=self.inner.restate(cov.joint, np.tile(links, (2, 2))))
 
-    def predict(self, cov: Pair, F: Value, noise: Held = None, G: Value = None) -> Pair:
+    def predict(self, cov: Pair, F: Value, noise: Encoded = None, G: Value = None) -> Pair:
         parts = [np.eye(len(F)), F]
         both = block_diagonal(*(parts if self.inner.coordinates_first else parts[::-1]))
         into = self._widened((parts[0] if G is None else G).T).T
         return cov._replace(joint=self.inner.predict(cov.joint, both, noise, into))
 
-    def prediction_doubts(self, before: Pair, F: Value, after: Pair) -> tuple[Doubt, ...]:
+    def prediction_doubts(self, before: Pair, F: Value, after: Pair) -> tuple[Cancellation, ...]:
         return ()
 
-    def reading_doubts(self, cov: Pair, H: Value, R: Value) -> tuple[Doubt, ...]:
+    def reading_doubts(self, cov: Pair, H: Value, R: Value) -> tuple[Cancellation, ...]:
         return ()
 
     def update(self, cov: Pair, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:

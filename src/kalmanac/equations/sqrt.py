@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kalmanac.engine import Value, epsilon, restated
-from kalmanac.equations.form import Factored, Held, Links, Update, score
+from kalmanac.equations.form import Encoded, Factored, Links, Update, score
 from kalmanac.equations.linalg import cancelled, gram_schmidt, ldl, symmetric
 from kalmanac.equations.ud import factored_doubt
 
@@ -35,7 +35,7 @@ class SquareRoot(Factored):
     def restate(self, cov: Value, links: Links) -> Value:
         return restated(lambda G: np.where(np.triu(links), G, 0.0), cov)
 
-    def predict(self, cov: Value, F: Value, noise: Held = None, G: Value = None) -> Value:
+    def predict(self, cov: Value, F: Value, noise: Encoded = None, G: Value = None) -> Value:
         W = cov @ F.T
         if noise is not None:
             W = np.vstack([W, noise if G is None else noise @ G.T])

@@ -8,8 +8,8 @@ import numpy as np
 
 from kalmanac.engine import Value, epsilon, restated
 from kalmanac.equations.form import (
+    Encoded,
     Factored,
-    Held,
     Links,
     Scalar,
     Update,
@@ -20,7 +20,7 @@ from kalmanac.equations.form import (
 from kalmanac.equations.linalg import cancelled, gram_schmidt, ldl, reciprocal, symmetric
 
 
-class Columns(NamedTuple):
+class UDFactors(NamedTuple):
     """``P = U diag(d) U'``. U is held transposed, as V, because the work runs along its columns."""
 
     V: Value
@@ -61,7 +61,7 @@ def factored_doubt(s: Value, r: Value, magnitude: Value) -> tuple[Value, Value]:
     return np.minimum(s, narrowest(r)), magnitude * epsilon()
 
 
-def _bierman(cov: Columns, h: Value, r: Value, *, exact: bool) -> Scalar:
+def _bierman(cov: UDFactors, h: Value, r: Value, *, exact: bool) -> Scalar:
     V, d = cov
     f, magnitude = seen(V, d, h, r, exact)
     variance, gain = sweep(V, d, f, r)
@@ -71,7 +71,7 @@ def _bierman(cov: Columns, h: Value, r: Value, *, exact: bool) -> Scalar:
         turned = cancelled(turned, np.abs(V), 8 * epsilon())
     doubt = factored_doubt(variance[-1], r, magnitude)
     return Scalar(
-        Columns(turned, shrunk(d, variance)), gain[-1] * scale[-1], variance[-1], (doubt,)
+        UDFactors(turned, shrunk(d, variance)), gain[-1] * scale[-1], variance[-1], (doubt,)
     )
 
 
@@ -82,49 +82,49 @@ class UD(Factored):
     name = "ud"
     coordinates_first = True
 
-    def encode(self, P: Value) -> Held:
+    def encode(self, P: Value) -> Encoded:
         L, d, _ = ldl(P[::-1, ::-1], semidefinite=True)
-        return Columns(L.T[::-1, ::-1], d[::-1])
+        return UDFactors(L.T[::-1, ::-1], d[::-1])
 
-    def pivots(self, cov: Held) -> Value:
+    def pivots(self, cov: Encoded) -> Value:
         return cov.d
 
-    def noise(self, Q: Value) -> Held:
+    def noise(self, Q: Value) -> Encoded:
         return self.encode(Q)
 
-    def project(self, cov: Held, H: Value) -> Value:
+    def project(self, cov: Encoded, H: Value) -> Value:
         W = cov.V @ H.T
         return symmetric(W.T @ (W * cov.d[:, None]))
 
-    def restate(self, cov: Held, links: Links) -> Held:
+    def restate(self, cov: Encoded, links: Links) -> Encoded:
         free = np.tril(links, -1)
         return cov._replace(V=restated(lambda V: np.where(free, V, np.eye(len(V))), cov.V))
 
-    def predict(self, cov: Held, F: Value, noise: Held = None, G: Value = None) -> Held:
+    def predict(self, cov: Encoded, F: Value, noise: Encoded = None, G: Value = None) -> Encoded:
         W, weights = cov.V @ F.T, cov.d
         if noise is not None:
             W = np.vstack([W, noise.V if G is None else noise.V @ G.T])
             weights = np.hstack([weights, noise.d])
         R, d = gram_schmidt(W[:, ::-1], weights)
-        return Columns(R[::-1, ::-1], d[::-1])
+        return UDFactors(R[::-1, ::-1], d[::-1])
 
-    def update(self, cov: Held, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
+    def update(self, cov: Encoded, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
         cov, dx, e, s, doubts = one_at_a_time(partial(_bierman, exact=exact), cov, Y, H, R)
         return Update(cov, dx, score(e, s), doubts)
 
-    def basis(self, cov: Held) -> Value:
+    def basis(self, cov: Encoded) -> Value:
         return cov.V.T
 
-    def coordinates(self, cov: Held) -> Held:
+    def coordinates(self, cov: Encoded) -> Encoded:
         return cov._replace(V=np.eye(len(cov.d)))
 
-    def pair(self, cov: Held) -> Held:
+    def pair(self, cov: Encoded) -> Encoded:
         V, *diagonals = cov
         identity, zeros = np.eye(len(V)), np.zeros(V.shape)
         joint = np.block([[identity, zeros], [identity, V]])
         return type(cov)(joint, *(np.hstack([zeros[0], d]) for d in diagonals))
 
-    def split(self, joint: Held) -> tuple[Held, Value, Held]:
+    def split(self, joint: Encoded) -> tuple[Encoded, Value, Encoded]:
         (V, *diagonals), n = joint, len(joint.d) // 2
         own = type(joint)(V[n:, n:], *(d[n:] for d in diagonals))
         return own, V[n:, :n].T, type(joint)(V[:n, :n], *(d[:n] for d in diagonals))

@@ -10,7 +10,7 @@ from kalmanac.equations.linalg import ldl, reciprocal, symmetric
 from kalmanac.equations.space import Space
 
 
-class Spread(NamedTuple):
+class SigmaPoints(NamedTuple):
     """Van der Merwe's scaled sigma points. The default has no negative weight for any n."""
 
     alpha: float = 1.0
@@ -44,7 +44,7 @@ def unscented(
     x: Value,
     P: Value,
     spaces: tuple[Space, Space],
-    spread: Spread,
+    spread: SigmaPoints,
     *,
     rolled: bool,
     tangent: Value = None,

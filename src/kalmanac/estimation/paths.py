@@ -18,7 +18,7 @@ from kalmanac.estimation.batch.passes import each_series
 from kalmanac.estimation.binding.parts import with_parts
 from kalmanac.estimation.binding.system import Options, traceable
 from kalmanac.estimation.core import steps as filter_steps
-from kalmanac.estimation.core.driver import Log
+from kalmanac.estimation.core.driver import RowTables
 from kalmanac.estimation.core.linearization import Point
 from kalmanac.estimation.core.steps import System
 from kalmanac.model.model import Model
@@ -63,7 +63,7 @@ def _drawn(covariance: Value, normal: Value) -> Value:
 
 
 def _simulated(
-    system: System, log: Log, P0: Value, w: Table, out: Table, z: Any, x: Table, span: Value
+    system: System, log: RowTables, P0: Value, w: Table, out: Table, z: Any, x: Table, span: Value
 ) -> None:
     """A kernel. `w` and each table of `z` come filled with standard normal numbers."""
     space = system.space
@@ -165,7 +165,7 @@ def simulate(
     return Simulation(frozen(line.t[wanted]), frozen(x[pick]), frozen(readings[pick]))
 
 
-class Tangent(NamedTuple):
+class SensorSlopes(NamedTuple):
     """A function's value at each point of a path, its slope in the error state, and its noise."""
 
     value: Array
@@ -177,15 +177,17 @@ class Linearization(NamedTuple):
     """A model along a path of T rows."""
 
     t: Stamps
-    motion: Tangent
+    motion: SensorSlopes
     """f, F and Q of the T - 1 steps."""
-    sensors: dict[str, Tangent]
+    sensors: dict[str, SensorSlopes]
     """h, H and R at the T rows."""
     exact: bool
     """False if some slope comes from differences."""
 
 
-def _tangents(system: System, log: Log, P0: Value, path: Table, out: Any, span: Value) -> None:
+def _tangents(
+    system: System, log: RowTables, P0: Value, path: Table, out: Any, span: Value
+) -> None:
     motion, sensors = out
 
     def step(k: Value) -> None:
@@ -229,9 +231,9 @@ def linearize(
         raise InputError(f"at has shape {path.shape}, but needs ({size},) or ({steps}, {size}).")
     job, span = bind(model, line, Options(), backend=backend), np.zeros(2)
 
-    def arrays(count: int, values: int, errors: int) -> Tangent:
+    def arrays(count: int, values: int, errors: int) -> SensorSlopes:
         shapes = ((values,), (errors, n), (errors, errors))
-        return Tangent(*(np.empty((count, *shape)) for shape in shapes))
+        return SensorSlopes(*(np.empty((count, *shape)) for shape in shapes))
 
     widths = {name: rows.z.shape[2] for name, rows in line.sensors.items()}
     out = arrays(steps - 1, size, n), {name: arrays(steps, m, m) for name, m in widths.items()}

@@ -18,7 +18,7 @@ from kalmanac.equations.linalg import ldl, symmetric
 from kalmanac.estimation.batch import form_choice
 from kalmanac.estimation.binding.parts import stack_length
 from kalmanac.estimation.core import screening, steps
-from kalmanac.estimation.core.motions import Tick
+from kalmanac.estimation.core.motions import StepInput
 from kalmanac.estimation.core.observers import Reading
 from kalmanac.estimation.core.steps import Fault, State, System
 from kalmanac.export.packing import Packing
@@ -130,16 +130,16 @@ class Device:
             count, off = clock.whole_steps(dt, period)
             valid, moves = valid & ~off & (count <= clock.MOST_STEPS), count > 0
             # A bad argument must not set a loop running.
-            tick = Tick(row, period, u, np.where(valid, count, 0.0))
+            tick = StepInput(row, period, u, np.where(valid, count, 0.0))
             state = self._periods(system, self._state(given), tick)
         else:
-            tick = Tick(row, np.where(valid, dt, 0.0), u)
+            tick = StepInput(row, np.where(valid, dt, 0.0), u)
             state = steps.predict(self.form, system, self._state(given), tick)
         status = _within(dynamics, row, self._status(state, Status.USED))
         status = np.where(valid, np.where(moves, status, Status.USED), Status.BAD_ARGUMENT)
         return {**self._memory(state, row=row + 1), "status": status, "keep": (status == 0) & moves}
 
-    def _periods(self, system: System, state: State, tick: Tick) -> State:
+    def _periods(self, system: System, state: State, tick: StepInput) -> State:
         """One step for each period. That keeps F a constant, which a product of them is not."""
         jump = state.jump
 

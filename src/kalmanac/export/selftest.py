@@ -17,7 +17,7 @@ _ROWS, _LEAST_ROWS = 20, 12
 _TOLERANCE = {False: 1e-9, True: 1e-3}
 
 
-class Expected(NamedTuple):
+class ReferenceRun(NamedTuple):
     """What Python made of a script, after each row."""
 
     script: Script
@@ -31,7 +31,7 @@ class Expected(NamedTuple):
     tolerance: float
 
 
-def expected(device: Device, readings: Mapping[str, Array]) -> Expected:
+def expected(device: Device, readings: Mapping[str, Array]) -> ReferenceRun:
     """A run that ends before the filter itself could make rounding look like a fault.
 
     On made-up inputs a nonlinear filter may be chaotic. A second run, whose arguments differ by
@@ -55,7 +55,7 @@ def expected(device: Device, readings: Mapping[str, Array]) -> Expected:
     if (promised := device.promised) is not None:
         P = promised.reshape(-1, *P.shape[1:])
     last = P[min(rows, len(P)) - 1]
-    return Expected(
+    return ReferenceRun(
         calls._replace(rows=rows), status[:rows], x[:rows], last, sizes[rows - 1], tolerance
     )
 

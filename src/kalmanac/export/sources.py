@@ -93,7 +93,7 @@ def _check_range(device: Device) -> None:
                 raise c_text.OutOfRange(f"{least:.3g}")
 
 
-def _check_resolution(device: Device, run: selftest.Expected) -> None:
+def _check_resolution(device: Device, run: selftest.ReferenceRun) -> None:
     """The commonest way for float32 to fail needs no trial: coordinates far from their origin."""
     model = device.plan.model
     spreads = np.abs(model._space.lift(model.x0)) @ deviations(run.P)

@@ -15,7 +15,7 @@ from kalmanac.export.example_calls import Script
 _MEAN_MOST, _STD_MOST = 0.1, 0.01
 
 
-class Track(NamedTuple):
+class FilterRun(NamedTuple):
     """A filter after each row."""
 
     x: Array
@@ -63,10 +63,10 @@ def _replay(device: Device, system: System, calls: Any, out: Any, rows: Value) -
     fold(0.0, rows, row, (device.start, 0.0))
 
 
-def track(device: Device, calls: Script) -> Track | None:
+def track(device: Device, calls: Script) -> FilterRun | None:
     """Run a script; None if the device is in float32 and too large to compile."""
     space, T = device.plan.model._space, calls.rows
-    out = Track(np.empty((T, space.size)), np.empty((T, space.dimension)), np.empty(T))
+    out = FilterRun(np.empty((T, space.size)), np.empty((T, space.dimension)), np.empty(T))
     tables = tree_map(Table, ((calls.predict, calls.updates), out))
     kernel = Kernel(
         _replay, device, device.system, *tables, float(T), backend="native", single=device.single
@@ -77,7 +77,7 @@ def track(device: Device, calls: Script) -> Track | None:
     return out
 
 
-def compared(device: Device, single: Track, double: Track) -> Wordlength:
+def compared(device: Device, single: FilterRun, double: FilterRun) -> Wordlength:
     """The worst differences between two tracks."""
     model = device.plan.model
     sigma = np.sqrt(np.maximum(double.variances, 0))

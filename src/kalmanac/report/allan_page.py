@@ -3,7 +3,7 @@
 import numpy as np
 
 from kalmanac.diagnostics.noise.allan_deviation import Allan
-from kalmanac.report.page import Note, Page, Section, Table
+from kalmanac.report.page import Note, Page, PageTable, Section
 
 
 def allan_page(result: Allan, title: str) -> Page:
@@ -22,7 +22,7 @@ def allan_page(result: Allan, title: str) -> Page:
     return Page(
         title,
         [
-            Section("Noise", [*doubts, Table(header, rows)]),
+            Section("Noise", [*doubts, PageTable(header, rows)]),
             Section("Curves", [slopes, result._panels()]),
         ],
         subtitle=f"Sampled every {result.dt:.4g} s; averaged over up to {result.tau[-1]:.4g} s",

@@ -6,7 +6,7 @@ import numpy as np
 
 from kalmanac.nav.ahrs.readout import FRAMES
 from kalmanac.nav.ahrs.result import Attitude
-from kalmanac.report.page import Note, Page, Section, Table, Verdict
+from kalmanac.report.page import Note, Page, PageTable, Section, Verdict
 
 _POOR_TILT, _POOR_HEADING = 3.0, 10.0  # degrees
 _TITLES = {
@@ -53,7 +53,8 @@ def attitude_page(result: Attitude, name: str) -> Page:
             Section("Findings", notes),
             Section("Orientation", panels[:3]),
             Section(
-                "Uncertainty", [Table(["axis", "median σ (°)", "largest σ (°)"], rows), panels[3]]
+                "Uncertainty",
+                [PageTable(["axis", "median σ (°)", "largest σ (°)"], rows), panels[3]],
             ),
             Section("Sensors", panels[4:]),
         ],

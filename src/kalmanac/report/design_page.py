@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from kalmanac.report.page import Block, Note, Page, Section, Table, Verdict
+from kalmanac.report.page import Block, Note, Page, PageTable, Section, Verdict
 from kalmanac.report.review import Review, Topic, verdict
 
 
@@ -27,5 +27,5 @@ def _blocks(topic: Topic) -> list[Block]:
     blocks: list[Block] = [*topic.text, *(Note("Take care", text) for text in topic.cautions)]
     if topic.table:
         header, *rows = topic.table
-        blocks.append(Table([str(cell) for cell in header], rows))
+        blocks.append(PageTable([str(cell) for cell in header], rows))
     return blocks + [topic.panels[k : k + 2] for k in range(0, len(topic.panels), 2)]

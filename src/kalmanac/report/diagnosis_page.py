@@ -12,7 +12,7 @@ from kalmanac.figures import Band, Line, Panel, Rule
 from kalmanac.figures.panel import Layer
 from kalmanac.figures.preparing import is_vague
 from kalmanac.report import estimate_page as parts
-from kalmanac.report.page import Block, Level, Note, Page, Section, Table, Verdict
+from kalmanac.report.page import Block, Level, Note, Page, PageTable, Section, Verdict
 
 _BEFORE_AND_AFTER = "Each model's innovations, in units of the σ that it claims for them."
 
@@ -91,7 +91,7 @@ def _as_given(layer: Layer) -> Layer:
     return replace(layer, color=1) if isinstance(layer, Band) else layer
 
 
-def _comparison(before: InnovationTests, after: InnovationTests) -> Table:
+def _comparison(before: InnovationTests, after: InnovationTests) -> PageTable:
     rows = []
     for sensor in dict.fromkeys(test.sensor for test in before):
         both = before[sensor], after[sensor]
@@ -99,4 +99,4 @@ def _comparison(before: InnovationTests, after: InnovationTests) -> Table:
         failed = [sum(not test.passed for test in own) for own in both]
         rows.append([sensor, *(float(f"{ratio:.3g}") for ratio in nis), *failed])
     header = ["NIS ÷ expected, as given", "repaired", "tests failed, as given", "repaired"]
-    return Table(["sensor", *header], rows)
+    return PageTable(["sensor", *header], rows)

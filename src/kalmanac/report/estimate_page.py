@@ -18,7 +18,7 @@ from kalmanac.diagnostics.innovations.whitened import whiten
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.estimation.batch.panels import component_names, innovation_panels, state_panels
 from kalmanac.figures import Marks, Panel
-from kalmanac.report.page import Badge, Block, Note, Page, Section, Table, Verdict
+from kalmanac.report.page import Badge, Block, Note, Page, PageTable, Section, Verdict
 
 Channels = Mapping[tuple[str, int], tuple[str, pictures.Runs]]
 
@@ -133,7 +133,7 @@ def about_tests(tests: InnovationTests) -> str:
     )
 
 
-def table_of_tests(tests: InnovationTests, caption: str = "") -> Table:
+def table_of_tests(tests: InnovationTests, caption: str = "") -> PageTable:
     """A row for each test."""
     rows = [
         [
@@ -145,7 +145,7 @@ def table_of_tests(tests: InnovationTests, caption: str = "") -> Table:
         ]
         for test in tests
     ]
-    return Table(["sensor", "test", "result", "p", "what was seen"], rows, caption)
+    return PageTable(["sensor", "test", "result", "p", "what was seen"], rows, caption)
 
 
 def states_section(est: Estimate) -> Section:

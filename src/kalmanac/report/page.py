@@ -48,7 +48,7 @@ class Badge:
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """Rows of text, numbers, badges and None (an empty cell). A folded table opens on a click."""
 
     header: Sequence[str]
@@ -65,7 +65,7 @@ class Table:
         ]
 
 
-Block = str | Note | Table | Panel | Sequence[Panel]
+Block = str | Note | PageTable | Panel | Sequence[Panel]
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Page:
             for block in section.blocks:
                 if isinstance(block, Panel):
                     yield block
-                elif not isinstance(block, str | Note | Table):
+                elif not isinstance(block, str | Note | PageTable):
                     yield from block
 
 

@@ -25,7 +25,7 @@ from kalmanac.errors import KalmanacError, NumericalError, warn
 from kalmanac.export.cost import cost
 from kalmanac.figures import Panel
 from kalmanac.model.model import Model
-from kalmanac.timeline.imagined import Rows
+from kalmanac.timeline.imagined import ImaginedRows
 
 Level = Literal["good", "warning", "bad"]
 
@@ -86,15 +86,17 @@ class Review:
         yield _answer("Cost on a processor", self._cost)
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> ImaginedRows:
         """By default, enough to see the filter settle."""
-        steps = Rows.length(self.truth, self.asked_steps) or Rows.length(self.design, None)
+        steps = ImaginedRows.length(self.truth, self.asked_steps) or ImaginedRows.length(
+            self.design, None
+        )
         if steps is None:
             slowest = max((self.given["schedule"] or {"": 1}).values())
             settling = steady.settling_time / (steady.dt or 1) if (steady := self._stable) else 0
             steps = int(np.clip(2 * settling * slowest**0.5, 100, 2000) // 100 * 100)
             steps = -(-max(steps, 10 * slowest) // slowest) * slowest
-        return Rows.of(self.truth, steps, **self.given)
+        return ImaginedRows.of(self.truth, steps, **self.given)
 
     @property
     def steady(self) -> SteadyState:

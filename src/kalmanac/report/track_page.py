@@ -5,7 +5,7 @@ import numpy as np
 from kalmanac.nav.ins.columns import seconds
 from kalmanac.nav.ins.diagnosis import doubted
 from kalmanac.nav.ins.solution import Navigation
-from kalmanac.report.page import Level, Note, Page, Section, Table, Verdict
+from kalmanac.report.page import Level, Note, Page, PageTable, Section, Verdict
 
 _OUTAGE = 3.0  # s
 _RECEIVER = ("position", "pseudorange")
@@ -52,7 +52,7 @@ def track_page(nav: Navigation, name: str) -> Page:
             Section("Uncertainty", [panels[1], *_outages(nav, level)]),
             Section("Motion", panels[2:6]),
             Section(
-                "Sensors", [Table(["sensor", "readings", "doubted (%)"], sensors), *panels[6:]]
+                "Sensors", [PageTable(["sensor", "readings", "doubted (%)"], sensors), *panels[6:]]
             ),
         ],
         subtitle="Smoothed" if nav.estimate.smoothed else "Filtered",
@@ -70,7 +70,7 @@ def _heard(nav: Navigation) -> np.ndarray:
     return next(nav.estimate.sensors[name].t for name in _RECEIVER if name in nav.model.sensors)
 
 
-def _outages(nav: Navigation, level: np.ndarray) -> list[Table]:
+def _outages(nav: Navigation, level: np.ndarray) -> list[PageTable]:
     """A table of the receiver's silences, if it had any."""
     times = seconds(nav.t)
     heard = np.unique(np.r_[_heard(nav), times[-1]])
@@ -80,4 +80,4 @@ def _outages(nav: Navigation, level: np.ndarray) -> list[Table]:
         figures = heard[k] - times[0], heard[k + 1] - heard[k], np.nanmax(during, initial=0.0)
         rows.append(np.round(figures, 2).tolist())
     header = ["from (s)", "lasting (s)", "largest horizontal σ (m)"]
-    return [Table(header, rows, "Outages", folded=len(rows) > 10)] if rows else []
+    return [PageTable(header, rows, "Outages", folded=len(rows) > 10)] if rows else []

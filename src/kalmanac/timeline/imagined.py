@@ -22,7 +22,7 @@ _NEEDS_TIMES = "A continuous model needs dt=, the time between readings, or thei
 
 
 @dataclass(frozen=True)
-class Rows:
+class ImaginedRows:
     """Times (T,), inputs (T, p), and each sensor's parameters (T, ...) and rows."""
 
     t: Array
@@ -56,7 +56,7 @@ class Rows:
         at: ArrayLike | None = None,
         params: Mapping[str, ArrayLike] | None = None,
         schedule: Timetable | None = None,
-    ) -> "Rows":
+    ) -> "ImaginedRows":
         """Check the arguments that all studies share."""
         schedule = getattr(schedule, "choices", schedule)
         T = cls.length(model, steps, t=t, u=u, at=at, params=params, schedule=schedule)

@@ -22,7 +22,7 @@ Indices = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
-class Rows:
+class SensorRows:
     """One sensor's readings, in time order."""
 
     t: Stamps | None
@@ -48,7 +48,7 @@ class Timeline:
     """The steps that lead to each row, where that is not always one."""
     u: Array | None
     """(1 or N, T, p)."""
-    sensors: dict[str, Rows]
+    sensors: dict[str, SensorRows]
     series: int | None = None
     """N, if the readings came as (N, T, m)."""
     shuffled: bool = False
@@ -174,7 +174,7 @@ def _aligned(
     length = next(iter(columns.values())).shape[1]
     order = None if t is None else clock.time_order("t", t)
     sensors = {
-        name: _sorted(Rows(t, z, params=_params(name, params.get(name), length)), order)
+        name: _sorted(SensorRows(t, z, params=_params(name, params.get(name), length)), order)
         for name, z in columns.items()
     }
     if order is not None and t is not None:
@@ -189,12 +189,12 @@ def _params(name: str, params: Any, length: int) -> Array | None:
     return params  # type: ignore[no-any-return]
 
 
-def _sorted(rows: Rows, order: Indices | None) -> Rows:
+def _sorted(rows: SensorRows, order: Indices | None) -> SensorRows:
     if order is None or rows.t is None:
         return rows
     R = rows.R if rows.R is None or rows.R.ndim == 2 else rows.R[order]
     params = None if rows.params is None else rows.params[order]
-    return Rows(rows.t[order], rows.z[:, order], R, params, order)
+    return SensorRows(rows.t[order], rows.z[:, order], R, params, order)
 
 
 def merged(
@@ -234,7 +234,7 @@ def merged(
     sensors = {}
     for name, own in zip(names, clocks, strict=True):
         given = readings[name]
-        rows = Rows(own, given.z[None], given.R, given.params)
+        rows = SensorRows(own, given.z[None], given.R, given.params)
         rows = _sorted(rows, clock.time_order(f"t of {name!r}", own))
         aligned = shared and asked is None and len(own)
         assert rows.t is not None

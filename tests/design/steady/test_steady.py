@@ -10,7 +10,7 @@ from scipy.linalg import expm, solve_discrete_are
 from scipy.signal import freqz
 
 import kalmanac as ka
-from kalmanac.design.doubling import Flow
+from kalmanac.design.doubling import CovarianceMap
 
 METHODS = ["auto", "schur", "doubling", "newton"]
 
@@ -44,7 +44,7 @@ def test_every_method_finds_the_textbook_answer(cart, method):
 
 
 def test_two_rounds_of_doubling_are_four_steps(cart):
-    step = Flow(cart.F, cart.H.T @ cart.H / 0.5, cart.Q)
+    step = CovarianceMap(cart.F, cart.H.T @ cart.H / 0.5, cart.Q)
     twice = step.then(step)
     assert_allclose(
         twice.then(twice).c, [[0.8138306792, 0.3885189125], [0.3885189125, 0.2916343898]], 1e-9

@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 import kalmanac as ka
 from kalmanac.diagnostics.diagnosis import window
 from kalmanac.diagnostics.diagnosis.causes.quantization import lattice_step
-from kalmanac.diagnostics.diagnosis.repair import Clues
+from kalmanac.diagnostics.diagnosis.repair import Residuals
 from kalmanac.estimation.batch.jobs import prepare
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
@@ -273,7 +273,7 @@ def test_a_lattice_is_found_through_an_offset_stray_values_and_rounded_digits():
 def test_the_likelihood_and_every_shock_match_the_dense_gaussian():
     n, z = 12, log()[:12]
     scene = window.scene_of(*window.followed(SPRING, prepare(SPRING, z), "auto"))
-    clues = Clues(scene, scene.system)
+    clues = Residuals(scene, scene.system)
     power = [np.linalg.matrix_power(F, k) for k in range(n)]
     reach = np.block([[SPRING.H @ power[k - j] * (j <= k) for j in range(n)] for k in range(n)])
     shocks = np.diag([1, 1, *np.tile(np.diagonal(Q), n - 1)])

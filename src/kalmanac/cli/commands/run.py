@@ -88,7 +88,7 @@ def command(
     from kalmanac.cli import fleet
     from kalmanac.cli.running import Run, write_estimate
     from kalmanac.files.feeding.feeds import are_independent, log_paths, split_label
-    from kalmanac.files.logs.parsing.options import Options
+    from kalmanac.files.logs.parsing.options import ReadOptions
     from kalmanac.files.models.model_file import read_model_file
     from kalmanac.files.output import STANDARD, check_output
     from kalmanac.files.tables import check_table_output
@@ -99,7 +99,7 @@ def command(
         "gate": None if gate is None else checks.probability("--gate", gate),
     }
     filtering |= {} if lag is None else {"lag": lag}
-    options = Options.checked(**reading)
+    options = ReadOptions.checked(**reading)
     is_folder = destination is not None and destination.endswith(("/", os.sep))
     output = Path(destination, f"{fleet.NAME}.csv" * is_folder) if destination else None
     run = Run(logs, options, filtering, smooth or lag is not None, in_memory, output, report)

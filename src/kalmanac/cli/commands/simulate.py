@@ -32,11 +32,11 @@ def command(
     from kalmanac.cli.simulated import simulated_log
     from kalmanac.files.models.model_file import read_model_file
     from kalmanac.files.tables import check_table_output, write_table
-    from kalmanac.timeline.imagined import Rows
+    from kalmanac.timeline.imagined import ImaginedRows
 
     check_table_output(output, [model])
     file = read_model_file(model)
     truth = scenario.with_sigmas(file, sigma)
     given = scenario.conditions([truth], dt, every, inputs, params)
-    rows = Rows.of(truth, Rows.length(truth, steps) or _STEPS, **given)
+    rows = ImaginedRows.of(truth, ImaginedRows.length(truth, steps) or _STEPS, **given)
     write_table(output, simulated_log(replace(file, model=truth), rows, seed))

@@ -11,7 +11,7 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.boundary.result import Drawn, deviations, table
 from kalmanac.design import doubling, riccati
-from kalmanac.design.doubling import Flow
+from kalmanac.design.doubling import CovarianceMap
 from kalmanac.design.riccati import Riccati
 from kalmanac.design.steady.steady_state import SteadyState, solved
 from kalmanac.design.system import refuse_diffuse
@@ -21,7 +21,7 @@ from kalmanac.figures import Line, Panel
 from kalmanac.model.discretization import rates_of
 from kalmanac.model.dynamics import Continuous
 from kalmanac.model.model import Model
-from kalmanac.timeline.imagined import Rows
+from kalmanac.timeline.imagined import ImaginedRows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +75,11 @@ def kalman_bucy(
         For the steady state, as in `steady_state`.
     """
     dynamics = model.dynamics if isinstance(model, Model) else None
-    if not isinstance(dynamics, Continuous) or not model.is_linear or Rows.length(model, None):
+    if (
+        not isinstance(dynamics, Continuous)
+        or not model.is_linear
+        or ImaginedRows.length(model, None)
+    ):
         raise InputError(
             "kalman_bucy needs a linear model in continuous time, such as ka.Model.continuous, "
             "whose matrices have no time axis."
@@ -86,7 +90,7 @@ def kalman_bucy(
         raise InputError("Rc is singular, but a reading that never stops must carry white noise.")
     if t is not None:
         refuse_diffuse(model, "The course of a Kalman-Bucy filter")
-        return _course(model, dynamics, Rc, Rows.of(model, None, t=t, u=u), z)
+        return _course(model, dynamics, Rc, ImaginedRows.of(model, None, t=t, u=u), z)
     if dynamics._functions_of_time or z is not None:
         raise InputError(
             "Give t=: readings, and matrices that vary with time, have no steady state."
@@ -98,7 +102,7 @@ def kalman_bucy(
 
 
 def _course(
-    model: Model, dynamics: Continuous, Rc: Array, rows: Rows, z: ArrayLike | None
+    model: Model, dynamics: Continuous, Rc: Array, rows: ImaginedRows, z: ArrayLike | None
 ) -> KalmanBucy:
     """Held readings and inputs join the state as constants, so the flow is exact for x too."""
     H, t = model.H, rows.t
@@ -117,14 +121,14 @@ def _course(
             wide_A[:n, n + m :] = B
         return riccati.hamiltonian(wide_A, wide_H, block_diag(W, padding), Rc)
 
-    flows: dict[float, Flow] = {}
+    flows: dict[float, CovarianceMap] = {}
     x, P = [model.x0], [block_diag(model.P0, padding)]
     with np.errstate(all="ignore"):
         for start, gap, known in zip(t, np.diff(t), held, strict=False):
             if dynamics._functions_of_time:
                 flows = {gap: _varying_flow(hamiltonian, start, gap, P[-1])}
             elif gap not in flows:
-                flows[gap] = Flow.continuous(hamiltonian(start) * gap)
+                flows[gap] = CovarianceMap.continuous(hamiltonian(start) * gap)
             x.append(flows[gap].transition(P[-1])[:n] @ np.hstack([x[-1], known]))
             P.append(flows[gap](P[-1]))
             if not np.isfinite(P[-1]).all():
@@ -144,12 +148,12 @@ def _readings(z: ArrayLike, T: int, m: int) -> Array:
 
 def _varying_flow(
     Z: Callable[[float], Array], start: float, length: float, P: Array, depth: int = 0
-) -> Flow:
+) -> CovarianceMap:
     """Magnus's fourth-order steps, halved until that no longer changes where P ends."""
 
-    def step(begin: float, h: float) -> Flow:
+    def step(begin: float, h: float) -> CovarianceMap:
         first, second = (Z(begin + h * (0.5 + side * 3**0.5 / 6)) * h for side in (-1, 1))
-        return Flow.continuous(
+        return CovarianceMap.continuous(
             (first + second) / 2 + (second @ first - first @ second) * 3**0.5 / 12
         )
 

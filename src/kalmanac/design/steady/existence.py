@@ -8,7 +8,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from kalmanac.boundary import checks
-from kalmanac.boundary.checks import Array
+from kalmanac.boundary.checks import Array, Flags
 from kalmanac.boundary.result import numbered
 from kalmanac.design import riccati, subspaces
 from kalmanac.design.riccati import Riccati
@@ -78,7 +78,7 @@ def _learnt_exactly(equation: Riccati, states: Sequence[str]) -> Array:
     return Y
 
 
-def _growing(poles: NDArray[np.inexact], continuous: bool) -> subspaces.Flags:
+def _growing(poles: NDArray[np.inexact], continuous: bool) -> Flags:
     """Rounding scatters a repeated pole, so a slight excess is judged by the mean."""
     size = np.abs(poles).max(initial=0) if continuous else 1.0
     excess = subspaces.growth(poles, continuous)

@@ -11,7 +11,7 @@ from kalmanac.boundary.result import numbered
 from kalmanac.design import subspaces
 from kalmanac.design.riccati import corrected
 from kalmanac.design.steady.constant_gain import Complex, ConstantGain
-from kalmanac.design.system import System
+from kalmanac.design.system import StackedPath
 from kalmanac.errors import InputError, NumericalError
 from kalmanac.model.model import Model
 
@@ -41,7 +41,7 @@ def observer(
     ConstantGain
         With the true covariance under the model's noise, to set beside `steady_state`'s.
     """
-    system = System.frozen(model, dt=dt, u=u, at=at, params=params)
+    system = StackedPath.frozen(model, dt=dt, u=u, at=at, params=params)
     equation = system.riccati()
     F, H = equation.F, equation.H
     wanted = _checked(poles, len(F))

@@ -11,7 +11,7 @@ from kalmanac.design import doubling
 from kalmanac.design.riccati import Riccati, corrected
 from kalmanac.design.steady.constant_gain import ConstantGain
 from kalmanac.design.steady.existence import steady_covariance
-from kalmanac.design.system import System
+from kalmanac.design.system import StackedPath
 from kalmanac.errors import NumericalError, warn
 from kalmanac.model.model import Model
 
@@ -63,7 +63,7 @@ def steady_state(
     InputError
         If there is no steady state. It names the states to blame.
     """
-    system = System.frozen(model, dt=dt, t=t, u=u, at=at, params=params)
+    system = StackedPath.frozen(model, dt=dt, t=t, u=u, at=at, params=params)
     if limited := [name for name, sensor in model.sensors.items() if sensor.moves is not None]:
         warn(
             f"The steady state lets sensor {limited[0]!r} correct every state, though it has "

@@ -11,17 +11,17 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.boundary.result import Drawn, deviations, table
 from kalmanac.design import doubling, riccati
-from kalmanac.design.doubling import Flow
+from kalmanac.design.doubling import CovarianceMap
 from kalmanac.design.studies.dual_state import error_panel
 from kalmanac.design.studies.study import filtered
 from kalmanac.design.studies.workers import warning_once
-from kalmanac.design.system import System, fastest_backend, warn_of_delays
+from kalmanac.design.system import StackedPath, fastest_backend, warn_of_delays
 from kalmanac.errors import InputError, warn
 from kalmanac.estimation.binding.parts import with_parts
 from kalmanac.estimation.paths import simulate
 from kalmanac.figures import Line, Panel
 from kalmanac.model.model import Model
-from kalmanac.timeline.imagined import Rows, Timetable
+from kalmanac.timeline.imagined import ImaginedRows, Timetable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +84,7 @@ def cramer_rao(
     at : (n,) or (T, n) array, optional
         Take the Jacobians on this one true path instead.
     """
-    rows = Rows.of(model, steps, dt=dt, t=t, u=u, at=at, params=params, schedule=schedule)
+    rows = ImaginedRows.of(model, steps, dt=dt, t=t, u=u, at=at, params=params, schedule=schedule)
     with warning_once():
         return Bound(
             model.error_states,
@@ -93,16 +93,18 @@ def cramer_rao(
         )
 
 
-def least_error(model: Model, rows: Rows, at: ArrayLike | None, runs: int, rng: Any) -> Array:
+def least_error(
+    model: Model, rows: ImaginedRows, at: ArrayLike | None, runs: int, rng: Any
+) -> Array:
     """The bound, (T, n, n)."""
     warn_of_delays(model)
     free = {name: sensor.replace(moves=None, delay=None) for name, sensor in model.sensors.items()}
     model = with_parts(model, model.dynamics, free)
     if model.is_linear or at is not None:
-        return filtered(model, System.of(model, rows, at))[1]
+        return filtered(model, StackedPath.of(model, rows, at))[1]
     given = {"backend": fastest_backend(model), **rows.arguments(model)}
     paths = simulate(model, len(rows), runs=runs, rng=rng, **given).x
-    systems = (System.of(model, rows, path, often=runs > 10) for path in paths)
+    systems = (StackedPath.of(model, rows, path, often=runs > 10) for path in paths)
     first = next(systems)
     measure = _without_noise if not first.Q.any() else _with_noise
     sums = list(measure(first, first))
@@ -111,12 +113,12 @@ def least_error(model: Model, rows: Rows, at: ArrayLike | None, runs: int, rng: 
     means = [total / runs for total in sums]
     if measure is _without_noise:
         slope, information = means
-        starts = [Flow(np.eye(len(J)), J, 0 * J)(model.P0) for J in information]
+        starts = [CovarianceMap(np.eye(len(J)), J, 0 * J)(model.P0) for J in information]
         return doubling.symmetric(slope @ np.array(starts) @ slope.mT)
     return _recursion(replace(first, F=first.F + means[0]), *means)
 
 
-def _seen(system: System) -> Array:
+def _seen(system: StackedPath) -> Array:
     """``H' R⁻¹ H`` at each row."""
     R = system.R + np.eye(system.R.shape[1]) * ~system.read[..., None]
     if not riccati.regular(R):
@@ -124,7 +126,7 @@ def _seen(system: System) -> Array:
     return system.H.mT @ doubling.solve(R, system.H)
 
 
-def _without_noise(system: System, _: System) -> tuple[Array, Array]:
+def _without_noise(system: StackedPath, _: StackedPath) -> tuple[Array, Array]:
     """With no process noise, each state is a function of the first (van Trees, 1968)."""
     slopes = [np.eye(len(system.states))]
     for F in system.F:
@@ -133,7 +135,9 @@ def _without_noise(system: System, _: System) -> tuple[Array, Array]:
     return slope, np.cumsum(slope.mT @ _seen(system) @ slope, axis=0)
 
 
-def _with_noise(system: System, first: System) -> tuple[Array, Array, Array, Array, Array]:
+def _with_noise(
+    system: StackedPath, first: StackedPath
+) -> tuple[Array, Array, Array, Array, Array]:
     """Terms to average. F is measured from the first path's, so that its spread cannot cancel."""
     change, Q = system.F - first.F, system.Q
     if change.any() and not riccati.regular(Q):
@@ -152,12 +156,16 @@ def _with_noise(system: System, first: System) -> tuple[Array, Array, Array, Arr
 
 
 def _recursion(
-    mean: System, change: Array, weighed: Array, square: Array, Q: Array, seen: Array
+    mean: StackedPath, change: Array, weighed: Array, square: Array, Q: Array, seen: Array
 ) -> Array:
     """The recursion for J is a Kalman filter's, to which the spread of F adds information."""
     spread = doubling.symmetric(square - change.mT @ weighed)
     identity = np.eye(len(mean.states))
-    P = [Flow(identity, seen[0], 0 * identity)(mean.P0)]
+    P = [CovarianceMap(identity, seen[0], 0 * identity)(mean.P0)]
     for k, F in enumerate(mean.F):
-        P.append(Flow(identity, seen[k + 1], 0 * identity)(Flow(F, spread[k], Q[k])(P[-1])))
+        P.append(
+            CovarianceMap(identity, seen[k + 1], 0 * identity)(
+                CovarianceMap(F, spread[k], Q[k])(P[-1])
+            )
+        )
     return np.array(P)

@@ -17,7 +17,7 @@ from kalmanac.errors import InputError
 from kalmanac.estimation.batch.panels import time_panel
 from kalmanac.figures import Bars, Panel, Stack
 from kalmanac.model.model import Model
-from kalmanac.timeline.imagined import Rows, Timetable
+from kalmanac.timeline.imagined import ImaginedRows, Timetable
 
 MOST_DRAWN = 7
 
@@ -267,7 +267,7 @@ def error_budget(
     describe a sensor's error or a disturbance. The arguments are those of `mismatch`.
     """
     truth = design if truth is None else truth
-    rows = Rows.of(truth, steps, dt=dt, t=t, u=u, at=at, params=params, schedule=schedule)
+    rows = ImaginedRows.of(truth, steps, dt=dt, t=t, u=u, at=at, params=params, schedule=schedule)
     return budgeted(Study.of(design, truth, rows, at, mapping, gain, consider))
 
 

@@ -15,7 +15,7 @@ from kalmanac.errors import NumericalError
 from kalmanac.estimation.batch.panels import time_panel
 from kalmanac.figures import Line, Panel
 from kalmanac.model.model import Model
-from kalmanac.timeline.imagined import Rows, Timetable
+from kalmanac.timeline.imagined import ImaginedRows, Timetable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,7 +142,7 @@ def mismatch(
         for each row, a list of one sensor's name for each row, or `schedule_sensors`' result.
     """
     truth = design if truth is None else truth
-    rows = Rows.of(truth, steps, dt=dt, t=t, u=u, at=at, params=params, schedule=schedule)
+    rows = ImaginedRows.of(truth, steps, dt=dt, t=t, u=u, at=at, params=params, schedule=schedule)
     return analysed(Study.of(design, truth, rows, at, mapping, gain, consider))
 
 

@@ -11,12 +11,12 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.boundary.result import Drawn, deviations, table
 from kalmanac.design.studies.study import filtered
-from kalmanac.design.system import System, refuse_diffuse, warn_of_delays
+from kalmanac.design.system import StackedPath, refuse_diffuse, warn_of_delays
 from kalmanac.errors import InputError
 from kalmanac.estimation.batch.panels import time_panel
 from kalmanac.figures import Line, Panel
 from kalmanac.model.model import Model
-from kalmanac.timeline.imagined import Rows, Timetable, reading_names, slices
+from kalmanac.timeline.imagined import ImaginedRows, Timetable, reading_names, slices
 
 Indices = NDArray[np.intp]
 
@@ -112,12 +112,12 @@ def gain_table(
         Hold each stage's mean gain, or its first; join the stages' first gains by lines; or,
         without stages, fit ``C1 exp(-a1 k) + C2 (1 - exp(-a2 k))`` to each entry.
     """
-    rows = Rows.of(model, steps, dt=dt, t=t, u=u, at=at, params=params, schedule=schedule)
+    rows = ImaginedRows.of(model, steps, dt=dt, t=t, u=u, at=at, params=params, schedule=schedule)
     if checks.choice("fit", fit, FITS) == "exponential" and stages is not None:
         raise InputError("An exponential fit spans the whole run. Leave out stages=.")
     refuse_diffuse(model, "A table of gains")
     warn_of_delays(model)
-    system = System.of(model, rows, at)
+    system = StackedPath.of(model, rows, at)
     best, P_best = filtered(model, system)
     starts = _starts(stages, _movement(best, P_best, system))
     if fit == "linear":
@@ -144,7 +144,7 @@ def gain_table(
     )
 
 
-def _movement(K: Array, P: Array, system: System) -> Array:
+def _movement(K: Array, P: Array, system: StackedPath) -> Array:
     """How far the gain has moved by each row, measured by the error that holding it would add."""
     sigma, total = deviations(P), np.zeros(len(K))
     noise = np.hypot(deviations(system.H @ P @ system.H.mT), deviations(system.R))

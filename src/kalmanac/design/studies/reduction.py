@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.boundary import checks
-from kalmanac.boundary.checks import Array, Names
+from kalmanac.boundary.checks import Array, Flags, Names
 from kalmanac.boundary.result import listed
 from kalmanac.design import subspaces
 from kalmanac.design.studies.pairing import sum_name
@@ -16,7 +16,7 @@ from kalmanac.model import measures
 from kalmanac.model.dynamics import Continuous, Linear
 from kalmanac.model.model import Model
 from kalmanac.model.sensor import Sensor
-from kalmanac.timeline.imagined import Rows
+from kalmanac.timeline.imagined import ImaginedRows
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class _Parts:
     C: Array
     x0: Array
     P0: Array
-    diffuse: subspaces.Flags
+    diffuse: Flags
 
     def projected(self, T: Array, back: Array, states: Sequence[str]) -> "_Parts":
         """The model of T x, with x taken to be ``back T x``."""
@@ -86,7 +86,7 @@ def reduce_model(
     dt : float, optional
         The time between readings, to whiten a continuous state that a sensor sees.
     """
-    constant = Rows.length(model, None) is None and not getattr(
+    constant = ImaginedRows.length(model, None) is None and not getattr(
         model.dynamics, "functions_of_time", False
     )
     if not (model.is_linear and constant and all(s.R is not None for s in model.sensors.values())):

@@ -23,7 +23,7 @@ from kalmanac.estimation.batch import jobs, whole_log
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.paths import simulate
 from kalmanac.model.model import Model
-from kalmanac.timeline.imagined import Rows, Timetable
+from kalmanac.timeline.imagined import ImaginedRows, Timetable
 
 # A batch is the unit of work and of seeding. Its size follows from the problem alone, never from
 # the machine, so that the answer does not depend on where it ran.
@@ -57,7 +57,7 @@ class Trial:
 
     design: Model
     truth: Model
-    rows: Rows
+    rows: ImaginedRows
     mapping: Array
     options: Options
     form: str
@@ -174,8 +174,8 @@ def monte_carlo(
     progress : callable ``progress(done, total)``, optional
     """
     truth = design if truth is None else truth
-    rows = Rows.of(truth, steps, dt=dt, t=t, u=u, at=at, params=params, schedule=schedule)
-    Rows.length(design, len(rows))
+    rows = ImaginedRows.of(truth, steps, dt=dt, t=t, u=u, at=at, params=params, schedule=schedule)
+    ImaginedRows.length(design, len(rows))
     runs, (state_map, error_map) = (
         checks.count("runs", runs, least=1),
         pairing.state_maps(design, truth, mapping),

@@ -12,12 +12,12 @@ from kalmanac.boundary.checks import Array, Names
 from kalmanac.boundary.result import Drawn, deviations
 from kalmanac.design import doubling
 from kalmanac.design.riccati import corrected
-from kalmanac.design.system import System, refuse_diffuse, warn_of_delays
+from kalmanac.design.system import StackedPath, refuse_diffuse, warn_of_delays
 from kalmanac.errors import InputError, NumericalError
 from kalmanac.estimation.batch.panels import time_panel
 from kalmanac.figures import Line, Marks, Panel
 from kalmanac.model.model import Model
-from kalmanac.timeline.imagined import Rows
+from kalmanac.timeline.imagined import ImaginedRows
 
 Plan = NDArray[np.intp]
 
@@ -93,10 +93,10 @@ def schedule_sensors(
     weights : dict of state name to float, (k, n) array, or (T, k, n) array
         T, which picks the errors that matter and brings them to one unit.
     """
-    rows = Rows.of(model, steps, dt=dt, t=t, u=u, at=at, params=params)
+    rows = ImaginedRows.of(model, steps, dt=dt, t=t, u=u, at=at, params=params)
     refuse_diffuse(model, "A schedule")
     warn_of_delays(model)
-    system = System.of(model, rows, at)
+    system = StackedPath.of(model, rows, at)
     if system.C.any() or any(sensor.moves is not None for sensor in model.sensors.values()):
         raise InputError(
             "A schedule takes sensors without C= or moves=. Leave those out of the model."
@@ -142,7 +142,7 @@ def _costs(weights: Any, states: tuple[str, ...], T: int) -> Array:
 class _Problem:
     """The sensors, padded to one size so that many plans can run side by side."""
 
-    def __init__(self, system: System, costs: Array) -> None:
+    def __init__(self, system: StackedPath, costs: Array) -> None:
         self.system, self.costs = system, costs
         (T, _, n), self.count, m = system.H.shape, len(system.sensors), max(system.sensors.values())
         self.H, self.R = np.zeros((T, self.count, m, n)), np.tile(np.eye(m), (T, self.count, 1, 1))

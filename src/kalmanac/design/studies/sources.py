@@ -8,14 +8,14 @@ import numpy as np
 from kalmanac.boundary.checks import Array, Flags
 from kalmanac.design import subspaces
 from kalmanac.design.studies.study import Study
-from kalmanac.design.system import System
+from kalmanac.design.system import StackedPath
 from kalmanac.estimation.binding.parts import with_parts
 from kalmanac.model.dynamics import Linear, Nonlinear
 from kalmanac.model.model import Model
 
 
 @dataclass(frozen=True)
-class Source:
+class TruthSource:
     """One part of the truth's P0, Q, R and C."""
 
     name: str
@@ -25,7 +25,7 @@ class Source:
     C: Array
 
 
-def split(study: Study) -> Iterator[Source]:
+def split(study: Study) -> Iterator[TruthSource]:
     """The finest independent parts: entries that are correlated, or of one block, stay together."""
     model, truth = study.truth_model, study.truth
     n, density = len(truth.states), _density(model, truth)
@@ -42,7 +42,7 @@ def split(study: Study) -> Iterator[Source]:
         if names := dict.fromkeys(labels[i] for i in group if active[i]):
             x, w, v = np.split(np.isin(np.arange(len(labels)), group), [n, n + r])
             Q = _process_noise(study, w, bool((w & np.diag(density)).any()))
-            yield Source(
+            yield TruthSource(
                 _joined(list(names)),
                 truth.P0 * np.outer(x, x),
                 Q,
@@ -81,7 +81,7 @@ def _noise_labels(model: Model, count: int) -> list[str]:
     return labels
 
 
-def _sensor_labels(truth: System) -> list[str]:
+def _sensor_labels(truth: StackedPath) -> list[str]:
     return [f"sensor {name}" for name, size in truth.sensors.items() for _ in range(size)]
 
 
@@ -94,7 +94,7 @@ def _separable(model: Model) -> bool:
     return _key(model) == "Q" or not callable(getattr(model.dynamics, "Qc", None))
 
 
-def _density(model: Model, truth: System) -> Flags:
+def _density(model: Model, truth: StackedPath) -> Flags:
     """Which entries of the covariance of w are ever other than 0."""
     if not _separable(model):
         return np.array([[truth.Q.any()]])
@@ -124,4 +124,4 @@ def _process_noise(study: Study, chosen: Flags, any_noise: bool) -> Array:
         return Q * mask
     dynamics = model.dynamics.replace(**{_key(model): given * mask})
     sensors = {name: sensor.replace(C=None) for name, sensor in model.sensors.items()}
-    return System.of(with_parts(model, dynamics, sensors), study.rows, study.truth.path).Q
+    return StackedPath.of(with_parts(model, dynamics, sensors), study.rows, study.truth.path).Q

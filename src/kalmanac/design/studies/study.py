@@ -9,23 +9,23 @@ from numpy.typing import ArrayLike
 from kalmanac.boundary.checks import Array, Flags, Names
 from kalmanac.boundary.memory import check_fits
 from kalmanac.design.studies import pairing
-from kalmanac.design.system import System, difference, path_of, refuse_diffuse, warn_of_delays
+from kalmanac.design.system import StackedPath, difference, path_of, refuse_diffuse, warn_of_delays
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError
 from kalmanac.estimation.batch import whole_log
 from kalmanac.model.dynamics import Linear
 from kalmanac.model.model import Model
 from kalmanac.model.sensor import Sensor
-from kalmanac.timeline.imagined import Rows
+from kalmanac.timeline.imagined import ImaginedRows
 
 
 @dataclass(frozen=True)
 class Study:
     """The truth's readings are cut down to the design's, which are its `columns`."""
 
-    rows: Rows
-    design: System
-    truth: System
+    rows: ImaginedRows
+    design: StackedPath
+    truth: StackedPath
     truth_model: Model
     mapping: Array
     columns: list[int]
@@ -39,14 +39,14 @@ class Study:
         cls,
         design: Model,
         truth: Model,
-        rows: Rows,
+        rows: ImaginedRows,
         at: ArrayLike | None,
         mapping: ArrayLike | None,
         gain: Any = None,
         consider: Names | None = None,
     ) -> "Study":
         """Linearise both along the truth's path, and run the design's filter."""
-        Rows.length(design, len(rows))
+        ImaginedRows.length(design, len(rows))
         state_map, error_map = pairing.state_maps(design, truth, mapping)
         check_priors(design, truth, gain)
         warn_of_delays(design, truth)
@@ -54,7 +54,7 @@ class Study:
         check_fits(f"A study of {len(rows):,} rows", size, "Take fewer, longer steps.")
         path = None if design.is_linear and truth.is_linear else path_of(truth, rows, at)
         own_path = None if path is None else path @ state_map.T + design.x0 * ~state_map.any(axis=1)
-        actual, believed = System.of(truth, rows, path), System.of(design, rows, own_path)
+        actual, believed = StackedPath.of(truth, rows, path), StackedPath.of(design, rows, own_path)
         columns = pairing.sensor_columns(believed.sensors, actual.sensors)
         believed = replace(believed, read=believed.read & actual.read[:, columns])
         if path is not None:  # What the truth lacks is 0 there, though linearised at its prior.
@@ -92,7 +92,7 @@ def check_priors(design: Model, truth: Model, gain: Any) -> None:
     refuse_diffuse(truth, "The truth of a study")
 
 
-def _from_zero(system: System, extra: Any, model: Model) -> System:
+def _from_zero(system: StackedPath, extra: Any, model: Model) -> StackedPath:
     """Measure some states from 0, and not from their x0."""
     values = dict(zip(model.states, model.x0, strict=True))
     shift = np.array([values.get(name, 0.0) for name in system.states]) * extra
@@ -103,7 +103,7 @@ def _from_zero(system: System, extra: Any, model: Model) -> System:
 
 
 def filtered(
-    model: Model, system: System, gain: Any = None, consider: Names | None = None
+    model: Model, system: StackedPath, gain: Any = None, consider: Names | None = None
 ) -> tuple[Array, Array]:
     """The gains (T, n, m) of a model's filter, taken sensor after sensor, and its P (T, n, n)."""
     n, parts = len(system.states), system.slices
@@ -138,7 +138,7 @@ def filtered(
     return np.concatenate([seen.K for seen in est.sensors.values()], axis=-1), est.P
 
 
-def all_at_once(K: Array, system: System) -> Array:
+def all_at_once(K: Array, system: StackedPath) -> Array:
     """The one gain that does what the sensors' gains do in turn."""
     K = K.copy()
     for own in () if system.C.any() else system.slices.values():

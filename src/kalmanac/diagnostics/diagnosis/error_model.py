@@ -19,7 +19,7 @@ from kalmanac.model.assembly import diagonal
 Indices = NDArray[np.intp]
 
 
-class Linearized(NamedTuple):
+class ErrorModel(NamedTuple):
     """``x[k+1] = F x[k] + push[k] + w`` over T rows, and N readings ``y = h x + v``."""
 
     x0: Array
@@ -38,7 +38,7 @@ class Linearized(NamedTuple):
     row: Indices
     """(N,) the row that each reading describes."""
 
-    def with_states(self, F: Array, Q: Array, P0: Array) -> "Linearized":
+    def with_states(self, F: Array, Q: Array, P0: Array) -> "ErrorModel":
         """With more states, which nothing sees yet. Its F, Q and h are fresh, to be filled in."""
         n, size = len(self.x0), len(self.x0) + len(P0)
 
@@ -94,7 +94,7 @@ class Shocks(NamedTuple):
 class Runner:
     """Filters systems of one shape. Binding a kernel costs more than a pass, so it is done once."""
 
-    def __init__(self, form: Form, like: Linearized) -> None:
+    def __init__(self, form: Form, like: ErrorModel) -> None:
         given = like.x0, like.P0, like.F, like.Q, like.push, like.y, like.h, like.r
         self._inputs = [*(np.empty(M.shape) for M in given), np.empty(len(like.push) + 1)]
         self._outputs = [np.empty(M.shape) for M in (like.y, like.y, like.h)]
@@ -104,7 +104,7 @@ class Runner:
         args = form, x0, P0, _sizes(like), *map(Table, tables)
         self._run = Kernel(_forward, *args, backend="native").runner()
 
-    def __call__(self, system: Linearized, gains: bool = False) -> Filtered:
+    def __call__(self, system: ErrorModel, gains: bool = False) -> Filtered:
         if system.row is not self._row:
             self._row, self._turns = system.row, _turns(system)
         order, first = self._turns
@@ -116,7 +116,7 @@ class Runner:
         return Filtered(*_as_listed(self._outputs[: 2 + gains], order))
 
 
-def shocks(system: Linearized, run: Filtered) -> tuple[Shocks, Shocks]:
+def shocks(system: ErrorModel, run: Filtered) -> tuple[Shocks, Shocks]:
     """Shocks to each reading alone, (N,), and to each state on reaching each row, (T, n)."""
     order, first = _turns(system)
     readings = Shocks(np.empty_like(system.y), np.empty_like(system.y))
@@ -126,7 +126,7 @@ def shocks(system: Linearized, run: Filtered) -> tuple[Shocks, Shocks]:
     return Shocks(*_as_listed(readings, order)), states
 
 
-def _turns(system: Linearized) -> tuple[Indices | None, Array]:
+def _turns(system: ErrorModel) -> tuple[Indices | None, Array]:
     """The order of the readings in time, if it is another, and where each row's begin in that."""
     row, first = system.row, np.zeros(len(system.push) + 1)
     first[1:] = np.bincount(row, minlength=len(system.push)).cumsum()
@@ -146,7 +146,7 @@ def _as_listed(arrays: Iterable[Array], order: Indices | None) -> list[Array]:
     return _in_order(arrays, back)
 
 
-def _sizes(system: Linearized) -> Array:
+def _sizes(system: ErrorModel) -> Array:
     """The rows, and the stride through F and Q: as values, so that one kernel serves for all."""
     return np.array([len(system.push), len(system.F) > 1], float)
 

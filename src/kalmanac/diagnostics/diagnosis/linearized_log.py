@@ -10,7 +10,7 @@ from scipy.fft import next_fast_len
 
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis import recording, sources
-from kalmanac.diagnostics.diagnosis.error_model import Filtered, Indices, Linearized, Runner
+from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Filtered, Indices, Runner
 from kalmanac.diagnostics.diagnosis.recording import Path
 from kalmanac.diagnostics.innovations.scores import FEWEST
 from kalmanac.diagnostics.innovations.spectrum import grid
@@ -51,7 +51,7 @@ class Channel:
         return cells, next_fast_len(2 * int(cells[-1] + 1), True), where.step / where.cells_a_step
 
 
-class Part(tuple[Channel, ...]):
+class Channels(tuple[Channel, ...]):
     """The channels that a fault sits in: a whole sensor, or one of its components."""
 
     @property
@@ -81,7 +81,7 @@ class _Scalars(NamedTuple):
     expected: Array
 
 
-class Scene:
+class LinearizedLog:
     """A model linearised along a path, over the rows `start` to `stop` of its log.
 
     Attributes
@@ -120,10 +120,10 @@ class Scene:
         if (F[0] == F).all() and (Q[0] == Q).all() and np.ptp(self.dt) <= 1e-9 * self.dt[0]:
             F, Q, self.dt = F[:1], Q[:1], self.dt[:1]
         (x0, P0), noise = self._prior(), (scalars.r, scalars.rounding)
-        self.system = Linearized(x0, P0, F, Q, push, scalars.y, scalars.h, *noise, self.row)
+        self.system = ErrorModel(x0, P0, F, Q, push, scalars.y, scalars.h, *noise, self.row)
         self.channels = list(self._channels(scalars))
 
-    def mixed(self, system: Linearized) -> Linearized:
+    def mixed(self, system: ErrorModel) -> ErrorModel:
         """With correlated components turned into independent ones of the same variances."""
         if self._unmix is None:
             return system
@@ -132,25 +132,25 @@ class Scene:
         both = sigma * (self._unmix @ (np.column_stack([system.y, system.h]) / sigma))
         return system._replace(y=both[:, 0], h=both[:, 1:])
 
-    def filtered(self, system: Linearized, gains: bool = False) -> Filtered:
+    def filtered(self, system: ErrorModel, gains: bool = False) -> Filtered:
         """Run the filter of a changed system."""
         if (shape := system.F.shape) not in self._runners:
             self._runners[shape] = Runner(self.form, system)
         return self._runners[shape](self.mixed(system), gains)
 
     @cached_property
-    def sensors(self) -> list[Part]:
+    def sensors(self) -> list[Channels]:
         """Each sensor whole."""
         names = dict.fromkeys(channel.sensor for channel in self.channels)
-        return [Part(c for c in self.channels if c.sensor == name) for name in names]
+        return [Channels(c for c in self.channels if c.sensor == name) for name in names]
 
     @cached_property
-    def singles(self) -> list[Part]:
+    def singles(self) -> list[Channels]:
         """Each component alone."""
-        return [Part([channel]) for channel in self.channels]
+        return [Channels([channel]) for channel in self.channels]
 
     @cached_property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[Channels]:
         """Each component alone, and each sensor whole."""
         return self.singles + [sensor for sensor in self.sensors if len(sensor) > 1]
 
@@ -166,7 +166,7 @@ class Scene:
         links: Array = np.abs(self.system.F).max(axis=0)
         return links
 
-    def factors(self, part: Part, factor: float) -> Array:
+    def factors(self, part: Channels, factor: float) -> Array:
         """For each component of a part's sensor: `factor` if it is in the part, and else 1."""
         size = self.job.line.sensors[part.sensor].z.shape[2]
         return np.where(np.isin(range(size), [channel.index for channel in part]), factor, 1.0)
@@ -180,7 +180,7 @@ class Scene:
         return values
 
     @cached_property
-    def noises(self) -> dict[sources.Source, Array]:
+    def noises(self) -> dict[sources.NoiseSource, Array]:
         """Each source of process noise, and its share of Q."""
         found, Q = sources.sources_of(self.model, self.job, self.path), self.system.Q
         if len(found) == 1 and self.job.model is self.model:

@@ -10,9 +10,9 @@ from kalmanac.engine import Table, Value, branch, choose, fold, tree_map
 from kalmanac.equations.linalg import sandwich
 from kalmanac.estimation.batch.passes import Job
 from kalmanac.estimation.core import steps
-from kalmanac.estimation.core.driver import Log, store
+from kalmanac.estimation.core.driver import RowTables, store
 from kalmanac.estimation.core.linearization import Point
-from kalmanac.estimation.core.motions import Motion, Move, Tick
+from kalmanac.estimation.core.motions import Motion, Move, StepInput
 from kalmanac.estimation.core.steps import System
 
 
@@ -52,7 +52,7 @@ class _Weighted(NamedTuple):
     motion: Motion
     weights: Value
 
-    def __call__(self, at: Point, tick: Tick) -> Move:
+    def __call__(self, at: Point, tick: StepInput) -> Move:
         move = self.motion(at, tick)
         return move._replace(Q=move.Q * self.weights)
 
@@ -99,7 +99,9 @@ def _covariance(path: Path, P: Value, k: Value) -> Value:
     return np.diag(path.std[k] ** 2) if P is None else P[k]
 
 
-def _moves(system: System, log: Log, path: Path, rows: Table, count: Value, out: Value) -> None:
+def _moves(
+    system: System, log: RowTables, path: Path, rows: Table, count: Value, out: Value
+) -> None:
     space, n = system.space, system.space.dimension
 
     def further(k: Value, so_far: Moves) -> Moves:
@@ -127,7 +129,9 @@ def _moves(system: System, log: Log, path: Path, rows: Table, count: Value, out:
     fold(0.0, count, leg, ())
 
 
-def _seen(system: System, log: Log, path: Path, row_of: Table, span: Value, out: Value) -> None:
+def _seen(
+    system: System, log: RowTables, path: Path, row_of: Table, span: Value, out: Value
+) -> None:
     ((name, observer),) = system.observers.items()
     space = system.space
 

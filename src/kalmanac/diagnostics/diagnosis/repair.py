@@ -12,9 +12,9 @@ from scipy import fft
 
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis import error_model
-from kalmanac.diagnostics.diagnosis.error_model import Filtered, Linearized, Shocks
+from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Filtered, Shocks
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized_log import Channel, Part, Scene
+from kalmanac.diagnostics.diagnosis.linearized_log import Channel, Channels, LinearizedLog
 from kalmanac.model.model import Model
 
 # Below these a clue is too faint for any repair to earn its price, so none is proposed.
@@ -34,7 +34,7 @@ class Parameter(NamedTuple):
     high: float = np.inf
 
 
-class Clues:
+class Residuals:
     """What is left in the innovations of a system that has had some repairs.
 
     Attributes
@@ -46,7 +46,9 @@ class Clues:
         `lines` and `memories`, which spares the costly candidates when a cheap one will do.
     """
 
-    def __init__(self, scene: Scene, system: Linearized, claims: Set[Hashable] = frozenset()):
+    def __init__(
+        self, scene: LinearizedLog, system: ErrorModel, claims: Set[Hashable] = frozenset()
+    ):
         self.scene, self.system, self.claims = scene, system, claims
         self.run = self.left = scene.filtered(system, gains=True)
 
@@ -120,14 +122,14 @@ class Clues:
 class Repair(ABC):
     """One way in which a model may be wrong, at one place, with a few numbers left to fit."""
 
-    scene: Scene
+    scene: LinearizedLog
 
     idle_at_start: ClassVar[bool] = True
     """Whether the parameters' starts change nothing, which saves a pass of the filter."""
 
     @classmethod
     @abstractmethod
-    def proposals(cls, clues: Clues) -> Iterable[Self]:
+    def proposals(cls, clues: Residuals) -> Iterable[Self]:
         """The repairs of this kind that are worth trying."""
 
     @property
@@ -140,7 +142,7 @@ class Repair(ABC):
         """The numbers to fit."""
 
     @abstractmethod
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         """The system with this repair. The given one must be left as it is."""
 
     @abstractmethod
@@ -156,7 +158,9 @@ class Repair(ABC):
         """Log-likelihood to earn beyond the usual price: for a search, or for being far-fetched."""
         return 0.0
 
-    def revised(self, values: Array, look: Callable[["Repair", Array], Clues]) -> "Repair | None":
+    def revised(
+        self, values: Array, look: Callable[["Repair", Array], Residuals]
+    ) -> "Repair | None":
         """A better version, if it rests on choices that other repairs may have changed."""
         return None
 
@@ -165,14 +169,14 @@ class Repair(ABC):
         return False
 
 
-def shifted(system: Linearized, channel: Channel, offsets: Array | float) -> Linearized:
+def shifted(system: ErrorModel, channel: Channel, offsets: Array | float) -> ErrorModel:
     """With something known taken off a channel's readings."""
     y = system.y.copy()
     y[channel.at] -= offsets
     return system._replace(y=y)
 
 
-def pushed(system: Linearized, moves: Array) -> Linearized:
+def pushed(system: ErrorModel, moves: Array) -> ErrorModel:
     """With moves, (T, n) or (1, n), added to the model's own states at each step."""
     push = system.push.copy()
     push[:, : moves.shape[1]] += moves
@@ -186,7 +190,7 @@ def fresh_name(model: Model, stem: str) -> str:
     return next(name for name in names if name not in taken)
 
 
-def on_sensor(model: Model, part: Part, kind: str) -> dict[str, Any]:
+def on_sensor(model: Model, part: Channels, kind: str) -> dict[str, Any]:
     """The arguments that place a block on these channels."""
     stem = f"{part.sensor}_{kind}"
     return {

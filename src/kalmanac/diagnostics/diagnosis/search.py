@@ -17,9 +17,9 @@ from kalmanac.diagnostics import scoring
 from kalmanac.diagnostics.diagnosis.causes import REPAIRS
 from kalmanac.diagnostics.diagnosis.causes.noise import ProcessNoise, SensorNoise
 from kalmanac.diagnostics.diagnosis.causes.offsets import Bias
-from kalmanac.diagnostics.diagnosis.error_model import Filtered, Linearized
-from kalmanac.diagnostics.diagnosis.linearized_log import Scene
-from kalmanac.diagnostics.diagnosis.repair import CERTAIN, Clues, Repair
+from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Filtered
+from kalmanac.diagnostics.diagnosis.linearized_log import LinearizedLog
+from kalmanac.diagnostics.diagnosis.repair import CERTAIN, Repair, Residuals
 from kalmanac.diagnostics.scoring import Axes, Misfit
 
 MOST_REPAIRS = 6
@@ -43,7 +43,7 @@ class Entry(NamedTuple):
     gain: float = 0.0
 
 
-class Fit(NamedTuple):
+class RepairSet(NamedTuple):
     """Some repairs, fitted together."""
 
     entries: tuple[Entry, ...]
@@ -66,7 +66,7 @@ class Fitted(NamedTuple):
     rivals: tuple["Fitted", ...] = ()
 
 
-def repaired(scene: Scene, entries: Sequence[Entry]) -> Linearized:
+def repaired(scene: LinearizedLog, entries: Sequence[Entry]) -> ErrorModel:
     """The system with these repairs, in the order of their table."""
     system = scene.system
     for repair, _, values, _ in sorted(
@@ -79,13 +79,13 @@ def repaired(scene: Scene, entries: Sequence[Entry]) -> Linearized:
 class Search:
     """The search of one scene, in which a right model gets a repair with chance `false_alarm`."""
 
-    def __init__(self, scene: Scene, false_alarm: float) -> None:
+    def __init__(self, scene: LinearizedLog, false_alarm: float) -> None:
         self.scene = scene
         # Each kind has an equal share of the chance; each further parameter pays Schwarz's price.
         self._entry_price = float(chdtri(1, false_alarm / len(REPAIRS))) / 2
         self._parameter_price = float(np.log(max(len(scene.row), 1))) / 2
-        self._rounds: dict[frozenset[Repair], list[Fit]] = {}
-        self._fits: dict[frozenset[Repair], Fit] = {}
+        self._rounds: dict[frozenset[Repair], list[RepairSet]] = {}
+        self._fits: dict[frozenset[Repair], RepairSet] = {}
         self._runs: dict[tuple[tuple[Repair, bytes], ...], Filtered] = {}
         self._starts: dict[Repair, bytes] = {}
 
@@ -102,10 +102,10 @@ class Search:
             for i, entry in enumerate(fit.entries)
         ]
 
-    def _is_thorough(self, fit: Fit) -> bool:
+    def _is_thorough(self, fit: RepairSet) -> bool:
         return self.scene.detailed and len(fit.entries) <= _THOROUGH
 
-    def _changes(self, fit: Fit, most: int) -> Iterator[Fit]:
+    def _changes(self, fit: RepairSet, most: int) -> Iterator[RepairSet]:
         """The best with one more repair, then the best with something else in the place of each."""
         if len(fit.entries) < most:
             trials = self._extended(fit, fit.score + _CLOSE)
@@ -119,7 +119,7 @@ class Search:
                 if len(entry.values) > 1:
                     yield from self._retuned(rest, fit.score)
 
-    def _retuned(self, fit: Fit, target: float) -> Iterator[Fit]:
+    def _retuned(self, fit: RepairSet, target: float) -> Iterator[RepairSet]:
         """With Q and every R freed at once: two plain faults can pass for one elaborate one."""
         clues, entries = self._clues(fit.entries), list(fit.entries)
         for repair in (*SensorNoise.proposals(clues), *ProcessNoise.proposals(clues)):
@@ -134,7 +134,7 @@ class Search:
             ]
             yield trial._replace(entries=tuple(entries))
 
-    def _rivals(self, fit: Fit, i: int) -> tuple[Fitted, ...]:
+    def _rivals(self, fit: RepairSet, i: int) -> tuple[Fitted, ...]:
         """What would do as well in the place of repair i, or of it and one other together."""
         replaced = [{i, j} for j in (i, *range(len(fit.entries)))]
         kept = [[e for k, e in enumerate(fit.entries) if k not in gone] for gone in replaced]
@@ -147,11 +147,11 @@ class Search:
             and not any(rival.repair.claims & entry.repair.claims for entry in fit.entries)
         )
 
-    def _clues(self, entries: Sequence[Entry]) -> Clues:
+    def _clues(self, entries: Sequence[Entry]) -> Residuals:
         claims = set().union(*(entry.repair.claims for entry in entries))
-        return Clues(self.scene, repaired(self.scene, entries), claims)
+        return Residuals(self.scene, repaired(self.scene, entries), claims)
 
-    def _extended(self, fit: Fit, target: float) -> list[Fit]:
+    def _extended(self, fit: RepairSet, target: float) -> list[RepairSet]:
         """Each candidate added to a fit, the best first; without those far short of `target`."""
         if (key := _repairs(fit.entries)) not in self._rounds:
             self._runs.clear()
@@ -169,7 +169,7 @@ class Search:
             self._rounds[key] = sorted(trials, key=_score, reverse=True)
         return self._rounds[key]
 
-    def _candidates(self, fit: Fit, clues: Clues) -> Iterable[list[Entry]]:
+    def _candidates(self, fit: RepairSet, clues: Residuals) -> Iterable[list[Entry]]:
         def each() -> Iterator[list[Entry]]:
             for kind in REPAIRS if np.isfinite(clues.run.loglik) else ():
                 proposals = list(kind.proposals(clues))
@@ -183,7 +183,7 @@ class Search:
             return each()
         return sorted(each(), key=partial(self._prospect, fit), reverse=True)[:_SHORTLIST]
 
-    def _prospect(self, fit: Fit, entries: Sequence[Entry]) -> float:
+    def _prospect(self, fit: RepairSet, entries: Sequence[Entry]) -> float:
         """The score after two steps in which only the last repair moves."""
         return self._climbed(entries[-1:], fit.score, held=entries[:-1], steps=2).score
 
@@ -194,10 +194,10 @@ class Search:
         price = self._entry_price + np.log(among) + (len(start) - 1) * self._parameter_price
         return Entry(repair, price + repair.surcharge, start)
 
-    def _without(self, fit: Fit, i: int) -> Fit:
+    def _without(self, fit: RepairSet, i: int) -> RepairSet:
         return self._fitted(fit.entries[:i] + fit.entries[i + 1 :])
 
-    def _pruned(self, fit: Fit) -> Fit:
+    def _pruned(self, fit: RepairSet) -> RepairSet:
         while fit.entries:
             doubtful = (i for i, e in enumerate(fit.entries) if not _is_secure(e, fit.errors[i]))
             rest = max((self._without(fit, i) for i in doubtful), key=_score, default=None)
@@ -206,12 +206,12 @@ class Search:
             fit = _credited(rest, fit, rest.entries[-1].gain) if rest.entries else rest
         return fit
 
-    def _revised(self, fit: Fit) -> Fit:
+    def _revised(self, fit: RepairSet) -> RepairSet:
         for i in range(len(fit.entries)):
             repair, price, values, gain = fit.entries[i]
             others = fit.entries[:i] + fit.entries[i + 1 :]
 
-            def look(new: Repair, own: Array, others: tuple[Entry, ...] = others) -> Clues:
+            def look(new: Repair, own: Array, others: tuple[Entry, ...] = others) -> Residuals:
                 return self._clues([*others, Entry(new, 0.0, own)])
 
             if (new := repair.revised(values, look)) is not None:
@@ -222,14 +222,14 @@ class Search:
                 fit = trial if trial.score > fit.score - _TOLERANCE else fit
         return fit
 
-    def _fitted(self, entries: Sequence[Entry]) -> Fit:
+    def _fitted(self, entries: Sequence[Entry]) -> RepairSet:
         if (key := _repairs(entries)) not in self._fits:
             self._fits[key] = self._climbed(entries, -np.inf)
         return self._fits[key]
 
     def _climbed(
         self, entries: Sequence[Entry], target: float, held: Sequence[Entry] = (), steps: int = 0
-    ) -> Fit:
+    ) -> RepairSet:
         """Fit the repairs together, unless the score plainly cannot reach `target`."""
         price = sum(entry.price for entry in [*held, *entries])
         edges = np.cumsum([0, *(len(entry.values) for entry in entries)]).tolist()
@@ -254,14 +254,14 @@ class Search:
 
         start = np.concatenate([np.zeros(0), *(entry.values for entry in entries)])
         if not len(start):
-            return Fit(at(start), self._run(at(start)).loglik, (start,) * len(entries))
+            return RepairSet(at(start), self._run(at(start)).loglik, (start,) * len(entries))
         axes = _axes(entries)
         local = scoring.climb(
             evaluate, axes, start, tolerance=_TOLERANCE, most=steps or _STEPS, hopeless=hopeless
         ).local
         errors = np.sqrt(np.abs(np.diagonal(scoring.inverse(local.information))))
         errors = errors * axes.sizes(local.point)
-        return Fit(at(local.point), local.loglik, tuple(errors[own] for own in places))
+        return RepairSet(at(local.point), local.loglik, tuple(errors[own] for own in places))
 
     def _run(self, entries: Sequence[Entry]) -> Filtered:
         """A round tries every candidate at the same values of the other repairs, so keep those."""
@@ -276,7 +276,7 @@ class Search:
         return run
 
 
-def _credited(trial: Fit, before: Fit, gain: float) -> Fit:
+def _credited(trial: RepairSet, before: RepairSet, gain: float) -> RepairSet:
     """With the gain of its last repair, which takes over that of any that it displaced."""
     *kept, new = trial.entries
     displaced = sum(e.gain for e in before.entries if e.repair not in _repairs(trial.entries))
@@ -296,11 +296,11 @@ def _is_secure(entry: Entry, errors: Array) -> bool:
     return bool(np.abs(entry.values / errors).min() ** 2 > _SECURE * entry.price)
 
 
-def _adds_bias(trial: Fit) -> bool:
+def _adds_bias(trial: RepairSet) -> bool:
     return isinstance(trial.entries[-1].repair, Bias)
 
 
-def _score(fit: Fit) -> float:
+def _score(fit: RepairSet) -> float:
     return fit.score
 
 

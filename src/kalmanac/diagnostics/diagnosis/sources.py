@@ -25,7 +25,7 @@ _LOUDER = 1001.0
 _FEW = 6
 
 
-class Source(NamedTuple):
+class NoiseSource(NamedTuple):
     """Some entries of w: the base's, or the given axes of a block."""
 
     name: str
@@ -34,21 +34,21 @@ class Source(NamedTuple):
     axes: tuple[int, ...] = ()
 
 
-def sources_of(model: Model, job: Job, path: Path) -> list[Source]:
+def sources_of(model: Model, job: Job, path: Path) -> list[NoiseSource]:
     """Each set of entries of w that is independent of the rest, and is not silent."""
     used = _pattern(model, job, path)
     if used is None:
-        return [Source("", ())]
+        return [NoiseSource("", ())]
     named = model._noise_sources
     owner = {i: name for name, entries in named.items() for i in entries}
     found = []
     for group in groups(used):
         if owner[group[0]] not in model.blocks and used[group[0], group[0]]:
-            found.append(Source(", ".join(owner[i] for i in group), tuple(group)))
+            found.append(NoiseSource(", ".join(owner[i] for i in group), tuple(group)))
     for name, block in model.blocks.items():
         for i, entries in enumerate(np.split(np.array(named[name]), len(block.axes))):
             if used[entries, entries].any():
-                found.append(Source(block.axes[i], tuple(entries.tolist()), name, (i,)))
+                found.append(NoiseSource(block.axes[i], tuple(entries.tolist()), name, (i,)))
     return found if len(found) <= _FEW else _in_families(found)
 
 
@@ -57,7 +57,7 @@ def _pattern(model: Model, job: Job, path: Path) -> Array | None:
     noise = getattr(model.dynamics, edits.noise_name(model.dynamics))
     motion, line = job.system.motion, job.line
     if callable(noise):
-        if not isinstance(motion, motions.Mapping):
+        if not isinstance(motion, motions.StepFunction):
             return None
         dt = np.broadcast_to(line.dt, max(line.length - 1, 1))
         rows = np.linspace(0, len(dt) - 1, 5).astype(int)
@@ -68,20 +68,22 @@ def _pattern(model: Model, job: Job, path: Path) -> Array | None:
     return sizes
 
 
-def _in_families(sources: Sequence[Source]) -> list[Source]:
-    families: dict[tuple[str, str | None], list[Source]] = {}
+def _in_families(sources: Sequence[NoiseSource]) -> list[NoiseSource]:
+    families: dict[tuple[str, str | None], list[NoiseSource]] = {}
     for source in sources:
         stem = source.block or source.name.split(", ")[0].rpartition("_")[0] or source.name
         families.setdefault((stem, source.block), []).append(source)
     return [
-        Source(stem, sum((s.entries for s in kin), ()), block, sum((s.axes for s in kin), ()))
+        NoiseSource(stem, sum((s.entries for s in kin), ()), block, sum((s.axes for s in kin), ()))
         if len(kin) > 1
         else kin[0]
         for (stem, block), kin in families.items()
     ]
 
 
-def share(model: Model, job: Job, path: Path, rows: Indices, source: Source, Q: Array) -> Array:
+def share(
+    model: Model, job: Job, path: Path, rows: Indices, source: NoiseSource, Q: Array
+) -> Array:
     """The part of each step's Q, (K, n, n), that comes from one source."""
     weights = None
     if isinstance(model.dynamics, Nonlinear):
@@ -93,11 +95,11 @@ def share(model: Model, job: Job, path: Path, rows: Indices, source: Source, Q: 
     return (raised[: len(Q)] - Q) / (_LOUDER - 1)
 
 
-def _factors(source: Source, factor: float, size: int) -> Array:
+def _factors(source: NoiseSource, factor: float, size: int) -> Array:
     return np.where(np.isin(np.arange(size), source.entries), factor, 1.0)
 
 
-def louder(model: Model, source: Source, factor: float) -> Model:
+def louder(model: Model, source: NoiseSource, factor: float) -> Model:
     """The model with one source's variance multiplied."""
     if source.block is not None:
         return _louder_block(model, source.block, source.axes, factor)

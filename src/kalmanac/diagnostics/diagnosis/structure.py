@@ -7,7 +7,7 @@ import numpy as np
 
 from kalmanac.design.observable import of_matrices
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized_log import Scene
+from kalmanac.diagnostics.diagnosis.linearized_log import LinearizedLog
 from kalmanac.equations.forms import FORMS
 from kalmanac.estimation.batch import form_choice, passes
 from kalmanac.estimation.batch.passes import Job
@@ -17,7 +17,7 @@ _HARM = 0.01
 _USE_UD = 'Use form="ud" or form="sqrt", which need half the digits'
 
 
-def unobservable(scene: Scene) -> Iterator[Finding]:
+def unobservable(scene: LinearizedLog) -> Iterator[Finding]:
     """The combinations of states that this log never shows, and whose errors never die away."""
     system, n = scene.system, len(scene.states)
     # Along the path of a nonlinear model, rounding cannot be told from a weak view.

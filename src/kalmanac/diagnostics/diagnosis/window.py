@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from kalmanac.diagnostics.diagnosis.linearized_log import DETAILED_MOST, Scene
+from kalmanac.diagnostics.diagnosis.linearized_log import DETAILED_MOST, LinearizedLog
 from kalmanac.diagnostics.diagnosis.recording import Path
 from kalmanac.diagnostics.diagnosis.reporting import mended
 from kalmanac.diagnostics.diagnosis.search import Fitted, Search
@@ -37,10 +37,10 @@ def followed(model: Model, job: Job, form: str) -> tuple[Estimate, Path]:
     return Estimate(model, job, ran, done), path
 
 
-def scene_of(est: Estimate, path: Path) -> Scene:
+def scene_of(est: Estimate, path: Path) -> LinearizedLog:
     """The model linearised over all its log, or over the stretch that fits worst."""
     form = FORMS["ud" if isinstance(est._form, Factored) else "joseph"]
-    return Scene(est.model, est._job, form, path, _worst_stretch(est))
+    return LinearizedLog(est.model, est._job, form, path, _worst_stretch(est))
 
 
 def _worst_stretch(est: Estimate) -> range:
@@ -63,7 +63,7 @@ def _worst_stretch(est: Estimate) -> range:
     return range(int(steps[first]), int(steps[first + most - 1]) + 1)
 
 
-def explain(scene: Scene, options: Options, false_alarm: float) -> list[Fitted]:
+def explain(scene: LinearizedLog, options: Options, false_alarm: float) -> list[Fitted]:
     """The repairs that explain a scene.
 
     A linearisation is only as good as its path. So if the model is not linear, the first repair
@@ -77,11 +77,13 @@ def explain(scene: Scene, options: Options, false_alarm: float) -> list[Fitted]:
     return search.best()
 
 
-def _along_repaired(scene: Scene, fitted: Sequence[Fitted], options: Options) -> Scene:
+def _along_repaired(
+    scene: LinearizedLog, fitted: Sequence[Fitted], options: Options
+) -> LinearizedLog:
     """The given model, linearised along the path of the repaired one."""
     model = mended(scene.model, fitted)[0]
     job = jobs.bind(model, scene.job.line, options, None, scene.job.backend)
     better, size, n = followed(model, job, "auto")[1], len(scene.model.x0), len(scene.states)
     spreads = [P[:, :n, :n] for P in better[3:] if P is not None]
     path = Path(better.before[:, :size], better.after[:, :size], better.std[:, :n], *spreads)
-    return Scene(scene.model, scene.job, scene.form, path, scene.span)
+    return LinearizedLog(scene.model, scene.job, scene.form, path, scene.span)

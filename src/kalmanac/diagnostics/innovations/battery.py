@@ -9,7 +9,7 @@ import numpy as np
 
 from kalmanac.boundary import checks
 from kalmanac.diagnostics.innovations import scores
-from kalmanac.diagnostics.innovations.scores import Score
+from kalmanac.diagnostics.innovations.scores import Significance
 from kalmanac.diagnostics.innovations.shared import cross_spectra, line_source
 from kalmanac.diagnostics.innovations.whitened import Whitened, unscreened, whiten
 from kalmanac.errors import InputError, NumericalError
@@ -174,7 +174,7 @@ def _tested(est: Estimate, rate: float) -> InnovationTests:
     return InnovationTests(tuple(tests), rate, tuple(s for s in sensors if s not in usable))
 
 
-def _scores(w: Whitened) -> Iterator[tuple[str, Score]]:
+def _scores(w: Whitened) -> Iterator[tuple[str, Significance]]:
     yield "mean", scores.mean(w.e)
     yield "whiteness", scores.whiteness(w.e)
     if w.e.shape[1] > 1:  # For one component it would repeat the chi-squared test.

@@ -19,7 +19,7 @@ TOLERATED = 0.1
 """The share of its readings that a gate may reject before that is a fault in itself."""
 
 
-class Score(NamedTuple):
+class Significance(NamedTuple):
     statistic: float
     p_value: float
     detail: str
@@ -27,7 +27,7 @@ class Score(NamedTuple):
     frequency: float | None = None
 
 
-def worst(scores: Sequence[Score]) -> Score:
+def worst(scores: Sequence[Significance]) -> Significance:
     """The least likely of several scores, allowing for their number."""
     score = min(scores, key=lambda s: (s.p_value, -abs(s.statistic)))
     return score._replace(p_value=min(1.0, score.p_value * len(scores)))
@@ -66,17 +66,17 @@ def _uncorrelated(a: Array, b: Array) -> tuple[float, float]:
     return float(cosine), float(2 * stdtr(len(a) - 1, -t))
 
 
-def mean(e: Array) -> Score:
+def mean(e: Array) -> Significance:
     """``sqrt(N) mean(e)``, judged against the values' own spread so that a wrong R is no bias."""
     scores = []
     for j, values in components(e):
         size, root = values.mean(), np.sqrt(len(values))
         p = _uncorrelated(values, np.ones(len(values)))[1]
-        scores.append(Score(size * root, p, f"mean {size:+.2g} σ", j))
+        scores.append(Significance(size * root, p, f"mean {size:+.2g} σ", j))
     return worst(scores)
 
 
-def whiteness(e: Array) -> Score:
+def whiteness(e: Array) -> Significance:
     """Ljung-Box. Far into the tail its chi-squared law is up to twice too low, so p is doubled."""
     scores = []
     for j, values in components(e):
@@ -84,36 +84,38 @@ def whiteness(e: Array) -> Score:
         k = int(np.argmax(np.abs(r)))
         detail = f"autocorrelation {r[k]:+.2f} at lag {k + 1}"
         statistic, p = ljung_box(r, len(values))
-        scores.append(Score(statistic, 2 * p, detail, j))
+        scores.append(Significance(statistic, 2 * p, detail, j))
     return worst(scores)
 
 
-def covariance(e: Array) -> Score:
+def covariance(e: Array) -> Significance:
     """Each variance against 1, and each correlation against 0."""
     scores, present = [], ~np.isnan(e.T)
     for j, values in components(e):
         total, n = float(values @ values), len(values)
         detail = f"variance {total / n:.3g} times the claimed"
-        scores.append(Score(total / n, both_tails(total, n), detail, j))
+        scores.append(Significance(total / n, both_tails(total, n), detail, j))
         for i in range(j):
             if (both := present[i] & present[j]).sum() >= FEWEST:
                 r, p = _uncorrelated(e[:, i][both], e[:, j][both])
-                scores.append(Score(r, p, f"correlation {r:+.2f} with component {i}", j))
+                scores.append(Significance(r, p, f"correlation {r:+.2f} with component {i}", j))
     return worst(scores)
 
 
-def chi_squared(e: Array) -> Score:
+def chi_squared(e: Array) -> Significance:
     """The sum of NIS, in both tails; the statistic is its ratio to what is expected."""
     total, n = float(np.nansum(e**2)), int(np.sum(~np.isnan(e)))
-    return Score(total / n, both_tails(total, n), f"mean NIS {total / n:.3g} times the expected")
+    return Significance(
+        total / n, both_tails(total, n), f"mean NIS {total / n:.3g} times the expected"
+    )
 
 
-def largest(e: Array) -> Score:
+def largest(e: Array) -> Significance:
     """The largest innovation, which a long log's sums would drown."""
     size = np.abs(e)
     row, j = np.unravel_index(np.nanargmax(size), e.shape)
     p = min(1.0, np.sum(~np.isnan(e)) * chdtrc(1, size[row, j] ** 2))
-    return Score(size[row, j], p, f"{e[row, j]:+.3g} σ at reading {row:,}", int(j))
+    return Significance(size[row, j], p, f"{e[row, j]:+.3g} σ at reading {row:,}", int(j))
 
 
 def line_chance(power: float, n: int) -> float:
@@ -121,7 +123,7 @@ def line_chance(power: float, n: int) -> float:
     return float(max(1 - 2 * power / n, 0) ** ((n - 3) / 2))
 
 
-def peak(t: Array, e: Array) -> Score:
+def peak(t: Array, e: Array) -> Significance:
     """The highest line of the periodogram, as a multiple of the mean level."""
     scores, rows = [], None
     for j, values in components(e):
@@ -131,14 +133,14 @@ def peak(t: Array, e: Array) -> Score:
         height = power[k, j] / (values.var() or np.inf)
         p = min(1.0, len(frequency) * line_chance(height, len(values)))
         detail = f"peak {height:.3g} times the mean level at {frequency_text(frequency[k])}"
-        scores.append(Score(height, p, detail, j, float(frequency[k])))
+        scores.append(Significance(height, p, detail, j, float(frequency[k])))
     return worst(scores)
 
 
-def rejections(count: int, n: int) -> Score:
+def rejections(count: int, n: int) -> Significance:
     """A gate may drop stray readings; when it drops many, it hides a fault from the other tests."""
     p = float(bdtrc(count - 1, n, TOLERATED))
-    return Score(count / n, p, f"{count:,} of {n:,} readings ({count / n:.1%}) rejected")
+    return Significance(count / n, p, f"{count:,} of {n:,} readings ({count / n:.1%}) rejected")
 
 
 def frequency_text(frequency: float) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from kalmanac.diagnostics.innovations.scores import (
-    Score,
+    Significance,
     components,
     frequency_text,
     line_chance,
@@ -24,7 +24,7 @@ def channel_name(sensor: str, j: int, m: int) -> str:
     return sensor if m == 1 else f"{sensor}[{j}]"
 
 
-def cross_spectra(sensors: Mapping[str, Whitened]) -> dict[str, Score]:
+def cross_spectra(sensors: Mapping[str, Whitened]) -> dict[str, Significance]:
     """For each sensor, its strongest coherence within itself or with a sensor that is no slower."""
     if sum(w.e.shape[1] for w in sensors.values()) < 2:
         return {}
@@ -46,7 +46,7 @@ def cross_spectra(sensors: Mapping[str, Whitened]) -> dict[str, Score]:
             p = min(1.0, len(frequency) * pairs.sum() * np.exp(-power[at]))
             detail = f"coherence {coherence[at]:.2f} with {labels[j]} at "
             detail += frequency_text(frequency[f])
-            scores[name] = Score(power[at], p, detail, int(i), float(frequency[f]))
+            scores[name] = Significance(power[at], p, detail, int(i), float(frequency[f]))
     return scores
 
 

@@ -57,7 +57,7 @@ def _basis(tau: Array, lag: float) -> Array:
     return np.column_stack([1 / tau, np.full(len(tau), _FLICKER), tau / 3, _lag(tau / lag)])
 
 
-class _Curve(NamedTuple):
+class _AllanCurve(NamedTuple):
     tau: Array
     variance: Array
     weight: Array
@@ -93,7 +93,7 @@ def fit_terms(tau: Array, variance: Array, freedom: Array) -> Terms:
     """The fewest terms that explain a curve, whose points have so many degrees of `freedom`."""
     # Points less than an octave apart rest on the same data, so they share an octave's weight.
     share = np.minimum(np.gradient(np.log2(tau)), 1)
-    curve = _Curve(tau, variance, share / (2 / freedom + _MODEL_ERROR**2))
+    curve = _AllanCurve(tau, variance, share / (2 / freedom + _MODEL_ERROR**2))
     choices = list(product((False, True), repeat=2))
     best = min(curve.fit(flicker, walk, None) for flicker, walk in choices)
     if best[0] > 2 * _WORTH:

@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from kalmanac.boundary import checks
-from kalmanac.boundary.checks import Array, Names
-from kalmanac.diagnostics.scoring import Flags
+from kalmanac.boundary.checks import Array, Flags, Names
 from kalmanac.diagnostics.tuning import em, full_matrices, maximum, parameters
 from kalmanac.diagnostics.tuning.likelihood import Likelihood, SideBySide
 from kalmanac.diagnostics.tuning.maximum import Summit

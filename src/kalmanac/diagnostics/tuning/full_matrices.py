@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kalmanac.boundary.checks import Array
-from kalmanac.diagnostics.scoring import Axes, Evaluate, Flags
+from kalmanac.boundary.checks import Array, Flags
+from kalmanac.diagnostics.scoring import Axes, Evaluate
 from kalmanac.diagnostics.tuning import maximum, parameters
 from kalmanac.diagnostics.tuning.maximum import Summit, Totals
 from kalmanac.diagnostics.tuning.parameters import Free

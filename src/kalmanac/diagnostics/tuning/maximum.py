@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.boundary.checks import Array
+from kalmanac.boundary.checks import Array, Flags
 from kalmanac.diagnostics import scoring
-from kalmanac.diagnostics.scoring import Axes, Evaluate, Flags, Local
+from kalmanac.diagnostics.scoring import Axes, Evaluate, Local
 
 Totals = Callable[[Array], Array]
 

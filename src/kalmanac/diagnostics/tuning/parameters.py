@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.boundary import checks
-from kalmanac.boundary.checks import Array
-from kalmanac.diagnostics.scoring import Flags
+from kalmanac.boundary.checks import Array, Flags
 from kalmanac.errors import InputError
 from kalmanac.model import edits
 from kalmanac.model.model import Model

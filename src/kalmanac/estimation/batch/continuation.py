@@ -14,7 +14,7 @@ from kalmanac.estimation.binding.system import Options
 from kalmanac.model.dynamics import Linear
 from kalmanac.model.model import Model
 from kalmanac.timeline import clock
-from kalmanac.timeline.rows import Rows, Timeline, check_inputs
+from kalmanac.timeline.rows import SensorRows, Timeline, check_inputs
 
 
 def carried_on(job: Job, before: Job, resume: Resume) -> Job:
@@ -54,7 +54,7 @@ def future(model: Model, before: Job, resume: Resume, steps: int, dt: Any, u: An
         (np.array(dt), None) if period is None else clock.intervals(dynamics, t, merged=False)
     )
     sensors = {
-        name: Rows(t, np.full((before.series, steps + 1, rows.z.shape[2]), np.nan))
+        name: SensorRows(t, np.full((before.series, steps + 1, rows.z.shape[2]), np.nan))
         for name, rows in line.sensors.items()
         if rows.params is None and _constant(model.sensors[name])
     }

@@ -10,12 +10,12 @@ import numpy as np
 from kalmanac.boundary.checks import Array
 from kalmanac.engine import Kernel, Table, Value, tree_map
 from kalmanac.equations.diffuse import Diffuse
-from kalmanac.equations.form import Factored, Form, Held
+from kalmanac.equations.form import Encoded, Factored, Form
 from kalmanac.equations.joseph import Joseph
 from kalmanac.equations.paired import Link
 from kalmanac.estimation.batch.allocation import allocate
 from kalmanac.estimation.core import smoothing
-from kalmanac.estimation.core.driver import Log, Outputs, Saved, forward, load, store
+from kalmanac.estimation.core.driver import Outputs, RowTables, Saved, forward, load, store
 from kalmanac.estimation.core.smoothing import Past, Smoothed
 from kalmanac.estimation.core.steps import Outcome, State, System, first_state
 from kalmanac.model.model import Model
@@ -45,7 +45,7 @@ class Job:
     model: Model
     line: Timeline
     system: System
-    log: Log
+    log: RowTables
     backend: str | None = None
     resume: Resume | None = None
     """The state after row 0, if this job carries on from another."""
@@ -104,7 +104,7 @@ class Segment(NamedTuple):
     start: int
     stop: int
     history: Any
-    entry: Held
+    entry: Encoded
 
 
 @dataclass
@@ -148,7 +148,7 @@ def _start(job: Job, form: Form) -> Resume:
     return Resume(form, job.spread(first_state(job.system, job.model.x0, cov)))
 
 
-def prior(model: Model, form: Form) -> tuple[Form, Held]:
+def prior(model: Model, form: Form) -> tuple[Form, Encoded]:
     """The form to start in, and P0 as it holds it."""
     form = Diffuse() if model.diffuse else form
     with np.errstate(all="ignore"):
@@ -218,7 +218,7 @@ def determined(cov: Any, well_conditioned: bool) -> bool:
     )
 
 
-def finite(form: Form, cov: Any) -> Held:
+def finite(form: Form, cov: Any) -> Encoded:
     """A covariance of the diffuse form that is now finite, as another form holds it."""
     return form.predict(form.encode(np.diag(cov.d)), cov.V.T)
 

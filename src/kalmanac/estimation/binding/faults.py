@@ -4,7 +4,7 @@ import numpy as np
 
 from kalmanac.engine import leaves
 from kalmanac.errors import NumericalError, warn
-from kalmanac.estimation.core.motions import Flow, Mapping
+from kalmanac.estimation.core.motions import Integrated, StepFunction
 from kalmanac.estimation.core.steps import PER_SENSOR, Fault, System
 from kalmanac.functions.preparation import Untraced
 
@@ -18,7 +18,7 @@ def error_for(system: System, code: float, place: str) -> NumericalError:
         name, observer = list(system.observers.items())[number - 1]
         part, function, noise = observer, f"h(x) of sensor {name!r}", f"R(x) of sensor {name!r}"
     else:
-        flow = isinstance(system.motion, Flow)
+        flow = isinstance(system.motion, Integrated)
         part, name = system.motion, ""  # type: ignore[assignment]
         function, noise = ("dxdt(x, u)", "Qc(x, u)") if flow else ("f(x, u, dt)", "Q(x, u, dt)")
     troubles = [leaf.trouble for leaf in leaves(part) if isinstance(leaf, Untraced)]
@@ -31,10 +31,10 @@ def error_for(system: System, code: float, place: str) -> NumericalError:
     elif fault == Fault.NOISE:
         text = f"{noise} {trouble or 'gave a negative or NaN variance'}."
     elif fault == Fault.VALUE:
-        stiff = " or is too stiff to integrate" * isinstance(part, Flow)
+        stiff = " or is too stiff to integrate" * isinstance(part, Integrated)
         found = trouble or f"returned a NaN or an infinity{stiff}"
         text = f"{function} {found}. The state may have diverged, or left the function's domain."
-    elif isinstance(part, Mapping | Flow) or callable(getattr(part, "h", None)):
+    elif isinstance(part, StepFunction | Integrated) or callable(getattr(part, "h", None)):
         found = trouble or "has a Jacobian, or gives a covariance, that is not finite or not valid"
         text = f"the filter diverged: {function} {found}. {_DIVERGED}"
     else:

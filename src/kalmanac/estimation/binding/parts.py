@@ -17,7 +17,7 @@ from kalmanac.functions.namespace import snapshot
 from kalmanac.model.dynamics import Continuous
 from kalmanac.model.model import Model
 from kalmanac.model.record import Record
-from kalmanac.timeline.rows import Rows, Timeline
+from kalmanac.timeline.rows import SensorRows, Timeline
 
 
 def stack_length(*parts: Record) -> int | None:
@@ -95,7 +95,7 @@ class Parts:
     def sensing(self, name: str, m: int, R: Array | None, params: Array | None) -> System:
         """For one sensor. If `R` is given, the observer's R is a table to fill for each reading."""
         z = np.empty((1, stack_length(self.model.sensors[name]) or 1, m))
-        rows = Rows(None, z, R, None if params is None else params[None])
+        rows = SensorRows(None, z, R, None if params is None else params[None])
         observer = systems.build_observer(self.model, name, rows, self.options)
         if R is not None:
             observer = observer._replace(R=Table(np.zeros((m, m)), constant=True))

@@ -11,11 +11,11 @@ from kalmanac.boundary.checks import Array, Names
 from kalmanac.engine import Table, Value, leaves, tree_map
 from kalmanac.equations.linalg import ldl
 from kalmanac.equations.space import Space
-from kalmanac.equations.unscented import Spread
+from kalmanac.equations.unscented import SigmaPoints
 from kalmanac.errors import InputError
 from kalmanac.estimation.core import motions
 from kalmanac.estimation.core.linearization import METHODS
-from kalmanac.estimation.core.observers import Gain, Observer
+from kalmanac.estimation.core.observers import BoundSensor, GivenGain
 from kalmanac.estimation.core.screening import Screen, is_screened
 from kalmanac.estimation.core.steps import System
 from kalmanac.functions.preparation import Function, Untraced, prepared, try_out
@@ -24,7 +24,7 @@ from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear
 from kalmanac.model.model import Model
 from kalmanac.model.sensor import Sensor
 from kalmanac.timeline import clock
-from kalmanac.timeline.rows import Rows, Timeline
+from kalmanac.timeline.rows import SensorRows, Timeline
 
 # With less than this share of its terms left, a result has under nine good digits.
 TOLERANCE = 1e-7
@@ -59,14 +59,14 @@ def build(model: Model, line: Timeline, options: Options) -> System:
     )
 
 
-def spread(model: Model, options: Options) -> Spread | None:
+def spread(model: Model, options: Options) -> SigmaPoints | None:
     """The sigma points of an unscented filter."""
     if options.method != "ukf":
         if options.sigma_points is not None:
             raise InputError('sigma_points belongs to method="ukf".')
         return None
-    given = Spread() if options.sigma_points is None else options.sigma_points
-    points = Spread(*checks.vector("sigma_points (alpha, beta, kappa)", given, 3).tolist())
+    given = SigmaPoints() if options.sigma_points is None else options.sigma_points
+    points = SigmaPoints(*checks.vector("sigma_points (alpha, beta, kappa)", given, 3).tolist())
     if points.alpha**2 * (model._space.dimension + points.kappa) <= 0:
         raise InputError("sigma_points (alpha, beta, kappa) needs alpha² (n + kappa) > 0.")
     return points
@@ -96,7 +96,7 @@ def for_steps(name: str, matrix: Any, line: Timeline) -> Any:
     return matrix[: max(line.length - 1, 1)]
 
 
-def for_readings(name: str, matrix: Any, rows: Rows) -> Any:
+def for_readings(name: str, matrix: Any, rows: SensorRows) -> Any:
     """A matrix of a sensor, in time order if it varies."""
     if not isinstance(matrix, np.ndarray) or matrix.ndim == 2:
         return matrix
@@ -123,7 +123,9 @@ def build_motion(model: Model, line: Timeline) -> motions.Motion:
     if isinstance(dynamics, Nonlinear):
         args += (np.float64(line.dt.max()),)  # type: ignore[assignment]
         f = _function("f(x, u, dt)", dynamics.f, model, (model._space.size,), args, model._space)
-        return motions.Mapping(f, _noise("Q", for_steps("Q", dynamics.Q, line), model, n, args))
+        return motions.StepFunction(
+            f, _noise("Q", for_steps("Q", dynamics.Q, line), model, n, args)
+        )
     assert isinstance(dynamics, ODE)
     size, L = model._space.size, dynamics.L
     dxdt = _function("dxdt(x, u)", dynamics.dxdt, model, (size,), args, Space(size))
@@ -132,7 +134,7 @@ def build_motion(model: Model, line: Timeline) -> motions.Motion:
         coupling: Table | Function | None = _function("L(x, u)", L, model, (n, *r), args)
     else:
         r, coupling = ((n,), None) if L is None else (L.shape[-1:], _table(L))
-    return motions.Flow(dxdt, _noise("Qc", dynamics.Qc, model, r[0], args), coupling)
+    return motions.Integrated(dxdt, _noise("Qc", dynamics.Qc, model, r[0], args), coupling)
 
 
 def _continuous(dynamics: Continuous, line: Timeline, n: int) -> motions.Motion:
@@ -198,7 +200,7 @@ def _noise(
     return function
 
 
-def build_observer(model: Model, name: str, rows: Rows, options: Options) -> Observer:
+def build_observer(model: Model, name: str, rows: SensorRows, options: Options) -> BoundSensor:
     """One sensor, for these readings."""
     sensor, m, of = model.sensors[name], rows.z.shape[2], f" of sensor {name!r}"
     if max(sensor.angles, default=-1) >= m:
@@ -212,7 +214,7 @@ def build_observer(model: Model, name: str, rows: Rows, options: Options) -> Obs
             raise InputError(f"The readings{of} have params, but it has no function to take them.")
         args += (rows.params[0] if len(rows.params) else np.ones(rows.params.shape[1:]),)  # type: ignore[assignment]
     rounding = None if sensor.quantization is None else _each(sensor.quantization, m) ** 2 / 12
-    return Observer(
+    return BoundSensor(
         space,
         _table(for_readings("H", sensor.H, rows))
         if sensor.h is None
@@ -258,12 +260,12 @@ def _screen(sensor: Sensor, m: int, gate: float | None) -> Screen | None:
     return Screen(quantiles[0], quantiles[1], limits[0], limits[1], float(sensor.patience))
 
 
-def _gain(model: Model, name: str, m: int, options: Options) -> Gain | None:
+def _gain(model: Model, name: str, m: int, options: Options) -> GivenGain | None:
     names, sensor, given = model.error_states, model.sensors[name], options.gain
     frozen = set(checks.positions("consider", options.consider, names))
     if sensor.moves is not None:
         frozen |= set(range(len(names))) - set(checks.positions("moves", sensor.moves, names))
-    gain = Gain(frozen=tuple(sorted(frozen)))
+    gain = GivenGain(frozen=tuple(sorted(frozen)))
     if getattr(given, "continuous", False):
         raise InputError("This gain is for continuous readings. Design one for the step dt=.")
     given = getattr(given, "by_sensor", given) if len(model.sensors) > 1 else given
@@ -292,7 +294,7 @@ def _gain(model: Model, name: str, m: int, options: Options) -> Gain | None:
     return gain._replace(table=_table(K, ones=False), last=float(len(K) - 1))
 
 
-def groups(model: Model, motion: motions.Motion, observers: dict[str, Observer]) -> bytes:
+def groups(model: Model, motion: motions.Motion, observers: dict[str, BoundSensor]) -> bytes:
     """Label the sets of states that nothing ever ties together, such as a tracker's axes."""
     n = model._space.dimension
     plain = all(

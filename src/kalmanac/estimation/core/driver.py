@@ -8,13 +8,13 @@ from kalmanac.engine import Table, Value, branch, fold, loop, tree_map
 from kalmanac.equations.form import Factored, Form
 from kalmanac.equations.paired import Paired
 from kalmanac.estimation.core import steps
-from kalmanac.estimation.core.motions import Tick
+from kalmanac.estimation.core.motions import StepInput
 from kalmanac.estimation.core.observers import Reading
 from kalmanac.estimation.core.steps import State, System
 from kalmanac.timeline.rows import Timeline
 
 
-class Feed(NamedTuple):
+class SensorTables(NamedTuple):
     """One sensor's readings."""
 
     z: Table
@@ -23,7 +23,7 @@ class Feed(NamedTuple):
     """Row k has readings first[k] up to first[k + 1]; None if it has reading k."""
 
 
-class Log(NamedTuple):
+class RowTables(NamedTuple):
     """A `Timeline` as tables."""
 
     dt: Table
@@ -32,17 +32,17 @@ class Log(NamedTuple):
     """Whether some row lies more than one step on."""
     u: Table | None
     nominal: Table | None
-    feeds: dict[str, Feed]
+    feeds: dict[str, SensorTables]
 
     def moves(self, k: Value) -> Value:
         """Whether any step leads to row k."""
         return k > 0 if self.steps is None else self.steps[k] > 0
 
-    def tick(self, k: Value) -> Tick:
+    def tick(self, k: Value) -> StepInput:
         """The step that leads to row k."""
         count = self.steps[k] if self.gaps and self.steps else None
         u, nominal = (table and table[k - 1] for table in (self.u, self.nominal))
-        return Tick(k - 1, self.dt[k - 1], u, count, nominal)
+        return StepInput(k - 1, self.dt[k - 1], u, count, nominal)
 
     def reading(self, name: str, j: Value, k: Value) -> Reading:
         """Reading j of a sensor, which falls on row k."""
@@ -56,16 +56,16 @@ class Log(NamedTuple):
         return body(k, carry) if first is None else fold(first[k], first[k + 1], body, carry)
 
 
-def as_log(line: Timeline, nominal: Any = None) -> Log:
+def as_log(line: Timeline, nominal: Any = None) -> RowTables:
     """Wrap the arrays of a timeline; nothing large is copied."""
     feeds = {}
     for name, rows in line.sensors.items():
         edges = np.arange(line.length + 1) if rows.rows is not None else None
         first = None if edges is None else Table(np.searchsorted(rows.rows, edges) * 1.0)  # type: ignore[arg-type]
         params = None if rows.params is None else Table(rows.params)
-        feeds[name] = Feed(Table(rows.z, series=True), params, first)
+        feeds[name] = SensorTables(Table(rows.z, series=True), params, first)
     u = line.u
-    return Log(
+    return RowTables(
         Table(line.dt, constant=line.dt.ndim == 0),
         None if line.steps is None else Table(line.steps),
         line.steps is not None and bool(line.steps.max() > 1),
@@ -114,7 +114,9 @@ def store_belief(out: dict[str, Table], k: Value, x: Value, P: Any, suffix: str 
         out["std" + suffix][k] = np.sqrt(np.maximum(np.diagonal(P()), 0.0))
 
 
-def forward(form: Form, system: System, log: Log, out: Outputs, saved: Saved, span: Value) -> None:
+def forward(
+    form: Form, system: System, log: RowTables, out: Outputs, saved: Saved, span: Value
+) -> None:
     """Filter the rows from span[0] up to span[1]. The history starts at row span[2]."""
     running = Paired(form) if out.history and isinstance(form, Factored) else form
 
@@ -145,7 +147,7 @@ def forward(form: Form, system: System, log: Log, out: Outputs, saved: Saved, sp
     store(saved, loop(going, row, (span[0], load(saved)))[1])
 
 
-def _taking(form: Form, system: System, log: Log, out: Outputs, name: str, k: Value) -> Any:
+def _taking(form: Form, system: System, log: RowTables, out: Outputs, name: str, k: Value) -> Any:
     tables = out.readings.get(name, {})
 
     def take(j: Value, state: State) -> State:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from kalmanac.engine import Value
 from kalmanac.equations.space import Space
-from kalmanac.equations.unscented import Spread, unscented
+from kalmanac.equations.unscented import SigmaPoints, unscented
 from kalmanac.functions.preparation import Covariance, Function
 
 METHODS = ("ekf", "iekf", "ukf")
@@ -18,13 +18,13 @@ class Point(NamedTuple):
     space: Space
     x: Value
     covariance: Covariance
-    spread: Spread | None = None
+    spread: SigmaPoints | None = None
     """Sigma points, for the unscented filter."""
     nominal: Value = None
     """A state to take the slope at in place of x, for the linearised filter."""
 
 
-class Linearized(NamedTuple):
+class Tangent(NamedTuple):
     """``value + slope @ error``, and the covariance of the remainder, or None."""
 
     value: Value
@@ -32,19 +32,19 @@ class Linearized(NamedTuple):
     beyond: Value = None
 
 
-def linearize(function: Function, at: Point, outputs: Space, *args: Value) -> Linearized:
+def linearize(function: Function, at: Point, outputs: Space, *args: Value) -> Tangent:
     """Linearise ``function(x, *args)``, whose values lie in `outputs`."""
     if at.spread is not None:
         rolled = function.cost * (2 * at.space.dimension + 1) > _UNROLLED_MOST
         spaces, P = (at.space, outputs), at.covariance()
         J = function.linearized(at.x, at.covariance, *args)[1] if outputs.wraps else None
         call = lambda x: function(x, *args)  # noqa: E731
-        return Linearized(*unscented(call, at.x, P, spaces, at.spread, rolled=rolled, tangent=J))
+        return Tangent(*unscented(call, at.x, P, spaces, at.spread, rolled=rolled, tangent=J))
     about = at.x if at.nominal is None else at.nominal
-    return shifted(Linearized(*function.linearized(about, at.covariance, *args)), at, outputs)
+    return shifted(Tangent(*function.linearized(about, at.covariance, *args)), at, outputs)
 
 
-def shifted(result: Linearized, at: Point, outputs: Space) -> Linearized:
+def shifted(result: Tangent, at: Point, outputs: Space) -> Tangent:
     """Carry a value that was taken on the nominal path along its slope to x."""
     if at.nominal is None:
         return result

@@ -9,11 +9,11 @@ from kalmanac.equations import ode, transition
 from kalmanac.equations.linalg import sandwich, symmetric
 from kalmanac.equations.transition import Series, Transition
 from kalmanac.equations.unscented import unscented
-from kalmanac.estimation.core.linearization import Linearized, Point, linearize, shifted
+from kalmanac.estimation.core.linearization import Point, Tangent, linearize, shifted
 from kalmanac.functions.preparation import Function
 
 
-class Tick(NamedTuple):
+class StepInput(NamedTuple):
     """What drives one step: the row that it leaves, its length, and the input."""
 
     k: Value
@@ -44,7 +44,7 @@ class Matrices(NamedTuple):
     Q: Table
     B: Table | None
 
-    def __call__(self, at: Point, tick: Tick) -> Move:
+    def __call__(self, at: Point, tick: StepInput) -> Move:
         F, Q, B = (None if table is None else table[tick.k] for table in self)
         return _linear(Transition(F, Q, B), at, tick.u)
 
@@ -59,7 +59,7 @@ class Exponential(NamedTuple):
     pattern: bytes | None
     """That of F and Q; None if the series ends, and so needs no halving and doubling."""
 
-    def __call__(self, at: Point, tick: Tick) -> Move:
+    def __call__(self, at: Point, tick: StepInput) -> Move:
         F, Q, B = (None if table is None else table[0] for table in (self.F, self.Q, self.B))
         series = Series(F, Q, B, self.reach)
         if self.pattern is None:
@@ -68,32 +68,32 @@ class Exponential(NamedTuple):
         return _linear(transition.any_step(series, tick.dt, pattern), at, tick.u)
 
 
-class Mapping(NamedTuple):
+class StepFunction(NamedTuple):
     """Nonlinear steps."""
 
     f: Function
     Q: Table | Function
 
-    def __call__(self, at: Point, tick: Tick) -> Move:
+    def __call__(self, at: Point, tick: StepInput) -> Move:
         x, F, beyond = linearize(self.f, at, at.space, tick.u, tick.dt)
         about = at.x if at.nominal is None else at.nominal
         Q = symmetric(self.Q(about, tick.u, tick.dt)) if callable(self.Q) else self.Q[tick.k]
         return Move(x, F, Q if beyond is None else Q + beyond)
 
 
-class Flow(NamedTuple):
+class Integrated(NamedTuple):
     """Nonlinear motion in continuous time."""
 
     dxdt: Function
     Qc: Table | Function
     L: Table | Function | None
 
-    def __call__(self, at: Point, tick: Tick) -> Move:
+    def __call__(self, at: Point, tick: StepInput) -> Move:
         space, P = at.space, at.covariance()
         sigma = np.sqrt(np.abs(np.diagonal(P)))
         end, F, Q = self._linearized(at, sigma, tick)
         if at.spread is None:
-            return Move(shifted(Linearized(end, F), at, space).value, F, Q)
+            return Move(shifted(Tangent(end, F), at, space).value, F, Q)
 
         def flow(x: Value) -> Value:
             spread = np.abs(space.lift(x)) @ sigma
@@ -104,7 +104,7 @@ class Flow(NamedTuple):
         x, F, beyond = unscented(flow, at.x, P, (space, space), at.spread, rolled=True, tangent=F)
         return Move(x, F, Q + beyond)
 
-    def _linearized(self, at: Point, sigma: Value, tick: Tick) -> Move:
+    def _linearized(self, at: Point, sigma: Value, tick: StepInput) -> Move:
         """Integrate x, its sensitivity F and the noise Q as one system."""
         space, size, n = at.space, at.space.size, at.space.dimension
 
@@ -135,4 +135,4 @@ class Flow(NamedTuple):
         return unpack(ode.integrate(rate, start, tick.dt, scale))
 
 
-Motion = Matrices | Exponential | Mapping | Flow
+Motion = Matrices | Exponential | StepFunction | Integrated

@@ -7,7 +7,7 @@ import numpy as np
 from kalmanac.engine import Table, Value
 from kalmanac.equations.linalg import symmetric
 from kalmanac.equations.space import Space
-from kalmanac.estimation.core.linearization import Linearized, Point, linearize
+from kalmanac.estimation.core.linearization import Point, Tangent, linearize
 from kalmanac.estimation.core.screening import Screen
 from kalmanac.functions.preparation import Function
 
@@ -30,7 +30,7 @@ class Expected(NamedTuple):
     R: Value
 
 
-class Gain(NamedTuple):
+class GivenGain(NamedTuple):
     """A gain other than the optimal one."""
 
     table: Table | None = None
@@ -42,7 +42,7 @@ class Gain(NamedTuple):
     """States whose rows of the gain are set to zero."""
 
 
-class Observer(NamedTuple):
+class BoundSensor(NamedTuple):
     """One sensor."""
 
     space: Space
@@ -55,7 +55,7 @@ class Observer(NamedTuple):
     exact: bool
     """Whether R may be singular."""
     screen: Screen | None
-    gain: Gain | None
+    gain: GivenGain | None
 
     def noise(self, x: Value, reading: Reading) -> Value:
         """The sensor's own R for a reading."""
@@ -69,7 +69,7 @@ class Observer(NamedTuple):
             z, H, beyond = linearize(self.h, at, self.space, *args)
         else:
             H = self.h[reading.j]
-            z, H, beyond = Linearized(H @ at.x, H if at.space.flat else H @ at.space.lift(at.x))
+            z, H, beyond = Tangent(H @ at.x, H if at.space.flat else H @ at.space.lift(at.x))
         R = self.noise(at.x, reading) if R is None else R
         R = R if beyond is None else R + beyond
         R = R if self.rounding is None else R + np.diag(self.rounding)

@@ -23,7 +23,7 @@ class Screen(NamedTuple):
     patience: Value
 
 
-class Watch(NamedTuple):
+class GateState(NamedTuple):
     """What a screen remembers."""
 
     streak: Value
@@ -43,10 +43,10 @@ def is_screened(sensor: Sensor) -> bool:
     return any(limit is not None for limit in limits)
 
 
-def new_watch(m: int) -> Watch:
+def new_watch(m: int) -> GateState:
     """The memory before any reading."""
     zero = np.float64(0)
-    return Watch(zero, zero, np.full(m, np.nan), zero, zero)
+    return GateState(zero, zero, np.full(m, np.nan), zero, zero)
 
 
 def _limit(limits: Value, present: Value) -> Value:
@@ -54,7 +54,7 @@ def _limit(limits: Value, present: Value) -> Value:
     return np.sum(np.where(np.sum(present * 1.0) == counts, limits, 0.0))
 
 
-def weight(screen: Screen, watch: Watch, y: Value, nis: Value, present: Value) -> Value:
+def weight(screen: Screen, watch: GateState, y: Value, nis: Value, present: Value) -> Value:
     """1 to use a reading, 0 to reject it, or the share of its weight that it keeps.
 
     `y` is NaN for components that are missing, or that the state cannot predict yet.
@@ -74,8 +74,8 @@ def weight(screen: Screen, watch: Watch, y: Value, nis: Value, present: Value) -
 
 
 def watched(
-    screen: Screen, watch: Watch, j: Value, y: Value, share: Value, present: Value
-) -> tuple[Watch, Value]:
+    screen: Screen, watch: GateState, j: Value, y: Value, share: Value, present: Value
+) -> tuple[GateState, Value]:
     """The memory after a reading, and whether that reading has completed a lock-out."""
     ignored = share < _IGNORED
     streak = np.where(np.any(present), np.where(ignored, watch.streak + 1, 0.0), watch.streak)
@@ -85,7 +85,7 @@ def watched(
     last = np.where(watch.streak >= screen.patience, 0.0, y)
     last = np.where(np.isnan(y) | (share == 0), watch.last, last)
     first = np.where(locked & (watch.lockouts == 0), began, watch.first_lockout)
-    return Watch(streak, began, last, watch.lockouts + locked, first), locked
+    return GateState(streak, began, last, watch.lockouts + locked, first), locked
 
 
 def jump(dx: Value, y: Value, H: Value, S: Value) -> Value:

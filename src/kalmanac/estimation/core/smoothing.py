@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanac.engine import Table, Value, branch, fold
-from kalmanac.equations.form import Factored, Form, Held
+from kalmanac.equations.form import Encoded, Factored, Form
 from kalmanac.equations.joseph import Joseph
 from kalmanac.equations.paired import Link
 from kalmanac.estimation.core import steps
-from kalmanac.estimation.core.driver import Log, load, store, store_belief
+from kalmanac.estimation.core.driver import RowTables, load, store, store_belief
 from kalmanac.estimation.core.steps import System
 
 
@@ -22,7 +22,7 @@ class Smoothed(NamedTuple):
     """The error of a row's filtered state, given later readings, in that row's coordinates."""
 
     mean: Value
-    cov: Held
+    cov: Encoded
     lost: Value
 
 
@@ -32,13 +32,13 @@ class Past(NamedTuple):
     form: Form
     """The factored form that ran, or else Joseph."""
     system: System
-    log: Log
+    log: RowTables
     filtered: dict[str, Table]
     history: Any
     start: Value
     """The row at which `history` starts."""
 
-    def cov(self, k: Value) -> Held:
+    def cov(self, k: Value) -> Encoded:
         """The filter's covariance at row k."""
         held = load(self.history[0], k - self.start) if self.history else self.filtered["P"][k]
         return self.form.restate(held, self.system.links)
@@ -85,7 +85,7 @@ class Past(NamedTuple):
         return self.system.space.plus(self.filtered["x"][k], error), P
 
 
-def begun(form: Form, cov: Held, n: int, lost: Value = 0.0) -> Smoothed:
+def begun(form: Form, cov: Encoded, n: int, lost: Value = 0.0) -> Smoothed:
     """A filtered row, in its own coordinates."""
     return Smoothed(np.zeros(n), form.coordinates(cov) if isinstance(form, Factored) else cov, lost)
 
@@ -96,7 +96,7 @@ def follow(form: Form, link: Link, later: Smoothed) -> Smoothed:
     return Smoothed(mean, form.predict(later.cov, link.slope, link.noise), later.lost)
 
 
-def in_states(form: Form, filtered: Held, smoothed: Smoothed) -> tuple[Value, Value]:
+def in_states(form: Form, filtered: Encoded, smoothed: Smoothed) -> tuple[Value, Value]:
     """The smoothed error and its covariance, from the coordinates of a filtered covariance."""
     if not isinstance(form, Factored):
         return smoothed.mean, smoothed.cov

@@ -8,15 +8,15 @@ import numpy as np
 
 from kalmanac.engine import Value, branch, choose, epsilon, fold, loop
 from kalmanac.equations.diffuse import Diffuse
-from kalmanac.equations.form import Doubt, Form, Held, Links, Update
+from kalmanac.equations.form import Cancellation, Encoded, Form, Links, Update
 from kalmanac.equations.linalg import sandwich
 from kalmanac.equations.space import Space
 from kalmanac.equations.transition import Transition, compose
-from kalmanac.equations.unscented import Spread
+from kalmanac.equations.unscented import SigmaPoints
 from kalmanac.estimation.core import screening
 from kalmanac.estimation.core.linearization import Point
-from kalmanac.estimation.core.motions import Flow, Mapping, Motion, Move, Tick
-from kalmanac.estimation.core.observers import Expected, Gain, Observer, Reading
+from kalmanac.estimation.core.motions import Integrated, Motion, Move, StepFunction, StepInput
+from kalmanac.estimation.core.observers import BoundSensor, Expected, GivenGain, Reading
 from kalmanac.functions.preparation import Covariance
 
 MOST_ITERATIONS = 25
@@ -27,12 +27,12 @@ class System(NamedTuple):
 
     space: Space
     motion: Motion
-    observers: dict[str, Observer]
+    observers: dict[str, BoundSensor]
     groups: bytes
     """A label for each error state. States with different labels never become correlated."""
     tolerance: Value
     """Precision counts as lost when a result is less than this share of its terms."""
-    spread: Spread | None = None
+    spread: SigmaPoints | None = None
     iterated: bool = False
 
     @property
@@ -60,13 +60,13 @@ class State(NamedTuple):
     """All that a filter carries from one step to the next."""
 
     x: Value
-    cov: Held
+    cov: Encoded
     loglik: Value
     lost: Value
     """Whether precision has been lost."""
     fault: Value
     """The first `Fault`, or 0."""
-    watches: dict[str, screening.Watch]
+    watches: dict[str, screening.GateState]
     jump: Value
     """After a lock-out, a move that the next prediction allows for; None without screens."""
 
@@ -83,7 +83,7 @@ class Outcome(NamedTuple):
     z_std: Value
 
 
-def first_state(system: System, x: Value, cov: Held) -> State:
+def first_state(system: System, x: Value, cov: Encoded) -> State:
     """The state before any reading."""
     screened = {name: o for name, o in system.observers.items() if o.screen is not None}
     watches = {name: screening.new_watch(o.space.size) for name, o in screened.items()}
@@ -102,7 +102,7 @@ def not_finite(*parts: Value) -> Value:
     return ~np.isfinite(np.sum(np.hstack(parts)))
 
 
-def doubted(lost: Value, doubts: tuple[Doubt, ...], tolerance: Value) -> Value:
+def doubted(lost: Value, doubts: tuple[Cancellation, ...], tolerance: Value) -> Value:
     """Whether precision was lost before, or is lost in these results."""
     for value, magnitude in doubts:
         lost = np.logical_or(lost, np.any(value < tolerance * magnitude))
@@ -113,7 +113,7 @@ def _bad_noise(M: Value) -> Value:
     return ~np.all(np.diagonal(M) >= 0)
 
 
-def move(system: System, x: Value, covariance: Covariance, tick: Tick) -> Move:
+def move(system: System, x: Value, covariance: Covariance, tick: StepInput) -> Move:
     """The motion from one row to the next, over however many periods lie between them."""
     at = Point(system.space, x, covariance, system.spread, tick.nominal)
     if tick.steps is None:
@@ -131,11 +131,11 @@ def move(system: System, x: Value, covariance: Covariance, tick: Tick) -> Move:
     return Move(x, np.where(system.links, F, 0.0), np.where(system.links, Q, 0.0))
 
 
-def predict(form: Form, system: System, state: State, tick: Tick) -> State:
+def predict(form: Form, system: System, state: State, tick: StepInput) -> State:
     """Carry the state to the next row."""
     before = form.restate(state.cov, system.links)
     x, F, Q = move(system, state.x, lambda: form.decode(before), tick)
-    nonlinear = isinstance(system.motion, Mapping | Flow)
+    nonlinear = isinstance(system.motion, StepFunction | Integrated)
     if nonlinear:
         state = failing(state, not_finite(x), Fault.VALUE)
         state = failing(state, _bad_noise(Q) & ~not_finite(np.diagonal(F)), Fault.NOISE)
@@ -157,7 +157,7 @@ class _Linear(NamedTuple):
     R: Value
 
 
-def _masked(observer: Observer, z: Value, expected: Expected, present: Value) -> _Linear:
+def _masked(observer: BoundSensor, z: Value, expected: Expected, present: Value) -> _Linear:
     return _Linear(
         np.where(present, observer.space.minus(z, expected.z), 0.0),
         np.where(present[:, None], expected.H, 0.0),
@@ -166,7 +166,7 @@ def _masked(observer: Observer, z: Value, expected: Expected, present: Value) ->
 
 
 def _iterated(
-    form: Form, cov: Held, observer: Observer, at: Point, reading: Reading, present: Value
+    form: Form, cov: Encoded, observer: BoundSensor, at: Point, reading: Reading, present: Value
 ) -> _Linear:
     """Linearise again at each new estimate until it stops moving (Gauss-Newton)."""
     space, sigma = at.space, np.sqrt(np.abs(np.diagonal(at.covariance())))
@@ -188,7 +188,13 @@ def _iterated(
 
 
 def _with_gain(
-    form: Form, cov: Held, optimal: Update, gain: Gain, linear: _Linear, j: Value, present: Value
+    form: Form,
+    cov: Encoded,
+    optimal: Update,
+    gain: GivenGain,
+    linear: _Linear,
+    j: Value,
+    present: Value,
 ) -> Update:
     """Any gain is a prediction, ``(I - K H) error - K v``, so P stays the true covariance."""
     y, H, R = linear

@@ -10,7 +10,7 @@ from kalmanac.engine import Kernel, Table, Value, choose, leaves, tree_map
 from kalmanac.equations.form import Form
 from kalmanac.estimation.core import steps
 from kalmanac.estimation.core.driver import load, store
-from kalmanac.estimation.core.motions import Tick
+from kalmanac.estimation.core.motions import StepInput
 from kalmanac.estimation.core.observers import Reading
 from kalmanac.estimation.core.steps import Outcome, State, System
 
@@ -117,7 +117,7 @@ class Machine:
 
     def predictor(self, system: System, backend: str, u: Any, gaps: bool) -> Step:
         """The step that predicts, for inputs shaped like `u`; with `gaps`, by a count of steps."""
-        tick = packed(Tick(0.0, 0.0, u, 1.0 if gaps else None))[1]
+        tick = packed(StepInput(0.0, 0.0, u, 1.0 if gaps else None))[1]
         return self._bind(_predict, system, backend, tick)
 
     def updater(self, system: System, backend: str, params: Any, u: Any) -> Step:

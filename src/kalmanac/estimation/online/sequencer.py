@@ -27,7 +27,7 @@ class Event(NamedTuple):
     reading: tuple[str, Array, Any, Any] | None = None
 
 
-class _Entry(NamedTuple):
+class _Logged(NamedTuple):
     """An event, and how things stood before it."""
 
     event: Event
@@ -42,7 +42,7 @@ class Sequencer:
     def __init__(self, stepper: Stepper, window: float, stamp: Any) -> None:
         self.stepper, self.window, self.stamp = stepper, window, stamp
         self.u: Array | None = None
-        self.journal: list[_Entry] = []
+        self.journal: list[_Logged] = []
         dynamics = stepper.model.dynamics
         on_a_grid = clock.per_step(dynamics) or getattr(dynamics, "period", None)
         self._free_running = not (window or on_a_grid)
@@ -140,10 +140,10 @@ class Sequencer:
     def _too_old(self, t: Any) -> bool:
         return self.gap(t) < -self.window * (1 + _SLACK)
 
-    def _entry(self, event: Event) -> _Entry:
-        return _Entry(event, self.stepper.moment(), self.stamp, self.u)
+    def _entry(self, event: Event) -> _Logged:
+        return _Logged(event, self.stepper.moment(), self.stamp, self.u)
 
-    def _return_to(self, entry: _Entry) -> None:
+    def _return_to(self, entry: _Logged) -> None:
         self.stepper.restore(entry.moment)
         self.stamp, self.u = entry.stamp, entry.u
 

@@ -24,7 +24,7 @@ from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core.driver import Saved
 from kalmanac.estimation.core.steps import first_state
 from kalmanac.estimation.switching import imm_modes
-from kalmanac.estimation.switching.imm_driver import Bank, Carried, Mode, Outputs, interact
+from kalmanac.estimation.switching.imm_driver import Bank, Carried, MixtureOutputs, Mode, interact
 from kalmanac.estimation.switching.imm_estimate import MixedEstimate, ModeEstimate
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
@@ -114,14 +114,14 @@ def _blaming(name: str) -> Iterator[None]:
         raise type(error)(f"Model {name!r}: {error}") from None
 
 
-def _mode(job: Job, models: Sequence[Model], layout: imm_modes.Layout) -> Mode:
+def _mode(job: Job, models: Sequence[Model], layout: imm_modes.StateLayout) -> Mode:
     # Mixing correlates even the states that a model itself keeps apart.
     system = job.system._replace(groups=bytes(len(job.system.groups)))
     sources = tuple(imm_modes.overlap(job.model, source) for source in models)
     return Mode(system, job.log, sources, imm_modes.overlap(layout, job.model))
 
 
-def _outputs(lead: Job, bank: Bank) -> Outputs:
+def _outputs(lead: Job, bank: Bank) -> MixtureOutputs:
     def tables(**shapes: tuple[int, ...]) -> dict[str, Table]:
         whole = {name: (lead.series, lead.line.length, *shape) for name, shape in shapes.items()}
         return {name: Table(array, series=True) for name, array in allocate(whole).items()}
@@ -130,12 +130,12 @@ def _outputs(lead: Job, bank: Bank) -> Outputs:
         return tables(x=(space.size,), P=(space.dimension,) * 2)
 
     each = tuple(belief(mode.system.space) for mode in bank.modes)
-    return Outputs(belief(bank.space), each, tables(log_p=(len(each),))["log_p"])
+    return MixtureOutputs(belief(bank.space), each, tables(log_p=(len(each),))["log_p"])
 
 
 def _solve(
     lead: Job, jobs: Mapping[str, Job], bank: Bank, log_p: Array
-) -> tuple[Outputs, Carried, Form, str]:
+) -> tuple[MixtureOutputs, Carried, Form, str]:
     """Run in Joseph's form, or in the UD form if that would lose precision, as `filter` does."""
     out, exact = _outputs(lead, bank), any(form_choice.exact(job.system) for job in jobs.values())
     for form in [FORMS["ud"]] if exact else [FORMS["joseph"], FORMS["ud"]]:
@@ -154,7 +154,7 @@ def _solve(
     return out, end, form, backend
 
 
-def _run(lead: Job, form: Form, bank: Bank, out: Outputs, carried: Carried) -> str:
+def _run(lead: Job, form: Form, bank: Bank, out: MixtureOutputs, carried: Carried) -> str:
     def halt() -> bool:
         lost = not isinstance(form, Factored) and any(s.lost.any() for s in carried.states)
         return lost or any(state.fault.any() for state in carried.states)

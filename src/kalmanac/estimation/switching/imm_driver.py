@@ -9,7 +9,7 @@ from kalmanac.equations.form import Form
 from kalmanac.equations.joseph import Joseph
 from kalmanac.equations.space import Space
 from kalmanac.estimation.core import steps
-from kalmanac.estimation.core.driver import Log, load, store, store_belief
+from kalmanac.estimation.core.driver import RowTables, load, store, store_belief
 from kalmanac.estimation.core.steps import State, System
 from kalmanac.estimation.switching.imm_mixing import Overlap, merged, switched, weighed
 
@@ -18,7 +18,7 @@ class Mode(NamedTuple):
     """One model, bound to the readings."""
 
     system: System
-    log: Log
+    log: RowTables
     sources: tuple[Overlap, ...]
     """Its states in those of each model."""
     shown: Overlap
@@ -45,7 +45,7 @@ class Carried(NamedTuple):
     """The rows done before a fault."""
 
 
-class Outputs(NamedTuple):
+class MixtureOutputs(NamedTuple):
     """Tables of x and P for the mixture and for each model, and of the probabilities."""
 
     mixture: dict[str, Table]
@@ -81,7 +81,7 @@ def _updated(form: Form, mode: Mode, k: Value, state: State) -> State:
     return state
 
 
-def _report(form: Form, bank: Bank, out: Outputs, k: Value, now: Carried) -> None:
+def _report(form: Form, bank: Bank, out: MixtureOutputs, k: Value, now: Carried) -> None:
     parts = []
     for mode, state, tables in zip(bank.modes, now.states, out.modes, strict=True):
         P = form.decode(form.restate(state.cov, mode.system.links))
@@ -92,7 +92,7 @@ def _report(form: Form, bank: Bank, out: Outputs, k: Value, now: Carried) -> Non
     out.log_p[k] = now.log_p
 
 
-def interact(form: Form, bank: Bank, out: Outputs, saved: Carried, span: Value) -> None:
+def interact(form: Form, bank: Bank, out: MixtureOutputs, saved: Carried, span: Value) -> None:
     """Filter the rows from span[0] up to span[1]."""
     counts = bank.modes[0].log.steps
 

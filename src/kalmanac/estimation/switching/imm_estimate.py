@@ -12,7 +12,7 @@ from kalmanac.boundary.checks import Array, Names, frozen
 from kalmanac.engine import leaves
 from kalmanac.errors import InputError
 from kalmanac.estimation.batch.estimate import columns
-from kalmanac.estimation.switching.imm_modes import Layout
+from kalmanac.estimation.switching.imm_modes import StateLayout
 from kalmanac.model.readings import Stamps
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class MixedEstimate:
     form: str
     backend: str
     _modes: dict[str, ModeEstimate]
-    _layout: Layout
+    _layout: StateLayout
 
     def __post_init__(self) -> None:
         for value in leaves(vars(self)):

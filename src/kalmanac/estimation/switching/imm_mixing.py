@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanac.engine import Value, choose
-from kalmanac.equations.form import Form, Held
+from kalmanac.equations.form import Encoded, Form
 from kalmanac.equations.space import Space
 
 
@@ -44,12 +44,12 @@ class Component(NamedTuple):
     """A Gaussian whose covariance is the sum of ``G cov G'`` over its `terms`."""
 
     x: Value
-    terms: list[tuple[Held, Value]]
+    terms: list[tuple[Encoded, Value]]
 
 
 def merged(
     form: Form, space: Space, weights: Value, components: Sequence[Component]
-) -> tuple[Value, Held]:
+) -> tuple[Value, Encoded]:
     """The mean and covariance of a mixture.
 
     Adding a covariance is a prediction with F = I, so a factored form stays factored. Angles and
@@ -78,7 +78,7 @@ class Overlap(NamedTuple):
     dimension: int
     """The length of the other's error."""
 
-    def taken(self, x: Value, cov: Held, own: tuple[Value, Held] | None = None) -> Component:
+    def taken(self, x: Value, cov: Encoded, own: tuple[Value, Encoded] | None = None) -> Component:
         """The other's estimate in these states. Those that it lacks keep their `own` estimate:
         zeros in their place would bias them."""
         G = np.equal.outer(self.errors, np.arange(self.dimension)) * 1.0

@@ -20,7 +20,7 @@ _TYPED = 1e-6
 
 
 @dataclass(frozen=True)
-class Layout:
+class StateLayout:
     """Some states, described as a `Model` describes its own."""
 
     states: tuple[str, ...]
@@ -80,20 +80,20 @@ def _check_alike(both: str, a: Model, b: Model) -> None:
             raise InputError(f"{both} must agree on whether {state!r} is in state_angles.")
 
 
-def shared(models: Sequence[Model]) -> Layout:
+def shared(models: Sequence[Model]) -> StateLayout:
     """The states that every model has, in the order of the first."""
     first = models[0]
     states = tuple(state for state in first.states if all(state in m.states for m in models))
     if states == first.states:
-        return Layout(states, first.error_states, first._space, first._given["rotations"])
+        return StateLayout(states, first.error_states, first._space, first._given["rotations"])
     if not states:
         raise InputError("The models share no state. Give the same quantity one name in them all.")
     angles = [first.states[i] for i in first._space.angles]
     wrapping = tuple(i for i, state in enumerate(states) if state in angles)
-    return Layout(states, states, Space(len(states), wrapping))
+    return StateLayout(states, states, Space(len(states), wrapping))
 
 
-def overlap(target: Model | Layout, source: Model) -> Overlap:
+def overlap(target: Model | StateLayout, source: Model) -> Overlap:
     """Pair the states of `target` with those of the same name in `source`."""
 
     def places(names: Sequence[str], among: Sequence[str]) -> tuple[int, ...]:

@@ -11,8 +11,8 @@ import polars as pl
 from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError, warn
 from kalmanac.files.feeding.feed_queue import FeedQueue, check_clocks
-from kalmanac.files.feeding.feeds import Part, open_feeds
-from kalmanac.files.logs.parsing.options import Options
+from kalmanac.files.feeding.feeds import FedColumns, open_feeds
+from kalmanac.files.logs.parsing.options import ReadOptions
 from kalmanac.files.models.model_file import ModelFile
 from kalmanac.files.output import PathLike
 from kalmanac.model.dynamics import Linear
@@ -65,14 +65,14 @@ class Arguments:
 
 def arguments(model_file: ModelFile, logs: Sequence[PathLike], **reading: Any) -> Arguments:
     """Read one wide log, or one log for each sensor, with the options of `read_log`."""
-    (whole,) = argument_pieces(model_file, logs, Options.checked(**reading))
+    (whole,) = argument_pieces(model_file, logs, ReadOptions.checked(**reading))
     return whole
 
 
 def argument_pieces(
     model_file: ModelFile,
     logs: Sequence[PathLike],
-    options: Options,
+    options: ReadOptions,
     first_cells: float = np.inf,
     most_rows: int | None = None,
     progress: Callable[[float, float | None], None] | None = None,
@@ -165,7 +165,7 @@ class _Joiner:
             )
         return first.time or "t", pl.concat(frames, how="vertical_relaxed")
 
-    def _arrays(self, frames: dict[Part, pl.DataFrame]) -> tuple[Any, Any]:
+    def _arrays(self, frames: dict[FedColumns, pl.DataFrame]) -> tuple[Any, Any]:
         z = [frame["values"].to_numpy() for part, frame in frames.items() if not part.is_input]
         u = [frame["values"].to_numpy() for part, frame in frames.items() if part.is_input]
         return np.hstack(z), self._hold(u[0]) if u else None
@@ -186,7 +186,7 @@ class _Joiner:
         return u
 
 
-def _readings(frames: dict[Part, pl.DataFrame]) -> tuple[Any, Any]:
+def _readings(frames: dict[FedColumns, pl.DataFrame]) -> tuple[Any, Any]:
     """Each part's rows, without those in which it is empty; but every stamp stays with someone."""
     present = {
         part: ~np.isnan(frame["values"].to_numpy()[:, : len(part.columns)]).all(axis=1)

@@ -8,10 +8,10 @@ import polars as pl
 
 from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError, warn
-from kalmanac.files.feeding.feeds import Feed, Part, column_for
+from kalmanac.files.feeding.feeds import FedColumns, Feed, column_for
 from kalmanac.files.logs import names, units
 from kalmanac.files.logs.log import Log
-from kalmanac.files.logs.parsing.options import Options
+from kalmanac.files.logs.parsing.options import ReadOptions
 from kalmanac.model.model import Model
 from kalmanac.timeline import clock
 
@@ -33,7 +33,7 @@ class FeedQueue:
         self.is_plain = not any(part.sigma_columns or part.params_columns for part in feed.parts)
         self.is_plain &= not any(self.delays.values())
         self._period, self._count = getattr(model.dynamics, "period", None) or 1, 0
-        self.frames: dict[Part | None, pl.DataFrame] = {}
+        self.frames: dict[FedColumns | None, pl.DataFrame] = {}
         self._never_seen = dict.fromkeys(self._columns.values())
         self.horizon: Any = None
         """No row still to be read describes an earlier time than this."""
@@ -55,7 +55,7 @@ class FeedQueue:
         t = row * self._period if log.t is None else log.t
         self.horizon = clock.later(t[-1], -max(0, *self.delays.values()))
         shown = log._data[log.time] if log.time else t
-        frames: dict[Part | None, pl.DataFrame] = {
+        frames: dict[FedColumns | None, pl.DataFrame] = {
             part: pl.DataFrame({"t": t, "row": row, "values": self._values(log, part)})
             for part in self.feed.parts
         }
@@ -64,7 +64,7 @@ class FeedQueue:
             before = [self.frames[key]] if key in self.frames else []
             self.frames[key] = pl.concat([*before, frame], how="vertical_relaxed")
 
-    def _values(self, log: Log, part: Part) -> Array:
+    def _values(self, log: Log, part: FedColumns) -> Array:
         columns = [self._columns[name] for name in part.all_columns]
         wanted = [units.split_unit(name)[1] for name in part.all_columns]
         values = np.column_stack([log.numbers(*pair) for pair in zip(columns, wanted, strict=True)])
@@ -85,7 +85,7 @@ class FeedQueue:
                 )
         return values
 
-    def take(self, horizon: Any) -> dict[Part | None, pl.DataFrame]:
+    def take(self, horizon: Any) -> dict[FedColumns | None, pl.DataFrame]:
         """Remove and return the rows that describe times before `horizon`, or all."""
         taken = {}
         for key, frame in self.frames.items():
@@ -97,7 +97,7 @@ class FeedQueue:
         return taken
 
 
-def _warn_of_long_unit(log: Log, options: Options) -> None:
+def _warn_of_long_unit(log: Log, options: ReadOptions) -> None:
     unit = units.split_unit(log.time or "")[1]
     if unit and (units.seconds_in(unit) or 0) > 1 and not options.time_unit:
         warn(

@@ -12,7 +12,7 @@ import numpy as np
 from kalmanac.errors import InputError, warn
 from kalmanac.files.logs import names, units
 from kalmanac.files.logs.parsing.log_file import LogFile
-from kalmanac.files.logs.parsing.options import Options
+from kalmanac.files.logs.parsing.options import ReadOptions
 from kalmanac.files.models.model_file import ModelFile
 from kalmanac.files.output import PathLike
 from kalmanac.model.consistency import input_size
@@ -21,7 +21,7 @@ INPUTS = "inputs"
 
 
 @dataclass(frozen=True)
-class Part:
+class FedColumns:
     """What one sensor reads, or the inputs: values, then standard deviations, then parameters."""
 
     name: str
@@ -44,19 +44,21 @@ class Feed:
 
     file: LogFile
     time: str | None
-    parts: tuple[Part, ...]
+    parts: tuple[FedColumns, ...]
 
 
-def parts_of(model_file: ModelFile) -> list[Part]:
+def parts_of(model_file: ModelFile) -> list[FedColumns]:
     """The model's sensors, then its inputs if it has any."""
     model, bindings = model_file.model, model_file.bindings
     parts = [
-        Part(name, model.sensors[name].size, b.columns, b.sigma_columns, b.params_columns, b.time)
+        FedColumns(
+            name, model.sensors[name].size, b.columns, b.sigma_columns, b.params_columns, b.time
+        )
         for name, b in bindings.sensors.items()
     ]
     size = input_size(model.dynamics, model.sensors)
     if size or bindings.inputs:
-        parts.append(Part(INPUTS, size, bindings.inputs, is_input=True))
+        parts.append(FedColumns(INPUTS, size, bindings.inputs, is_input=True))
     return parts
 
 
@@ -80,7 +82,7 @@ def stem(path: PathLike) -> str:
     return Path(name.stem).stem if name.suffix.lower() in (".gz", ".bz2", ".xz") else name.stem
 
 
-def are_independent(model_file: ModelFile, logs: Sequence[PathLike], options: Options) -> bool:
+def are_independent(model_file: ModelFile, logs: Sequence[PathLike], options: ReadOptions) -> bool:
     """Whether several logs are runs of their own, and not one run's sensors."""
     parts, paths = parts_of(model_file), log_paths(logs)
     if len(logs) < 2 or any(split_label(log)[0] for log in logs):
@@ -92,7 +94,9 @@ def are_independent(model_file: ModelFile, logs: Sequence[PathLike], options: Op
     return any(_holds_all(path, parts, model_file, options) for path in paths)
 
 
-def _holds_all(path: str, parts: list[Part], model_file: ModelFile, options: Options) -> bool:
+def _holds_all(
+    path: str, parts: list[FedColumns], model_file: ModelFile, options: ReadOptions
+) -> bool:
     if not os.path.isfile(path):  # To look into a pipe would use it up.
         return False
     with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
@@ -104,7 +108,7 @@ def _holds_all(path: str, parts: list[Part], model_file: ModelFile, options: Opt
 
 
 def open_feeds(
-    model_file: ModelFile, logs: Sequence[PathLike], options: Options, stack: ExitStack
+    model_file: ModelFile, logs: Sequence[PathLike], options: ReadOptions, stack: ExitStack
 ) -> list[Feed]:
     """Open the logs of one run, and share the model's parts among them."""
     parts = parts_of(model_file)
@@ -145,13 +149,13 @@ def open_feeds(
     return feeds
 
 
-def _expecting(options: Options, parts: Sequence[Part]) -> Options:
+def _expecting(options: ReadOptions, parts: Sequence[FedColumns]) -> ReadOptions:
     """Known names help to find the header."""
     return replace(options, columns=tuple(name for part in parts for name in part.all_columns))
 
 
 def _owner(
-    part: Part, files: Sequence[LogFile], labels: Sequence[str | None], model_file: ModelFile
+    part: FedColumns, files: Sequence[LogFile], labels: Sequence[str | None], model_file: ModelFile
 ) -> int | None:
     """The index of the log that feeds a part."""
     if part.name in labels:
@@ -175,7 +179,7 @@ def _owner(
     )
 
 
-def _is_named_for(path: str, part: Part) -> bool:
+def _is_named_for(path: str, part: FedColumns) -> bool:
     return names.key(stem(path)) == names.key(part.name)
 
 
@@ -186,12 +190,12 @@ def column_for(wanted: str, file: LogFile) -> str | None:
     return found or (names.find(bare, file.columns, file.name) if unit else None)
 
 
-def _holds(file: LogFile, part: Part, model_file: ModelFile) -> bool:
+def _holds(file: LogFile, part: FedColumns, model_file: ModelFile) -> bool:
     wanted = part.columns or _usual_columns(part, file, model_file)
     return bool(wanted) and all(column_for(name, file) for name in wanted + part.all_columns)
 
 
-def _usual_columns(part: Part, file: LogFile, model_file: ModelFile) -> tuple[str, ...]:
+def _usual_columns(part: FedColumns, file: LogFile, model_file: ModelFile) -> tuple[str, ...]:
     """Where the model names no columns: those called after the sensor or what it measures."""
     base, count = "u" if part.is_input else part.name, range(part.size or 1)
     choices = [(base,)] * (len(count) == 1) + [tuple(f"{base}_{i}" for i in count)]
@@ -203,8 +207,8 @@ def _usual_columns(part: Part, file: LogFile, model_file: ModelFile) -> tuple[st
 
 
 def _with_columns(
-    part: Part, file: LogFile, time: str | None, model_file: ModelFile, sharing: int
-) -> Part:
+    part: FedColumns, file: LogFile, time: str | None, model_file: ModelFile, sharing: int
+) -> FedColumns:
     if columns := part.columns or _usual_columns(part, file, model_file):
         return replace(part, columns=columns)
     taken = {file.time_column(time), *(column_for(name, file) for name in part.all_columns)}

@@ -7,7 +7,7 @@ from typing import IO, Any
 
 from kalmanac.files.logs.log import Log
 from kalmanac.files.logs.parsing.log_file import LogFile
-from kalmanac.files.logs.parsing.options import Options
+from kalmanac.files.logs.parsing.options import ReadOptions
 
 
 def read_log(
@@ -64,7 +64,7 @@ def read_log(
         ``log.numbers(["gx", "gy", "gz"], "rad/s")`` several, converted from their own units.
     """
     given = {name: value for name, value in locals().items() if name != "source"}
-    options = Options.checked(**given)
+    options = ReadOptions.checked(**given)
     with ExitStack() as stack:
         (log,) = LogFile(source, options, stack).pieces(options.columns, options.time)
     return log

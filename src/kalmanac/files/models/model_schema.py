@@ -62,7 +62,7 @@ Indices = Annotated[list[Whole], _LIST[0], _LIST[1]]
 TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d"]
 
 
-class Table(BaseModel):
+class StrictTable(BaseModel):
     """A table that has no keys but its own, and converts nothing."""
 
     model_config = ConfigDict(extra="forbid", strict=True, defer_build=True)
@@ -73,7 +73,7 @@ class Table(BaseModel):
         return {key: value for key, value in self if value is not None and key not in skipped}
 
 
-class ColumnsTable(Table):
+class ColumnsTable(StrictTable):
     columns: Names | None = None
     sigma_columns: Names | None = None
     params_columns: Names | None = None
@@ -100,7 +100,7 @@ class SensorTable(ColumnsTable):
     moves: Names | None = None
 
 
-class DynamicsTable(Table):
+class DynamicsTable(StrictTable):
     F: Numbers = None
     Q: Numbers = None
     G: Numbers = None
@@ -111,7 +111,7 @@ class DynamicsTable(Table):
     B: Numbers = None
 
 
-class BlockTable(Table):
+class BlockTable(StrictTable):
     kind: Name
     axes: Names | None = None
     q: Numbers = None
@@ -130,14 +130,14 @@ class BlockTable(Table):
     inputs: Indices | None = None
 
 
-class PriorTable(Table):
+class PriorTable(StrictTable):
     x0: Numbers = None
     P0: Numbers = None
     sigma: Numbers = None
     diffuse: Names | None = None
 
 
-class _LogKeys(Table):
+class _LogKeys(StrictTable):
     time: Name | None = None
     time_unit: TimeUnit | None = None
     inputs: Names | None = None
@@ -161,14 +161,14 @@ class ModelTable(_LogKeys):
     prior: PriorTable | None = None
 
 
-_HOMES: dict[str, type[Table]] = {
+_HOMES: dict[str, type[StrictTable]] = {
     "at the top, above the first [table]": ModelTable,
     "under [dynamics]": DynamicsTable,
     "under [prior]": PriorTable,
     "under [sensors.NAME]": SensorTable,
     "under [blocks.NAME]": BlockTable,
 }
-_INNER: dict[str, type[Table]] = {
+_INNER: dict[str, type[StrictTable]] = {
     "dynamics": DynamicsTable,
     "prior": PriorTable,
     "blocks": BlockTable,
@@ -181,7 +181,7 @@ _WANTED = {
     "model_type": "a table",
 }
 
-T = TypeVar("T", bound=Table)
+T = TypeVar("T", bound=StrictTable)
 
 
 def validated(kind: type[T], raw: Any) -> T:
@@ -195,7 +195,7 @@ def validated(kind: type[T], raw: Any) -> T:
     raise InputError(_explained(kind, fault))
 
 
-def _explained(kind: type[Table], fault: Mapping[str, Any]) -> str:
+def _explained(kind: type[StrictTable], fault: Mapping[str, Any]) -> str:
     keys = [key[:60] for key in fault["loc"] if isinstance(key, str) and key != "[key]"]
     path, problem = ".".join(keys) or "It", fault["type"]
     if problem == "extra_forbidden":

@@ -10,7 +10,7 @@ from kalmanac.model.model import Model
 from kalmanac.nav import rotations
 from kalmanac.nav.ahrs import model
 from kalmanac.nav.ahrs.pseudo_readings import compass_density
-from kalmanac.nav.ahrs.state import Estimated, Field, Force, State, Turning
+from kalmanac.nav.ahrs.state import AttitudeState, Estimated, Field, Force, Turning
 from kalmanac.nav.integration import integrate
 
 WINDOW = 4.5  # s
@@ -44,7 +44,7 @@ def aligned_model(t: Array, gyro: Array, accel: Array, mag: Array | None) -> Mod
     if others and len(others[0].t):
         dcm, field = _towards_north(dcm, others[0].vectors)
     size = float(np.linalg.norm(gravity)) if agitation < 0.01 else Force().gravity
-    state = State(
+    state = AttitudeState(
         Estimated(q=rotations.dcm_to_wxyz(dcm), gyro_bias=bias),
         Turning(
             rate=gyro[0],

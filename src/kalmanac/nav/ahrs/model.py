@@ -14,7 +14,7 @@ from kalmanac.model.model import Model
 from kalmanac.model.sensor import Sensor
 from kalmanac.nav.ahrs import detectors, motion
 from kalmanac.nav.ahrs import pseudo_readings as pseudo
-from kalmanac.nav.ahrs.state import AUXILIARY, NAMES, Estimated, Force, State, Turning, pack
+from kalmanac.nav.ahrs.state import AUXILIARY, NAMES, AttitudeState, Estimated, Force, Turning, pack
 
 ZEROS: Mapping[str, Array] = MappingProxyType(
     {name: frozen(np.zeros(m)) for name, m in {"velocity": 2, "rest": 3, "heading": 1}.items()}
@@ -42,12 +42,19 @@ def attitude_model(*, magnetometer: bool = True) -> Model:
         Without one there is no sensor ``heading``, and heading counts from the start.
     """
     # Equipment is usually switched on at rest, so any steady rate up to 6°/s is taken for bias.
-    cold = State(turning=Turning(bias_slack=0.1**2), force=Force(settling=detectors.SETTLING))
+    cold = AttitudeState(
+        turning=Turning(bias_slack=0.1**2), force=Force(settling=detectors.SETTLING)
+    )
     return started(cold, motion.ANY_TILT, motion.ANY_HEADING, magnetometer=magnetometer)
 
 
 def started(
-    state: State, tilt: float, heading: float, bias: Array | float = 0.0, *, magnetometer: bool
+    state: AttitudeState,
+    tilt: float,
+    heading: float,
+    bias: Array | float = 0.0,
+    *,
+    magnetometer: bool,
 ) -> Model:
     """The model from a given state, with these variances; that of the bias adds to the usual."""
     sensors = {

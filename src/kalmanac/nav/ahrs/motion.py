@@ -7,7 +7,7 @@ from kalmanac.equations import rotation
 from kalmanac.functions.preparation import pure
 from kalmanac.nav import rotations
 from kalmanac.nav.ahrs import detectors
-from kalmanac.nav.ahrs.state import Due, Estimated, State, Turning, pack, unpack
+from kalmanac.nav.ahrs.state import AttitudeState, Due, Estimated, Turning, pack, unpack
 
 ANY_TILT = 0.5**2  # rad²: the variance of the vertical from one reading, in motion
 ANY_HEADING = np.pi**2 / 3  # rad²: that of a uniform angle
@@ -72,7 +72,7 @@ def move(x: Value, u: Value, dt: Value) -> Value:
         _gathered(old.due.rest_due, np.where(turning.still > detectors.REST_AFTER, dt, 0.0)),
         _gathered(old.due.heading_due, np.maximum(magnetic.mag_span, 0.0)),
     )
-    return pack(State(now, turning, felt, magnetic, due))
+    return pack(AttitudeState(now, turning, felt, magnetic, due))
 
 
 @pure
@@ -144,7 +144,7 @@ def _unseen_turn(old: Turning, new: Turning, seconds: Value) -> Value:
     return spread * (seconds * np.minimum((4 * seconds) ** 2, 1.0)) ** 2
 
 
-def _is_lost(old: State, new: Turning) -> Value:
+def _is_lost(old: AttitudeState, new: Turning) -> Value:
     """Whether the vertical may be too far out for a linear correction."""
     unseen = _unseen_turn(old.turning, new, old.turning.blind + new.step)
     return (unseen > 0.3**2) | (old.force.doubt >= 1)

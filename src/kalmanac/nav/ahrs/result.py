@@ -18,7 +18,7 @@ from kalmanac.model.model import Model
 from kalmanac.model.readings import Stamps
 from kalmanac.nav.ahrs import detectors
 from kalmanac.nav.ahrs.readout import FRAMES, Readout
-from kalmanac.nav.ahrs.state import State, unpack
+from kalmanac.nav.ahrs.state import AttitudeState, unpack
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,7 +73,7 @@ class Attitude:
         return self.estimate.model
 
     @property
-    def _state(self) -> State:
+    def _state(self) -> AttitudeState:
         return unpack(self.estimate.x.T)
 
     @property

@@ -94,7 +94,7 @@ class Due(NamedTuple):
     heading_due: Value = 0.0
 
 
-class State(NamedTuple):
+class AttitudeState(NamedTuple):
     """All of x."""
 
     estimated: Estimated = Estimated()
@@ -115,31 +115,31 @@ def _names(part: Estimated | Turning | Force | Field | Due) -> list[str]:
     return names
 
 
-NAMES = tuple(name for part in State() for name in _names(part))
+NAMES = tuple(name for part in AttitudeState() for name in _names(part))
 AUXILIARY = NAMES[len(_names(Estimated())) :]
 
 
-def pack(state: State) -> Value:
+def pack(state: AttitudeState) -> Value:
     """The vector x."""
     return np.hstack(list(leaves(state)))
 
 
-def _places() -> State:
+def _places() -> AttitudeState:
     """The index or the slice of each field in x."""
-    ends = iter(np.cumsum([np.size(default) for default in leaves(State())]).tolist())
+    ends = iter(np.cumsum([np.size(default) for default in leaves(AttitudeState())]).tolist())
 
     def place(default: Value) -> int | slice:
         end = next(ends)
         return slice(end - np.size(default), end) if np.ndim(default) else end - 1
 
-    places: State = tree_map(place, State())
+    places: AttitudeState = tree_map(place, AttitudeState())
     return places
 
 
 _PLACES = _places()
 
 
-def unpack(x: Value) -> State:
+def unpack(x: Value) -> AttitudeState:
     """The parts of x, (n,), or of the transpose of its history, (n, T)."""
     parts: tuple[Any, ...] = _PLACES
-    return State._make([part._make([x[place] for place in part]) for part in parts])
+    return AttitudeState._make([part._make([x[place] for place in part]) for part in parts])

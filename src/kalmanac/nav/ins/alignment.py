@@ -16,7 +16,7 @@ from kalmanac.errors import NumericalError
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
 from kalmanac.nav.ins import trailing
-from kalmanac.nav.ins.problem import Problem, cut, unheard
+from kalmanac.nav.ins.problem import FilterArguments, cut, unheard
 from kalmanac.nav.ins.strapdown import LOST, TURN, TURN_NOISE
 
 WINDOW = 40.0
@@ -45,7 +45,9 @@ class Heading(NamedTuple):
 
 
 @unheard()
-def align(problem: Problem, *, on_wheels: bool, smooth: bool) -> tuple[Problem, float]:
+def align(
+    problem: FilterArguments, *, on_wheels: bool, smooth: bool
+) -> tuple[FilterArguments, float]:
     """The problem with its attitude found, and the time from which the log shows its heading."""
     assert problem.inputs is not None
     t = problem.inputs.t
@@ -70,7 +72,7 @@ def align(problem: Problem, *, on_wheels: bool, smooth: bool) -> tuple[Problem, 
     return lost, np.inf
 
 
-def _try_headings(problem: Problem, on_wheels: bool) -> Heading:
+def _try_headings(problem: FilterArguments, on_wheels: bool) -> Heading:
     scores, ends, sigmas = np.full(len(_TURNS), -np.inf), np.zeros((len(_TURNS), 4)), 0 * _TURNS
     restart = problem.restarts()
     for k, turn in enumerate(_TURNS):
@@ -117,7 +119,7 @@ def _turned(model: Model, turn: float, sigma: float = _SD_TURN) -> Model:
     return model.replace(x0=x0, P0=(P0 + P0.T) / 2)
 
 
-def _refined(opening: Problem) -> Model:
+def _refined(opening: FilterArguments) -> Model:
     """Linearise about the smoothed start. P0 stays wide, so the readings do not count twice."""
     model, smoothed = opening.model, opening.run(smooth=True)
     chosen = [k for k, name in enumerate(model.states) if name.startswith(_REFINED)]
@@ -126,7 +128,7 @@ def _refined(opening: Problem) -> Model:
     return _turned(model.replace(x0=x0), 0.0, min(_SD_TURN, 4 * smoothed.std[0, YAW]))
 
 
-def _lost_until(problem: Problem, end: float, turn: float = 0.0) -> Problem:
+def _lost_until(problem: FilterArguments, end: float, turn: float = 0.0) -> FilterArguments:
     """Run as lost up to the IMU row at `end`, and turn to the true heading in the step after."""
     assert problem.inputs is not None
     t, u = problem.inputs.t, problem.inputs.z.copy()
@@ -137,7 +139,7 @@ def _lost_until(problem: Problem, end: float, turn: float = 0.0) -> Problem:
     readings = dict(problem.readings)
     for name in readings.keys() & {"sideslip"}:
         readings[name] = cut(readings[name], t[row + 1] if row + 1 < len(t) else np.inf, np.inf)
-    return Problem(problem.model, readings, Readings(t, u))
+    return FilterArguments(problem.model, readings, Readings(t, u))
 
 
 def _motions(t: Array, velocity: Array, sigma: Array, rows: Array) -> Iterator[tuple[float, float]]:

@@ -12,11 +12,11 @@ from kalmanac.model.readings import Readings
 from kalmanac.model.sensor import Sensor
 from kalmanac.nav import earth
 from kalmanac.nav.ins import trailing
-from kalmanac.nav.ins.columns import Columns
+from kalmanac.nav.ins.columns import TableColumns
 from kalmanac.nav.ins.disagreement import Chords, speed_fault
 from kalmanac.nav.ins.imu_log import ACCEL, GYRO
 from kalmanac.nav.ins.parts import Aid, State, wandering
-from kalmanac.nav.ins.strapdown import ROW, Body, Rig
+from kalmanac.nav.ins.strapdown import ROW, BodyMotion, Rig
 
 _PERIOD = 0.2  # s between constraints: their errors last about this long
 _SLIP = np.array([0.1, 0.1])  # m/s, sideways and vertically
@@ -41,7 +41,7 @@ class Odometry(NamedTuple):
     @classmethod
     def read(cls, table: Any) -> "Odometry":
         """The rows of a table that have a speed."""
-        columns = Columns("odometry", table)
+        columns = TableColumns("odometry", table)
         speed = columns.required("speed", unit="m/s")[:, 0]
         yaw_rate = columns.optional("yaw_rate", unit="rad/s")[:, 0]
         if not (known := ~np.isnan(speed)).any():
@@ -85,7 +85,7 @@ def no_sideslip(rig: Rig, since: float) -> Aid:
 
 
 def _sideslip(s: State, p: Value) -> Value:
-    body, (ahead, below) = Body(s, p), s["axle_to_imu"]
+    body, (ahead, below) = BodyMotion(s, p), s["axle_to_imu"]
     at_axle = s["velocity"] @ body.axes() - np.cross(body.rate(), np.stack([ahead, 0.0, below]))
     to_car = rotation.to_matrix(rotation.exp(np.hstack([0.0, s["mounting"]])))
     velocity, force = to_car @ at_axle, to_car @ p[ROW:]
@@ -126,12 +126,12 @@ def stops(rig: Rig, odometry: Odometry | None, fixes: Array, since: float) -> Ai
 
 
 def _stop(s: State, p: Value) -> Value:
-    body = Body(s, p)
+    body = BodyMotion(s, p)
     return np.hstack([s["velocity"], s["gyro_bias"] + earth.RATE * body.pole() @ body.axes()])
 
 
 def _stop_noise(s: State, p: Value) -> Value:
-    up, force = Body(s, p).up(), Body(s, p).force()
+    up, force = BodyMotion(s, p).up(), BodyMotion(s, p).force()
     push = force @ force - (force @ up) ** 2
     still = (s["velocity"] @ s["velocity"] < p[-1] ** 2) & (push < _PUSH**2)
     variances = np.where(still, np.hstack([np.full(3, _STILL**2), p[ROW:-1] ** 2]), np.inf)

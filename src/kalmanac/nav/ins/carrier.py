@@ -29,7 +29,7 @@ class Start(NamedTuple):
     sd_velocity: float
 
 
-class Track(NamedTuple):
+class ReceiverTrack(NamedTuple):
     """The receiver's own fixes, (T, 3) in the model's frame, and the sigma of the first."""
 
     t: Array

@@ -26,7 +26,7 @@ def check_overlap(label: str, t: Array, other: str, other_t: Array) -> None:
         )
 
 
-class Columns:
+class TableColumns:
     """A table's columns in time order. `label` names the table in messages."""
 
     def __init__(self, label: str, table: Any) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from kalmanac.boundary.checks import Array
 from kalmanac.equations.rotation import wrap
 from kalmanac.errors import warn
-from kalmanac.nav.ins.carrier import Track
+from kalmanac.nav.ins.carrier import ReceiverTrack
 from kalmanac.nav.ins.imu_log import ACCEL, ImuLog
 
 _LAGS = np.arange(-40.0, 40.0, 0.25)  # s; GPS time is 18 s ahead of UTC
@@ -31,7 +31,7 @@ class Chords(NamedTuple):
     moving: Any
 
     @classmethod
-    def of(cls, track: Track) -> "Chords":
+    def of(cls, track: ReceiverTrack) -> "Chords":
         """The chords of a receiver's own fixes."""
         rows = np.unique(np.floor(track.t - track.t[0]), return_index=True)[1]
         t, place = track.t[rows], track.position[rows, 0] + 1j * track.position[rows, 1]

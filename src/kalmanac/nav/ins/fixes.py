@@ -11,8 +11,8 @@ from kalmanac.model.readings import Readings
 from kalmanac.model.sensor import Sensor
 from kalmanac.nav import earth
 from kalmanac.nav.ins import trailing
-from kalmanac.nav.ins.carrier import Carrier, Context, Start, Track
-from kalmanac.nav.ins.columns import Columns
+from kalmanac.nav.ins.carrier import Carrier, Context, ReceiverTrack, Start
+from kalmanac.nav.ins.columns import TableColumns
 from kalmanac.nav.ins.disagreement import Chords, speed_fault
 from kalmanac.nav.ins.parts import Aid, State, bound, fading
 
@@ -28,7 +28,7 @@ _ROBUST = 0.999
 class Fixes:
     """A table of fixes, in a frame whose origin is the first of them at or after `since`."""
 
-    def __init__(self, columns: Columns, since: float) -> None:
+    def __init__(self, columns: TableColumns, since: float) -> None:
         place = columns.required("lat_deg", "lon_deg", unit="deg")
         height = columns.required("height", unit="m")[:, 0]
         if (beyond := np.abs(place) > [90, 360]).any():
@@ -56,7 +56,7 @@ class Fixes:
         self._velocity = _ned_velocity(columns)[good]
         sd_velocity = columns.deviations("sd_vel", unit="m/s")[good]
         self._sd_velocity = np.nan_to_num(sd_velocity, nan=_USUAL_SD_VELOCITY)
-        self.track = Track(self.t, self._position, float(self._sd[0].max()))
+        self.track = ReceiverTrack(self.t, self._position, float(self._sd[0].max()))
 
     def fault(self, chords: Chords) -> str | None:
         """What is wrong, if the velocities do not match the positions."""
@@ -127,7 +127,7 @@ def _position_sigma(sd: Array) -> Array:
     return np.where(np.isnan(sd), scale * _USUAL_SD, sd)
 
 
-def _ned_velocity(columns: Columns) -> Any:
+def _ned_velocity(columns: TableColumns) -> Any:
     """North, east and down, or else speed and course over the ground."""
     velocity = columns.optional("vel_n", "vel_e", "vel_d", unit="m/s")
     speed, course = columns.optional("speed", unit="m/s"), columns.optional("course", unit="rad")

@@ -12,7 +12,7 @@ from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.model.readings import Readings
 from kalmanac.nav.ins import trailing
 from kalmanac.nav.ins.alignment import VELOCITY, WINDOW
-from kalmanac.nav.ins.problem import Problem, unheard
+from kalmanac.nav.ins.problem import FilterArguments, unheard
 from kalmanac.nav.ins.strapdown import DRIFT, NOISE
 
 _RECEIVER = ("position", "velocity", "pseudorange", "range_rate")
@@ -26,7 +26,7 @@ _BETTER = ((1 / 4, 1 / 3), (1 / 16, 1 / 9))
 _DRIFTING = 8.0
 
 
-def graded(problem: Problem, since: float, *, smooth: bool) -> Problem:
+def graded(problem: FilterArguments, since: float, *, smooth: bool) -> FilterArguments:
     """The problem with its noise scaled. Unless smoothing, each row goes by the evidence so far."""
     assert problem.inputs is not None
     t = problem.inputs.t
@@ -56,7 +56,7 @@ def graded(problem: Problem, since: float, *, smooth: bool) -> Problem:
     return _scaled(problem, NOISE, noise[:, None]) if (noise < 1).any() else problem
 
 
-def _scaled(problem: Problem, columns: slice, factor: float | Array) -> Problem:
+def _scaled(problem: FilterArguments, columns: slice, factor: float | Array) -> FilterArguments:
     assert problem.inputs is not None
     u = problem.inputs.z.copy()
     u[:, columns] *= factor**2

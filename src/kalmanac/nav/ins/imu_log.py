@@ -9,7 +9,7 @@ from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError, warn
 from kalmanac.nav.imu_faults import warn_of_imu_faults
 from kalmanac.nav.ins import trailing
-from kalmanac.nav.ins.columns import Columns
+from kalmanac.nav.ins.columns import TableColumns
 
 GYRO, ACCEL = slice(0, 3), slice(3, 6)
 
@@ -24,7 +24,7 @@ class ImuLog:
     """Rates and specific forces side by side, (T, 6), with missing values held."""
 
     def __init__(self, table: Any) -> None:
-        columns = Columns("imu", table)
+        columns = TableColumns("imu", table)
         gyro = columns.required("gyro_x", "gyro_y", "gyro_z", unit="rad/s")
         accel = columns.required("accel_x", "accel_y", "accel_z", unit="m/s^2")
         rows = np.hstack([gyro, accel])

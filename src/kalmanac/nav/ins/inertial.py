@@ -12,15 +12,15 @@ from kalmanac.model.readings import Readings
 from kalmanac.nav.imu_noise import ImuNoise
 from kalmanac.nav.ins import car, trailing
 from kalmanac.nav.ins.alignment import WINDOW, align
-from kalmanac.nav.ins.carrier import Start, Track
-from kalmanac.nav.ins.columns import Columns, check_overlap
+from kalmanac.nav.ins.carrier import ReceiverTrack, Start
+from kalmanac.nav.ins.columns import TableColumns, check_overlap
 from kalmanac.nav.ins.diagnosis import lag
 from kalmanac.nav.ins.disagreement import Chords, imu_fault, warned
 from kalmanac.nav.ins.fixes import Fixes
 from kalmanac.nav.ins.grading import graded
 from kalmanac.nav.ins.imu_log import ACCEL, GYRO, ImuLog
 from kalmanac.nav.ins.parts import ATTITUDE, Aid, assemble
-from kalmanac.nav.ins.problem import Problem
+from kalmanac.nav.ins.problem import FilterArguments
 from kalmanac.nav.ins.ranges import Ranges
 from kalmanac.nav.ins.solution import Navigation, Setting, solved
 from kalmanac.nav.ins.strapdown import ANTENNA, Rig, inertial_inputs, inertial_parts
@@ -84,7 +84,7 @@ def ins_gnss(
         raise InputError(f"noise must be a ka.nav.ImuNoise, not {type(noise).__name__}.")
     on_gnss_clock = checks.choice("clock", clock, ["gnss", "imu"]) == "gnss"
     lever_arm = checks.vector("lever_arm", lever_arm, 3)
-    log, columns = ImuLog(imu), Columns("gnss", gnss)
+    log, columns = ImuLog(imu), TableColumns("gnss", gnss)
     check_overlap("imu", log.t, "gnss", columns.t)
     wheels = None if odometry is None else car.Odometry.read(odometry)
     receiver = (Ranges if "pseudorange" in columns else Fixes)(columns, log.t[0])
@@ -148,7 +148,7 @@ def _unaligned(
     start: Start,
     begin: float,
     rest: Array,
-) -> Problem:
+) -> FilterArguments:
     """The problem from `begin` on, levelled by gravity but with any heading."""
     log = rig.imu
     bias = _bias_at_rest(log, rest)
@@ -162,10 +162,10 @@ def _unaligned(
         "gyro_bias": np.zeros(3) if bias is None else bias,
     }
     inputs = Readings(log.t, inertial_inputs(rig, errors, from_data=noise is None))
-    return Problem(assemble(aid, values), aid.readings, inputs).between(begin, log.t[-1])
+    return FilterArguments(assemble(aid, values), aid.readings, inputs).between(begin, log.t[-1])
 
 
-def _first_rest(log: ImuLog, begin: float, track: Track) -> Array:
+def _first_rest(log: ImuLog, begin: float, track: ReceiverTrack) -> Array:
     """Times, half a second apart, through the rest with which the log starts; or none."""
     times = log.t[trailing.every(log.t, 0.5)]
     times = times[(times >= begin + 1) & (times <= begin + WINDOW)]

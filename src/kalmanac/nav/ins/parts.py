@@ -26,7 +26,7 @@ ATTITUDE = "attitude"
 """The one group that is a quaternion."""
 
 
-class Part(NamedTuple):
+class StateGroup(NamedTuple):
     """Groups of states that move together: their labels, prior sigma, step and process noise."""
 
     groups: Mapping[str, Sequence[str]]
@@ -42,7 +42,7 @@ class Aid:
     The `h` and `R` of these sensors take a `State`; `assemble` makes them take x.
     """
 
-    parts: Sequence[Part] = ()
+    parts: Sequence[StateGroup] = ()
     sensors: Mapping[str, tuple[Sensor, Readings]] = field(default_factory=dict)
 
     def __add__(self, other: "Aid") -> "Aid":
@@ -63,14 +63,16 @@ def bound(function: Callable[..., Value], *leading: Any) -> Callable[..., Value]
     return update_wrapper(partial(function, *leading), function)
 
 
-def wandering(name: str, labels: Sequence[str], sigma: ArrayLike, walk: float = 0.0) -> Part:
+def wandering(name: str, labels: Sequence[str], sigma: ArrayLike, walk: float = 0.0) -> StateGroup:
     """Constants, or random walks that spread by `walk` in a second."""
-    return Part({name: labels}, sigma, bound(_hold, name), bound(_walk, name, walk))
+    return StateGroup({name: labels}, sigma, bound(_hold, name), bound(_walk, name, walk))
 
 
-def fading(name: str, labels: Sequence[str], sigma: float, tau: float) -> Part:
+def fading(name: str, labels: Sequence[str], sigma: float, tau: float) -> StateGroup:
     """First-order Gauss-Markov processes."""
-    return Part({name: labels}, sigma, bound(_fade, name, tau), bound(_renew, name, sigma, tau))
+    return StateGroup(
+        {name: labels}, sigma, bound(_fade, name, tau), bound(_renew, name, sigma, tau)
+    )
 
 
 def _hold(name: str, s: State, u: Value, dt: Value) -> Value:
@@ -165,6 +167,6 @@ def _noises(noises: Sequence[Step], s: State, u: Value, dt: Value) -> Value:
     return block_diagonal([noise(s, u, dt) for noise in noises])
 
 
-def _sigmas(part: Part) -> Array:
+def _sigmas(part: StateGroup) -> Array:
     size = sum(map(len, part.groups.values())) - (ATTITUDE in part.groups)
     return np.broadcast_to(np.asarray(part.sigma, np.float64), size)

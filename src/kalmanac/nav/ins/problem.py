@@ -20,18 +20,18 @@ from kalmanac.model.readings import Readings
 _KEPT = ("x", "std", "S", "nis", "weight")
 
 
-class Problem(NamedTuple):
+class FilterArguments(NamedTuple):
     """The arguments of `filter`."""
 
     model: Model
     readings: Mapping[str, Readings]
     inputs: Readings | None
 
-    def between(self, start: float, end: float) -> "Problem":
+    def between(self, start: float, end: float) -> "FilterArguments":
         """Only the rows from `start` to `end`."""
         readings = {name: cut(rows, start, end) for name, rows in self.readings.items()}
         inputs = None if self.inputs is None else cut(self.inputs, start, end)
-        return Problem(self.model, readings, inputs)
+        return FilterArguments(self.model, readings, inputs)
 
     def run(self, *, smooth: bool = False, times: Array | None = None) -> Estimate:
         """Filter or smooth."""

@@ -9,10 +9,18 @@ from kalmanac.model.readings import Readings
 from kalmanac.model.sensor import Sensor
 from kalmanac.nav import earth
 from kalmanac.nav.ins import range_noise, trailing
-from kalmanac.nav.ins.carrier import Carrier, Context, Start, Track
-from kalmanac.nav.ins.columns import Columns
+from kalmanac.nav.ins.carrier import Carrier, Context, ReceiverTrack, Start
+from kalmanac.nav.ins.columns import TableColumns
 from kalmanac.nav.ins.epochs import Epochs, point_fixes
-from kalmanac.nav.ins.parts import Aid, Part, State, bound, fading, integrated_noise, wandering
+from kalmanac.nav.ins.parts import (
+    Aid,
+    State,
+    StateGroup,
+    bound,
+    fading,
+    integrated_noise,
+    wandering,
+)
 from kalmanac.nav.ins.trailing import Rows
 
 # A warming crystal: white noise on its phase, its frequency and that frequency's rate.
@@ -29,7 +37,7 @@ _LEEWAY = 2.0  # m: reflections that add less than this cannot be told from othe
 class Ranges:
     """A table of pseudoranges from `since` on, in a frame whose origin is their first fix."""
 
-    def __init__(self, columns: Columns, since: float) -> None:
+    def __init__(self, columns: TableColumns, since: float) -> None:
         label = columns.label
         satellites = columns.required("sat_x", "sat_y", "sat_z", unit="m")
         pseudorange = columns.required("pseudorange", unit="m")[:, 0]
@@ -68,7 +76,7 @@ class Ranges:
         self._sight = _unit(self._position - place)
         first = epochs.of_row == solved[0]
         sd = max(_FIRST_SD, _FIRST_SD / 2 * _dilution(self._sight[first], self._clocks[first]))
-        self.track = Track(epochs.t[solved], self.frame.from_ecef(fix[solved, :3]), sd)
+        self.track = ReceiverTrack(epochs.t[solved], self.frame.from_ecef(fix[solved, :3]), sd)
         sine = np.maximum(np.sum(self._sight * _unit(place - self.frame.centre), axis=1), 0.05)
         self._slant = 1 / np.maximum(sine, 0.2)
         self._weakness = np.where(np.isnan(weakness), sine**-0.5, weakness)
@@ -130,7 +138,7 @@ class Ranges:
         params = np.column_stack([*source, *weighting, context])
         sigma = [10 * self.track.sd, 30.0, 0.3]
         parts = [
-            Part({"clock": ["offset", "drift", "ramp"]}, sigma, _tick, _tick_noise),
+            StateGroup({"clock": ["offset", "drift", "ramp"]}, sigma, _tick, _tick_noise),
             fading(
                 "range_bias", [str(k) for k in range(channel.max() + 1)], _BIAS_SIGMA, _BIAS_TIME
             ),

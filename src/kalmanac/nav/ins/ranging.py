@@ -12,18 +12,18 @@ from kalmanac.model.sensor import Sensor
 from kalmanac.nav.ins import trailing
 from kalmanac.nav.ins.car import STALE, Odometry
 from kalmanac.nav.ins.carrier import Carrier, Start
-from kalmanac.nav.ins.columns import Columns, check_overlap
+from kalmanac.nav.ins.columns import TableColumns, check_overlap
 from kalmanac.nav.ins.disagreement import Chords, warned
 from kalmanac.nav.ins.parts import (
     Aid,
-    Part,
     State,
+    StateGroup,
     assemble,
     block_diagonal,
     integrated_noise,
     wandering,
 )
-from kalmanac.nav.ins.problem import Problem
+from kalmanac.nav.ins.problem import FilterArguments
 from kalmanac.nav.ins.ranges import Ranges
 from kalmanac.nav.ins.solution import Navigation, Setting, solved
 
@@ -57,7 +57,7 @@ def gnss(ranges: Any, *, odometry: Any = None, smooth: bool = False) -> Navigati
     Navigation
         With one row for each epoch.
     """
-    columns = Columns("ranges", ranges)
+    columns = TableColumns("ranges", ranges)
     receiver = Ranges(columns, -np.inf)
     times, rows = np.unique(columns.t, return_index=True)
     begin = float(receiver.track.t[0])
@@ -71,7 +71,9 @@ def gnss(ranges: Any, *, odometry: Any = None, smooth: bool = False) -> Navigati
         setting = setting._replace(faults=warned(wheels.fault(Chords.of(receiver.track))))
         motion, inputs = _wheeled(start, wheels, times, receiver.frame.centre)
     aid = motion + receiver.aid(_CARRIER, lambda t: np.empty((len(t), 0)))
-    problem = Problem(assemble(aid, start.values), aid.readings, inputs).between(begin, times[-1])
+    problem = FilterArguments(assemble(aid, start.values), aid.readings, inputs).between(
+        begin, times[-1]
+    )
     return solved(problem, setting, columns.stamps[rows], smooth=smooth)
 
 
@@ -88,7 +90,7 @@ def _free(start: Start) -> Aid:
         return _spread(integrated_noise([0.0, 1.0], dt), np.diag(_AGILITY))
 
     sigma = np.repeat([start.sd_position, start.sd_velocity], 3)
-    return Aid([Part({"position": "ned", "velocity": "ned"}, sigma, step, noise)])
+    return Aid([StateGroup({"position": "ned", "velocity": "ned"}, sigma, step, noise)])
 
 
 def _spread(chain: Value, axes: Value) -> Value:
@@ -144,7 +146,7 @@ def _wheeled(start: Start, wheels: Odometry, times: Array, centre: Array) -> tup
     groups = {"position": "ned", "velocity": "ned", "direction": "ned"}
     sigma = np.r_[np.repeat([start.sd_position, start.sd_velocity], 3), 0.7, 0.7, 0.1]
     aid = Aid(
-        [Part(groups, sigma, step, noise), wandering("yaw_rate_bias", [""], *_BIAS)],
+        [StateGroup(groups, sigma, step, noise), wandering("yaw_rate_bias", [""], *_BIAS)],
         {
             "odometer_scale": (
                 Sensor(h=length, sigma=_SD_LENGTH),

@@ -15,9 +15,9 @@ from kalmanac.figures import Panel
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Stamps
 from kalmanac.nav import earth
-from kalmanac.nav.ins.carrier import Track
+from kalmanac.nav.ins.carrier import ReceiverTrack
 from kalmanac.nav.ins.columns import seconds
-from kalmanac.nav.ins.problem import Problem
+from kalmanac.nav.ins.problem import FilterArguments
 from kalmanac.nav.ins.track_panels import track_panels
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ class Setting(NamedTuple):
     """What a result needs to know of the run, beside its estimate."""
 
     frame: earth.Frame
-    fixes: Track
+    fixes: ReceiverTrack
     begin: float
     aligned_at: float | None = None
     arm: float = 0.0
@@ -56,7 +56,7 @@ class Navigation:
 
     t: Stamps
     estimate: Estimate
-    _problem: Problem
+    _problem: FilterArguments
     _setting: Setting
 
     @property
@@ -235,7 +235,7 @@ class Navigation:
         )
 
 
-def solved(problem: Problem, setting: Setting, t: Stamps, *, smooth: bool) -> Navigation:
+def solved(problem: FilterArguments, setting: Setting, t: Stamps, *, smooth: bool) -> Navigation:
     """Run a problem, for the stamps `t`."""
     times = seconds(t)
     if early := np.count_nonzero(times < setting.begin):

@@ -11,7 +11,7 @@ from kalmanac.nav import earth
 from kalmanac.nav.imu_noise import ImuNoise
 from kalmanac.nav.ins.carrier import Carrier
 from kalmanac.nav.ins.imu_log import ACCEL, GYRO, ImuLog
-from kalmanac.nav.ins.parts import ATTITUDE, Part, State, block_diagonal, wandering
+from kalmanac.nav.ins.parts import ATTITUDE, State, StateGroup, block_diagonal, wandering
 from kalmanac.nav.rotations import turn_wxyz
 
 # A body's row: the IMU's reading, where the Earth is in the model's frame, and the installation.
@@ -40,17 +40,17 @@ class Rig(NamedTuple):
     """Whether the position is that at the receiver's time t, or when the IMU's row t was taken."""
 
     def rows(self, readings: Array) -> Array:
-        """A `Body`'s row for each of some IMU readings, (T, 6)."""
+        """A `BodyMotion`'s row for each of some IMU readings, (T, 6)."""
         centre, pole = self.frame.centre[::2], self.frame.pole[::2]  # Neither lies east or west.
         site = np.r_[centre, pole, self.lever_arm, self.on_gnss_clock]
         return np.hstack([readings, np.broadcast_to(site, (len(readings), len(site)))])
 
     def recent(self, times: Array, seconds: float = _RECENT) -> Array:
-        """A `Body`'s row at each of some times, with the mean reading up to there."""
+        """A `BodyMotion`'s row at each of some times, with the mean reading up to there."""
         return self.rows(self.imu.recent(times, seconds))
 
 
-class Body(NamedTuple):
+class BodyMotion(NamedTuple):
     """What follows from the state and one row. Vectors are in the frame's axes, unless said."""
 
     s: State
@@ -95,7 +95,7 @@ def _in_meridian(north_and_down: Value) -> Value:
 
 
 def _antenna_position(s: State, row: Value) -> Value:
-    body, arm, delay = Body(s, row), row[_LEVER_ARM], s["imu_delay"]
+    body, arm, delay = BodyMotion(s, row), row[_LEVER_ARM], s["imu_delay"]
     arm = arm + np.cross(body.rate(), arm) * delay
     onward = s["velocity"] * (delay - body.lead())
     return s["position"] + onward + body.axes() @ arm
@@ -103,7 +103,7 @@ def _antenna_position(s: State, row: Value) -> Value:
 
 def _antenna_velocity(s: State, row: Value) -> Value:
     """As the receiver reports it, which is a little late."""
-    body = Body(s, row)
+    body = BodyMotion(s, row)
     swing = body.axes() @ np.cross(body.rate(), row[_LEVER_ARM])
     return s["velocity"] + swing + body.acceleration() * (s["imu_delay"] - s["velocity_delay"])
 
@@ -112,18 +112,18 @@ ANTENNA = Carrier(_antenna_position, _antenna_velocity)
 
 
 def _step(s: State, u: Value, dt: Value) -> Value:
-    body = Body(s, u)
+    body = BodyMotion(s, u)
     body_turn, earth_turn = body.rate() * dt, earth.RATE * body.pole() * dt
     # The force acts while the body turns, so it is resolved half way through the step.
     midway = turn_wxyz(s[ATTITUDE], body_turn / 2, earth_turn / 2)
-    gain = Body({**s, ATTITUDE: midway}, u).acceleration() * dt
+    gain = BodyMotion({**s, ATTITUDE: midway}, u).acceleration() * dt
     position = s["position"] + s["velocity"] * dt + gain * (dt / 2 + body.lead())
     attitude = turn_wxyz(s[ATTITUDE], body_turn, earth_turn + u[TURN] * body.up() * dt)
     return np.hstack([position, s["velocity"] + gain, attitude])
 
 
 def _process_noise(s: State, u: Value, dt: Value) -> Value:
-    body, arm = Body(s, u), u[_LEVER_ARM]
+    body, arm = BodyMotion(s, u), u[_LEVER_ARM]
     C, up, force = body.axes(), body.up(), body.force()
     vertical, level_force = np.outer(up, up), force - (force @ up) * up
     level = np.eye(3) - vertical
@@ -153,13 +153,13 @@ def _drift(s: State, u: Value, dt: Value) -> Value:
     return block_diagonal([density * dt * np.eye(3) for density in u[DRIFT]])
 
 
-def inertial_parts(noise: ImuNoise, sigma: Array) -> list[Part]:
+def inertial_parts(noise: ImuNoise, sigma: Array) -> list[StateGroup]:
     """Position, velocity and attitude, with prior `sigma` (9,), and the errors of the IMU."""
     groups = {"position": "ned", "velocity": "ned", ATTITUDE: ("qw", "qx", "qy", "qz")}
     biases = np.repeat([noise.gyro_bias, noise.accel_bias], 3)
     return [
-        Part(groups, sigma, _step, _process_noise),
-        Part({"gyro_bias": "xyz", "accel_bias": "xyz"}, biases, _biases, _drift),
+        StateGroup(groups, sigma, _step, _process_noise),
+        StateGroup({"gyro_bias": "xyz", "accel_bias": "xyz"}, biases, _biases, _drift),
         wandering("gyro_scale", "xyz", noise.gyro_scale),
         wandering("imu_delay", [""], _CLOCK_SIGMA, _CLOCK_WALK),
         wandering("velocity_delay", [""], _CLOCK_SIGMA),

@@ -8,7 +8,7 @@ import numpy as np
 from kalmanac.boundary.checks import Array
 from kalmanac.estimation.batch.panels import time_panel
 from kalmanac.figures import Ellipses, Line, Marks, Panel
-from kalmanac.nav.ins.carrier import Track
+from kalmanac.nav.ins.carrier import ReceiverTrack
 
 if TYPE_CHECKING:
     from kalmanac.nav.ins.solution import Navigation
@@ -17,7 +17,7 @@ _ELLIPSES, _MOST_FIXES = 40, 2000
 _NED = ("north", "east", "down")
 
 
-def track_panels(nav: "Navigation", fixes: Track) -> list[Panel]:
+def track_panels(nav: "Navigation", fixes: ReceiverTrack) -> list[Panel]:
     """The map, then the uncertainty, height, velocity and, with an IMU, attitude and biases."""
     t = nav.t if nav.t.dtype.kind == "M" else nav.t - nav.t[0]
 
@@ -43,7 +43,7 @@ def track_panels(nav: "Navigation", fixes: Track) -> list[Panel]:
     return panels
 
 
-def _map(nav: "Navigation", fixes: Track) -> Panel:
+def _map(nav: "Navigation", fixes: ReceiverTrack) -> Panel:
     north, east = nav.estimate.x[:, :2].T
     sigma = nav.position_std[len(nav.t) - len(north) :, 1::-1]
     # The most doubtful row of each stretch, so that the end of every outage has its ellipse.

@@ -8,27 +8,35 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis.causes.noise import SensorNoise, noisier, with_scaled_noise
-from kalmanac.diagnostics.diagnosis.error_model import Linearized
+from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized_log import Part, Scene
-from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair, fresh_name, on_sensor
+from kalmanac.diagnostics.diagnosis.linearized_log import Channels, LinearizedLog
+from kalmanac.diagnostics.diagnosis.repair import (
+    Parameter,
+    Repair,
+    Residuals,
+    fresh_name,
+    on_sensor,
+)
 from kalmanac.diagnostics.diagnosis.wording import measured
 from kalmanac.model.block_kinds import GaussMarkov
 from kalmanac.model.model import Model
 
 
-def _with_lags(scene: Scene, system: Linearized, variances: Array, tau: float) -> Linearized:
+def _with_lags(
+    scene: LinearizedLog, system: ErrorModel, variances: Array, tau: float
+) -> ErrorModel:
     """With a first-order Gauss-Markov state for each variance."""
     P, decay = np.diag(variances), -scene.dt[:, None, None] / tau
     return system.with_states(np.exp(decay) * np.eye(len(P)), -np.expm1(2 * decay) * P, P)
 
 
-def _correlation_time(scene: Scene, start: float, step: float) -> Parameter:
+def _correlation_time(scene: LinearizedLog, start: float, step: float) -> Parameter:
     """Any shorter is white noise, and any longer a constant."""
     return Parameter(start, low=step / 2, high=max(start, 3 * scene.duration))
 
 
-def _lag_words(scene: Scene, sigma: float, values: Array, errors: Array) -> str:
+def _lag_words(scene: LinearizedLog, sigma: float, values: Array, errors: Array) -> str:
     tau, error = values[1] * scene.pace, errors[1] * scene.pace
     time = f"a correlation time of {measured(tau, error)}"
     if values[1] > scene.duration / 4:
@@ -40,13 +48,13 @@ def _lag_words(scene: Scene, sigma: float, values: Array, errors: Array) -> str:
 class ColouredNoise(Repair):
     """Gauss-Markov noise on some channels, beside their white noise or in the place of some."""
 
-    part: Part
+    part: Channels
     tau: float
     share: float
     idle_at_start = False
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         for part in clues.scene.parts:
             if all(channel in clues.memories for channel in part):
                 at = part[0].at
@@ -69,7 +77,7 @@ class ColouredNoise(Repair):
     def _variances(self, share: float) -> Array:
         return np.array([share * channel.variance for channel in self.part])
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         n, system = len(system.x0), noisier(self.scene, system, self.part, values[2])
         system = _with_lags(self.scene, system, self._variances(values[0]), values[1])
         for i, channel in enumerate(self.part):
@@ -112,7 +120,7 @@ class MissingState(Repair):
     idle_at_start = False
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         if clues.memories:
             tau = 4 * max(clues.memories.values())
             yield from (cls(clues.scene, i, tau) for i in clues.scene.plain)
@@ -130,7 +138,7 @@ class MissingState(Repair):
         variance = (2 * self.scene.std[self.state] / self.tau) ** 2
         return [Parameter(variance), _correlation_time(self.scene, self.tau, step)]
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         reach = self.scene.reach(self.state)
         system = _with_lags(self.scene, system, values[:1], values[1])
         system.F[:, : reach.shape[1], -1] = reach

@@ -10,13 +10,13 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.design.subspaces import groups
-from kalmanac.diagnostics.diagnosis.error_model import Linearized
+from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized_log import Scene
+from kalmanac.diagnostics.diagnosis.linearized_log import LinearizedLog
 from kalmanac.diagnostics.diagnosis.repair import (
-    Clues,
     Parameter,
     Repair,
+    Residuals,
     fresh_name,
     pushed,
 )
@@ -30,13 +30,13 @@ from kalmanac.model.model import Model
 _CHECK = "Check that coefficient, its sign and its units."
 
 
-def _unit(scene: Scene, state: int, regressor: Array) -> float:
+def _unit(scene: LinearizedLog, state: int, regressor: Array) -> float:
     """The coefficient on a regressor that moves a state by its own uncertainty in a step."""
     step = np.median([channel.step for channel in scene.channels])
     return float(scene.std[state] / step / (np.sqrt(np.mean(regressor**2)) or 1.0))
 
 
-def _regressors(scene: Scene) -> list[int]:
+def _regressors(scene: LinearizedLog) -> list[int]:
     """The states that a rate can be proportional to; an angle wraps, and so cannot."""
     angles = [scene.model.states[k] for k in scene.model._space.angles]
     return [j for j in scene.plain if scene.states[j] not in angles]
@@ -60,7 +60,7 @@ class Coefficient(Repair):
     j: int
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         scene = clues.scene
         tied = reachable(scene.links + scene.links.T)
         for i, j in product(scene.plain, _regressors(scene)):
@@ -84,7 +84,7 @@ class Coefficient(Repair):
         sizes = np.hypot(scene.values[:, self.j], scene.std[self.j])
         return [Parameter(0.0, _unit(scene, self.i, sizes))]
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         scene, j, identity = self.scene, self.j, np.eye(len(system.x0))
         c = _turn((system.F + identity) / 2, scene.dt, self.i, j, values[0])
         F, Q = system.F + c[:, :, None] * (system.F[:, j] + identity[j])[:, None], system.Q
@@ -141,7 +141,7 @@ class Drag(Repair):
     each: tuple[Coefficient, ...]
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         scene = clues.scene
         axes, regressors = groups(scene.links), set(_regressors(scene))
         for size in {len(axis) for axis in axes}:
@@ -160,7 +160,7 @@ class Drag(Repair):
     def parameters(self) -> list[Parameter]:
         return self.each[0].parameters()
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         return reduce(lambda changed, one: one.applied(changed, values), self.each, system)
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
@@ -182,7 +182,7 @@ class Drive(Repair):
     column: int | None
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         scene, u = clues.scene, clues.scene.job.line.u
         varying = [] if u is None else np.flatnonzero(np.ptp(u[0], axis=0)).tolist()
         return (cls(scene, i, column) for i in scene.plain for column in [None, *varying])
@@ -204,7 +204,7 @@ class Drive(Repair):
     def parameters(self) -> list[Parameter]:
         return [Parameter(0.0, _unit(self.scene, self.state, self._regressor()))]
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         return pushed(system, self.scene.reach(self.state) * values[0] * self._regressor()[:, None])
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:

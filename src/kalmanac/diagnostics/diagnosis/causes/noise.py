@@ -8,11 +8,11 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis import sources
-from kalmanac.diagnostics.diagnosis.error_model import Linearized
+from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized_log import Part, Scene
-from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair
-from kalmanac.diagnostics.diagnosis.sources import Source
+from kalmanac.diagnostics.diagnosis.linearized_log import Channels, LinearizedLog
+from kalmanac.diagnostics.diagnosis.repair import Parameter, Repair, Residuals
+from kalmanac.diagnostics.diagnosis.sources import NoiseSource
 from kalmanac.diagnostics.diagnosis.wording import measured
 from kalmanac.model import edits
 from kalmanac.model.assembly import diagonal
@@ -59,7 +59,9 @@ def _ratio(factor: float, error: float) -> tuple[str, float, float, str]:
     return way, size, spread, f"{measured(size, spread)} times too {way}"
 
 
-def with_scaled_noise(scene: Scene, model: Model, part: Part, factor: float) -> Model | None:
+def with_scaled_noise(
+    scene: LinearizedLog, model: Model, part: Channels, factor: float
+) -> Model | None:
     """The model with the R of these channels multiplied; None if the readings carry their own."""
     rows, sensor = scene.job.line.sensors[part.sensor], model._given["sensors"][part.sensor]
     if rows.R is not None:
@@ -68,7 +70,7 @@ def with_scaled_noise(scene: Scene, model: Model, part: Part, factor: float) -> 
     return model.replace(**{f"{part.sensor}.R": edits.scaled(sensor.R, factors)})
 
 
-def noisier(scene: Scene, system: Linearized, part: Part, factor: float) -> Linearized:
+def noisier(scene: LinearizedLog, system: ErrorModel, part: Channels, factor: float) -> ErrorModel:
     """The system with the R of these channels multiplied."""
     r = system.r.copy()
     for channel in part:
@@ -87,13 +89,13 @@ def noisier(scene: Scene, system: Linearized, part: Part, factor: float) -> Line
 class SensorNoise(Repair):
     """A factor on the R of each of some parts of a sensor."""
 
-    parts: tuple[Part, ...]
+    parts: tuple[Channels, ...]
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         for sensor in clues.scene.sensors:
             for grouping in _groupings(sensor):
-                yield cls(clues.scene, tuple(map(Part, grouping)))
+                yield cls(clues.scene, tuple(map(Channels, grouping)))
 
     @property
     def claims(self) -> set[Hashable]:
@@ -102,7 +104,7 @@ class SensorNoise(Repair):
     def parameters(self) -> list[Parameter]:
         return [FACTOR] * len(self.parts)
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         for part, factor in zip(self.parts, values, strict=True):
             system = noisier(self.scene, system, part, factor)
         return system
@@ -134,10 +136,10 @@ class SensorNoise(Repair):
 class ProcessNoise(Repair):
     """A factor on each of some groups of the sources of process noise."""
 
-    groups: tuple[tuple[Source, ...], ...]
+    groups: tuple[tuple[NoiseSource, ...], ...]
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         for grouping in _groupings(list(clues.scene.noises)):
             yield cls(clues.scene, grouping)
 
@@ -148,7 +150,7 @@ class ProcessNoise(Repair):
     def parameters(self) -> list[Parameter]:
         return [FACTOR] * len(self.groups)
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         Q = system.Q
         for group, factor in zip(self.groups, values, strict=True):
             for source in group:
@@ -186,7 +188,7 @@ class MissingNoise(Repair):
     idle_at_start = False
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         scene = clues.scene
         silent = ~np.einsum("kii->ki", scene.system.Q).any(axis=0)
         if clues.memories:
@@ -203,7 +205,7 @@ class MissingNoise(Repair):
     def parameters(self) -> list[Parameter]:
         return [Parameter(self.scene.std[self.state] ** 2 / self.scene.duration)]
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         reach, dt = self.scene.reach(self.state), self.scene.dt
         densities = values[0] / np.where(dt > 0, dt, np.inf)[:, None, None]
         return system._replace(Q=system.Q + reach[:, :, None] * reach[:, None] * densities)

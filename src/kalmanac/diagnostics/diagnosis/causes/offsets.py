@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.diagnostics.diagnosis.error_model import Linearized, Shocks
+from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Shocks
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized_log import Part, Scene
-from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair, on_sensor, shifted
+from kalmanac.diagnostics.diagnosis.linearized_log import Channels, LinearizedLog
+from kalmanac.diagnostics.diagnosis.repair import Parameter, Repair, Residuals, on_sensor, shifted
 from kalmanac.diagnostics.diagnosis.wording import measured, moment
 from kalmanac.model.block_kinds import Constant, RandomWalk
 from kalmanac.model.model import Model
@@ -26,10 +26,10 @@ _REOPENING = {"gate": 0.9999, "patience": 2}
 class Bias(Repair):
     """A constant in each of some channels."""
 
-    part: Part
+    part: Channels
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         return (cls(clues.scene, part) for part in clues.scene.parts)
 
     @property
@@ -39,7 +39,7 @@ class Bias(Repair):
     def parameters(self) -> list[Parameter]:
         return [Parameter(0.0, 10 * channel.variance**0.5) for channel in self.part]
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         for channel, offset in zip(self.part, values, strict=True):
             system = shifted(system, channel, offset)
         return system
@@ -79,7 +79,7 @@ def _best_row(each: Sequence[Shocks], first: int, last: int) -> tuple[float, int
     return 0.0, 0, np.zeros(0)
 
 
-def _when(scene: Scene, row: int) -> str:
+def _when(scene: LinearizedLog, row: int) -> str:
     return f"at {moment(scene.stamp(row))} (row {scene.rows[row]:,})"
 
 
@@ -100,10 +100,10 @@ class _Jump(Repair):
 class SensorJump(_Jump):
     """Channels that are off by a constant from some row on."""
 
-    part: Part
+    part: Channels
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         scene = clues.scene
         for part in scene.parts:
             own = scene.row[part[0].at]
@@ -120,7 +120,7 @@ class SensorJump(_Jump):
         # Where no other sensor can tell, a step is put down to the state that is read.
         return super().surcharge + 1.5
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         for channel, size in zip(self.part, values, strict=True):
             system = shifted(system, channel, size * (self.scene.row[channel.at] >= self.row))
         return system
@@ -153,7 +153,7 @@ class StateJump(_Jump):
     state: int
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         scene, states = clues.scene, range(len(clues.scene.model.error_states))
         for first, last in [(1, len(scene.rows) - _LASTING), (0, -scene.span.start)]:
             found = {i: _best_row([clues.steps(i)], first, max(last, -1)) for i in states}
@@ -165,7 +165,7 @@ class StateJump(_Jump):
     def claims(self) -> set[Hashable]:
         return {("jump", self.state, self.row)}
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         x0, push = system.x0.copy(), system.push.copy()
         (push[self.row - 1] if self.row else x0)[self.state] += values[0]
         return system._replace(x0=x0, push=push)

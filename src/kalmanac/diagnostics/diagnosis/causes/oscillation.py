@@ -7,13 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.diagnostics.diagnosis.error_model import Linearized
+from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized_log import Part
+from kalmanac.diagnostics.diagnosis.linearized_log import Channels
 from kalmanac.diagnostics.diagnosis.repair import (
-    Clues,
     Parameter,
     Repair,
+    Residuals,
     fresh_name,
     on_sensor,
     pushed,
@@ -30,13 +30,13 @@ _FEWEST_CYCLES = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class _Periodic(Repair):
+class _Oscillating(Repair):
     frequency: float
 
     @staticmethod
-    def _lines(clues: Clues) -> list[tuple[Part, float]]:
+    def _lines(clues: Residuals) -> list[tuple[Channels, float]]:
         slowest = _FEWEST_CYCLES / clues.scene.duration
-        return [(Part([channel]), f) for channel, f in clues.lines.items() if f > slowest]
+        return [(Channels([channel]), f) for channel, f in clues.lines.items() if f > slowest]
 
     def _claims(self, place: Hashable) -> set[Hashable]:
         cycle = round(self.frequency * self.scene.duration)
@@ -61,7 +61,7 @@ class _Periodic(Repair):
 
 
 @dataclass(frozen=True, eq=False)
-class _Steady(_Periodic):
+class _Steady(_Oscillating):
     """The parameters are the frequency, then pairs of amplitudes of a cosine and a sine."""
 
     @property
@@ -91,18 +91,18 @@ class _Steady(_Periodic):
 class Sinusoid(_Steady):
     """A steady wave in some channels, with an amplitude and a phase for each."""
 
-    part: Part
+    part: Channels
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         lines = cls._lines(clues)
         for sensor in clues.scene.sensors:
             own = [(part[0], f) for part, f in lines if part.sensor == sensor.sensor]
             alike = [c for c, f in own if abs(f - own[0][1]) * clues.scene.duration < 1]
             if len(alike) > 1:
-                yield cls(clues.scene, own[0][1], Part(c for c in sensor if c in alike))
+                yield cls(clues.scene, own[0][1], Channels(c for c in sensor if c in alike))
             if own:
-                yield cls(clues.scene, own[0][1], Part(alike[:1]))
+                yield cls(clues.scene, own[0][1], Channels(alike[:1]))
 
     @property
     def claims(self) -> set[Hashable]:
@@ -112,7 +112,7 @@ class Sinusoid(_Steady):
         sizes = np.repeat([10 * channel.variance**0.5 for channel in self.part], 2)
         return [self._frequency(), *(Parameter(0.0, size) for size in sizes)]
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         for channel, pair in zip(self.part, values[1:].reshape(-1, 2), strict=True):
             system = shifted(system, channel, self._wave(channel.t, values[0], pair))
         return system
@@ -138,7 +138,7 @@ class Forcing(_Steady):
     state: int
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         if len(clues.scene.channels) > 1:  # One channel could not tell it from a wave of its own.
             for _, f in cls._lines(clues)[:1]:
                 yield from (cls(clues.scene, f, i) for i in clues.scene.plain)
@@ -155,7 +155,7 @@ class Forcing(_Steady):
         unit = 60 * self.scene.std[self.state] * self.frequency
         return [self._frequency(), *[Parameter(0.0, unit)] * 2]
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         scene = self.scene
         wave = self._wave(scene.clock + scene.dt * (not scene.stepped) / 2, values[0], values[1:])
         return pushed(system, scene.reach(self.state) * wave[:, None])
@@ -177,14 +177,14 @@ class Forcing(_Steady):
 
 
 @dataclass(frozen=True, eq=False)
-class Resonance(_Periodic):
+class Resonance(_Oscillating):
     """A damped oscillator shaken by noise, in one channel: a line with some width."""
 
-    part: Part
+    part: Channels
     idle_at_start = False
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         for part, f in cls._lines(clues)[:2]:
             if f * clues.scene.duration > 10:
                 yield cls(clues.scene, f, part)
@@ -203,7 +203,7 @@ class Resonance(_Periodic):
         frequency = self._frequency()._replace(unit=self.frequency / 100)
         return [frequency, Parameter(self.part[0].variance), Parameter(0.05, low=least, high=0.3)]
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         # The states are x and its rate over ω, which both have the stationary variance.
         frequency, variance, damping = values
         root = np.sqrt(1 - damping**2)

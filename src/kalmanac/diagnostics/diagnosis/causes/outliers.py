@@ -8,10 +8,10 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from kalmanac.boundary.checks import Array
-from kalmanac.diagnostics.diagnosis.error_model import Indices, Linearized
+from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Indices
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized_log import Part
-from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair
+from kalmanac.diagnostics.diagnosis.linearized_log import Channels
+from kalmanac.diagnostics.diagnosis.repair import Parameter, Repair, Residuals
 from kalmanac.diagnostics.diagnosis.wording import moment
 from kalmanac.model.model import Model
 
@@ -26,16 +26,16 @@ _MEDIAN_SIZE = 0.6745  # of a standard normal
 class Outliers(Repair):
     """More variance for the readings at `wild`, whose choice pays for its own improbability."""
 
-    part: Part
+    part: Channels
     wild: Indices
     width: float
     """Their variance, as a multiple of the usual."""
     idle_at_start = False
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
-        def look(repair: Repair, values: Array) -> Clues:
-            return Clues(clues.scene, repair.applied(clues.system, values))
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
+        def look(repair: Repair, values: Array) -> Residuals:
+            return Residuals(clues.scene, repair.applied(clues.system, values))
 
         for sensor in clues.scene.sensors:
             none = cls(clues.scene, sensor, np.zeros(0, np.intp), 0.0)
@@ -69,16 +69,16 @@ class Outliers(Repair):
     def parameters(self) -> list[Parameter]:
         return [Parameter(self.width)]
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         extra = system.extra.copy()
         extra[self.wild] += values[0] * self._usual(self.wild)
         return system._replace(extra=extra)
 
-    def revised(self, values: Array, look: Callable[[Repair, Array], Clues]) -> Self | None:
+    def revised(self, values: Array, look: Callable[[Repair, Array], Residuals]) -> Self | None:
         found = replace(self, width=values[0])._settled(look(self, values), look)
         return None if found is None or np.array_equal(found.wild, self.wild) else found
 
-    def _settled(self, clues: Clues, look: Callable[[Repair, Array], Clues]) -> Self | None:
+    def _settled(self, clues: Residuals, look: Callable[[Repair, Array], Residuals]) -> Self | None:
         """Choose the wild readings again and again, as each choice clears the view of the rest."""
         for _ in range(_ROUNDS):
             before, self = self.wild, self._chosen(clues)
@@ -89,7 +89,7 @@ class Outliers(Repair):
             clues = look(self, np.array([self.width]))
         return self
 
-    def _chosen(self, clues: Clues) -> Self:
+    def _chosen(self, clues: Residuals) -> Self:
         """Judge each reading by what all the others, earlier and later, say it should be."""
         (score, information), own = clues.spikes, self._own
         usual, was_wild = self._usual(own), np.isin(own, self.wild)
@@ -120,7 +120,7 @@ class Outliers(Repair):
         return np.unique(np.concatenate([c.number[np.isin(c.at, self.wild)] for c in self.part]))
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
-        hit = Part(channel for channel in self.part if np.isin(channel.at, self.wild).any())
+        hit = Channels(channel for channel in self.part if np.isin(channel.at, self.wild).any())
         count, total = len(self.numbers()), max(len(channel.at) for channel in self.part)
         share, first = count / total, self.scene.stamp(self.scene.row[self.wild[0]])
         size = np.sqrt(values[0] * np.mean(self._usual(self.wild)))

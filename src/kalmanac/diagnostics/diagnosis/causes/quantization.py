@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.diagnostics.diagnosis.error_model import Linearized
+from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized_log import Channel, Part, Scene
-from kalmanac.diagnostics.diagnosis.repair import CERTAIN, Clues, Parameter, Repair
+from kalmanac.diagnostics.diagnosis.linearized_log import Channel, Channels, LinearizedLog
+from kalmanac.diagnostics.diagnosis.repair import CERTAIN, Parameter, Repair, Residuals
 from kalmanac.model.model import Model
 
 # A lattice finer than this many sigma adds under 2% to a variance.
@@ -43,7 +43,7 @@ def lattice_step(z: Array, finest: float) -> float:
     return step
 
 
-def _steps(scene: Scene, part: Part) -> Array:
+def _steps(scene: LinearizedLog, part: Channels) -> Array:
     """For each channel, the step of a lattice that the sensor does not yet declare, or 0."""
     z = scene.job.line.sensors[part.sensor].z[0]
     found = [lattice_step(z[c.number, c.index], _FINEST * c.variance**0.5) for c in part]
@@ -55,15 +55,15 @@ def _steps(scene: Scene, part: Part) -> Array:
 class Quantization(Repair):
     """The variance q²/12 of rounding, for channels whose steps q have been seen."""
 
-    part: Part
+    part: Channels
     steps: Array
     idle_at_start = False
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         for sensor in clues.scene.sensors:
             if (steps := _steps(clues.scene, sensor)).any():
-                coarse = Part(c for c, step in zip(sensor, steps, strict=True) if step)
+                coarse = Channels(c for c, step in zip(sensor, steps, strict=True) if step)
                 yield cls(clues.scene, coarse, steps[steps > 0])
 
     @property
@@ -90,7 +90,7 @@ class Quantization(Repair):
     def parameters(self) -> list[Parameter]:
         return []
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         extra = system.extra.copy()
         for channel, step in self._each():
             extra[channel.at] = step**2 / 12

@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.diagnostics.diagnosis.error_model import Linearized
+from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized_log import Part
+from kalmanac.diagnostics.diagnosis.linearized_log import Channels
 from kalmanac.diagnostics.diagnosis.repair import (
-    Clues,
     Parameter,
     Repair,
+    Residuals,
     on_sensor,
     shifted,
 )
@@ -31,7 +31,7 @@ class ScaleFactor(Repair):
     Beside a bias it turns about the mean reading, so that the bias stays the mean error.
     """
 
-    part: Part
+    part: Channels
     centred: bool
 
     @cached_property
@@ -39,7 +39,7 @@ class ScaleFactor(Repair):
         return np.array([self.scene.expected[c.at].mean() * self.centred for c in self.part])
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         scene = clues.scene
         # With nothing to compare with, a scale factor is the same as a factor on Q.
         if len(scene.sensors) > 1 or scene.job.line.u is not None or not scene.model.is_linear:
@@ -52,12 +52,12 @@ class ScaleFactor(Repair):
     def claims(self) -> set[Hashable]:
         return {("scale", channel) for channel in self.part}
 
-    def revised(self, values: Array, look: Callable[[Repair, Array], Clues]) -> Self | None:
+    def revised(self, values: Array, look: Callable[[Repair, Array], Residuals]) -> Self | None:
         centred = self._beside_bias(self.part, look(self, values))
         return None if centred == self.centred else replace(self, centred=centred)
 
     @staticmethod
-    def _beside_bias(part: Part, clues: Clues) -> bool:
+    def _beside_bias(part: Channels, clues: Residuals) -> bool:
         return all(("bias", channel) in clues.claims for channel in part)
 
     @property
@@ -71,7 +71,7 @@ class ScaleFactor(Repair):
         )
         return [Parameter(0.0, (100 + signal) ** -0.5)]
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         # A delay, which comes just before in the table, has changed what is expected.
         h, expected = system.h.copy(), self.scene.expected + self.scene.system.y - system.y
         for channel, pivot in zip(self.part, self._pivots, strict=True):

@@ -8,10 +8,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.diagnostics.diagnosis.error_model import Indices, Linearized
+from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Indices
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.linearized_log import Part
-from kalmanac.diagnostics.diagnosis.repair import Clues, Parameter, Repair
+from kalmanac.diagnostics.diagnosis.linearized_log import Channels
+from kalmanac.diagnostics.diagnosis.repair import Parameter, Repair, Residuals
 from kalmanac.diagnostics.diagnosis.wording import measured
 from kalmanac.model.model import Model
 from kalmanac.timeline import clock
@@ -39,12 +39,12 @@ class Delay(Repair):
     Each moves to the row that lies nearest to `coarse` before it, and a series covers the rest.
     """
 
-    part: Part
+    part: Channels
     coarse: float = 0.0
     idle_at_start = False
 
     @classmethod
-    def proposals(cls, clues: Clues) -> Iterator[Self]:
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
         scene = clues.scene
         trusted = [s for s in scene.sensors if ("delay", s[0]) not in clues.claims]
         if len(trusted) > 1 or scene.job.line.u is not None:  # There is another clock.
@@ -53,7 +53,7 @@ class Delay(Repair):
             suspects = (part for part in scene.singles if clues.memories)
             yield from (cls(scene, part)._scanned(clues) for part in suspects)
 
-    def _scanned(self, clues: Clues) -> Self:
+    def _scanned(self, clues: Residuals) -> Self:
         """At the best whole number of steps. A periodic signal makes many that are good locally."""
         found, step = {0: clues.run.loglik}, self.part[0].step
         if (clues.system.row != self.scene.row).any() or not self.scene.detailed:
@@ -71,7 +71,7 @@ class Delay(Repair):
                 best = best_with([best - stride, best + stride]) if stride <= abs(best) else best
         return replace(self, coarse=best * step)
 
-    def revised(self, values: Array, look: Callable[[Repair, Array], Clues]) -> Self | None:
+    def revised(self, values: Array, look: Callable[[Repair, Array], Residuals]) -> Self | None:
         far = abs(values[0]) > self.part[0].step / 4
         return replace(self, coarse=self.coarse + values[0]) if far else None
 
@@ -115,7 +115,7 @@ class Delay(Repair):
         reach = channel.step * (0.6 if self.scene.detailed else 3)
         return [Parameter(0.0, unit, -reach, reach)]
 
-    def applied(self, system: Linearized, values: Array) -> Linearized:
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         at, rows, moved, early, slopes, rates = self._moved
         y, h, row, extra = system.y.copy(), system.h.copy(), system.row.copy(), system.extra.copy()
         first, second = -(early + values[0]), (early + values[0]) ** 2 / 2

@@ -13,7 +13,7 @@ from kalmanac.files.logs import names, units
 from kalmanac.files.logs.parsing import cells, dates
 from kalmanac.files.logs.parsing.dates import SECOND
 from kalmanac.files.logs.parsing.faults import Faults
-from kalmanac.files.logs.parsing.options import Options
+from kalmanac.files.logs.parsing.options import ReadOptions
 
 _DAY = 86400 * SECOND
 # Seconds since 1970 from 2001 to 2100: a count in this range, in some unit, is taken for one.
@@ -112,7 +112,7 @@ class Metronome:
 class Clock:
     """Reads one time column, in parts. The first part settles what kind of time it holds."""
 
-    def __init__(self, name: str, faults: Faults, options: Options) -> None:
+    def __init__(self, name: str, faults: Faults, options: ReadOptions) -> None:
         self._name, self._faults = name, faults
         self._place = f"{faults.name}, column {names.quoted(name)}"
         own = unit_in_name(name)

@@ -9,13 +9,13 @@ from kalmanac.files.logs.names import quoted
 from kalmanac.files.logs.parsing import cells
 from kalmanac.files.logs.parsing.faults import LINE, Faults
 from kalmanac.files.logs.parsing.lines import BLANK
-from kalmanac.files.logs.parsing.options import Options
+from kalmanac.files.logs.parsing.options import ReadOptions
 
 _EXACT = 2.0**53
 """Whole numbers from here up may not survive as floats."""
 
 
-class Columns:
+class ColumnReader:
     """Converts the frames of one table. What the first values of a column settle stays settled.
 
     Parameters
@@ -32,7 +32,7 @@ class Columns:
         numeric: Collection[int],
         delimiter: str | None,
         faults: Faults,
-        options: Options,
+        options: ReadOptions,
     ) -> None:
         self._names, self._exact, self._numeric = names, exact, numeric
         self._faults, self._options = faults, options

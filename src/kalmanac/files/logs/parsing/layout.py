@@ -10,7 +10,7 @@ from kalmanac.errors import InputError, warn
 from kalmanac.files.logs import names, units
 from kalmanac.files.logs.parsing import cells, limits
 from kalmanac.files.logs.parsing.lines import BLANK, COMMENT, split
-from kalmanac.files.logs.parsing.options import SPACES, Options
+from kalmanac.files.logs.parsing.options import SPACES, ReadOptions
 
 Line = tuple[int, str]
 
@@ -26,7 +26,7 @@ _RATE = re.compile(
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """Where the table is.
 
     Attributes
@@ -50,7 +50,7 @@ class _Row(NamedTuple):
     in_comment: bool = False
 
 
-def find_layout(lines: Sequence[Line], name: str, options: Options) -> Layout:
+def find_layout(lines: Sequence[Line], name: str, options: ReadOptions) -> TableLayout:
     """The layout of a text, from its first lines that are not blank."""
     if not lines:
         raise InputError(f"{name} is empty.")
@@ -84,7 +84,7 @@ def find_layout(lines: Sequence[Line], name: str, options: Options) -> Layout:
         limits.check_width(name, len(header.fields))
         labels, start = _with_units(header, above, delimiter, width)
     preamble = [text for number, text in lines if number < start]
-    return Layout(delimiter, tuple(labels), start, frozenset(preamble), _rate(preamble))
+    return TableLayout(delimiter, tuple(labels), start, frozenset(preamble), _rate(preamble))
 
 
 def _sample(lines: Sequence[Line]) -> list[Line]:
@@ -131,7 +131,7 @@ def _fit(sample: Sequence[Line], delimiter: str) -> tuple[bool, int]:
     return 2 * sum(splits) > len(splits), sum(scores)
 
 
-def _is_one_column_with_commas(sample: Sequence[Line], name: str, options: Options) -> bool:
+def _is_one_column_with_commas(sample: Sequence[Line], name: str, options: ReadOptions) -> bool:
     """One name over lines such as ``12,5`` is one column, not two."""
     texts = [text.strip(BLANK) for _, text in sample]
     rows = [text for text in texts[1:] if text.lower() not in cells.MISSING]
@@ -207,7 +207,7 @@ def _stated_header(
 
 
 def _find_header(
-    above: Sequence[Line], delimiter: str, first: _Row, name: str, options: Options
+    above: Sequence[Line], delimiter: str, first: _Row, name: str, options: ReadOptions
 ) -> _Row | None:
     width = len(first.fields)
     needed = len(_trimmed(first.fields))

@@ -16,10 +16,10 @@ from kalmanac.errors import InputError, KalmanacError, warn
 from kalmanac.files.logs import decoding, names
 from kalmanac.files.logs.log import Log
 from kalmanac.files.logs.parsing import cells, clocks, dates, parquet, workbook
-from kalmanac.files.logs.parsing.columns import Columns
+from kalmanac.files.logs.parsing.columns import ColumnReader
 from kalmanac.files.logs.parsing.faults import LINE, Faults
-from kalmanac.files.logs.parsing.options import Options
-from kalmanac.files.logs.parsing.source import Source
+from kalmanac.files.logs.parsing.options import ReadOptions
+from kalmanac.files.logs.parsing.source import ByteSource
 from kalmanac.files.logs.parsing.text_table import TextTable
 
 _T = "t"
@@ -55,9 +55,9 @@ class LogFile:
     progress : callable ``progress(done, total)`` or None
     """
 
-    def __init__(self, source: Any, options: Options, stack: ExitStack) -> None:
+    def __init__(self, source: Any, options: ReadOptions, stack: ExitStack) -> None:
         _check_not_forked()
-        self._source, self.options = Source(source, stack), options
+        self._source, self.options = ByteSource(source, stack), options
         self.name, start = self._source.name, self._source.start
         is_text = not start.startswith((parquet.MAGIC, workbook.MAGIC))
         self._faults = Faults(self.name, "line" if is_text else "row", options.skip_bad_rows)
@@ -99,7 +99,7 @@ class LogFile:
         self._choose_clock(time)
         wanted = range(len(self.columns)) if chosen is None else chosen
         self._read = {i: self.columns[i] for i in sorted({*wanted, *self._timing})}
-        self._columns = Columns(
+        self._columns = ColumnReader(
             self._read,
             exact=self._timing if self._time else (),
             numeric=set(chosen or ()) - set(self._timing) if numeric else (),

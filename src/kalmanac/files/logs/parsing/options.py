@@ -16,7 +16,7 @@ _DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ",", "se
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The options of `read_log`."""
 
     columns: tuple[str, ...] | None = None
@@ -33,7 +33,7 @@ class Options:
     skip_bad_rows: bool = False
 
     @classmethod
-    def checked(cls, **given: Any) -> "Options":
+    def checked(cls, **given: Any) -> "ReadOptions":
         """Options from a user's values, where None means not given."""
         given = {name: value for name, value in given.items() if value is not None}
         checks.one_of({name: given.get(name) for name in ("time", "rate")}, required=False)

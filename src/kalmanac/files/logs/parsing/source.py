@@ -22,7 +22,7 @@ BLOCK = 4 * 2**20
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
-class Source:
+class ByteSource:
     """A stream of bytes whose start can be looked at before it is read.
 
     Attributes

@@ -13,7 +13,7 @@ from kalmanac.files.logs.parsing import limits, lines
 from kalmanac.files.logs.parsing.faults import LINE, Faults
 from kalmanac.files.logs.parsing.layout import find_layout, names_in
 from kalmanac.files.logs.parsing.lines import BLANK, COMMENT
-from kalmanac.files.logs.parsing.options import SPACES, Options
+from kalmanac.files.logs.parsing.options import SPACES, ReadOptions
 
 # ASCII's unit separator stands between fields once quotes are gone.
 _SEPARATOR = "\x1f"
@@ -30,7 +30,7 @@ class TextTable:
     delimiter : str
     """
 
-    def __init__(self, texts: Iterable[str], faults: Faults, options: Options) -> None:
+    def __init__(self, texts: Iterable[str], faults: Faults, options: ReadOptions) -> None:
         self._faults = faults
         blocks = lines.whole_lines(texts, faults.name)
         # The second block may be no more than a last line that had no line end.

@@ -10,7 +10,7 @@ import polars as pl
 from kalmanac.errors import InputError, warn
 from kalmanac.files.logs import names
 from kalmanac.files.logs.parsing import limits
-from kalmanac.files.logs.parsing.options import Options
+from kalmanac.files.logs.parsing.options import ReadOptions
 
 MAGIC = b"PK\x03\x04"
 _CELL = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)([0-9]+)["']""")
@@ -19,7 +19,7 @@ _ERROR = re.compile(
 )
 
 
-def sheet_text(file: IO[bytes], name: str, options: Options) -> str:
+def sheet_text(file: IO[bytes], name: str, options: ReadOptions) -> str:
     """The sheet that was named, or else the only one that can be meant."""
     import fastexcel
 
