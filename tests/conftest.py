@@ -5,6 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "agg")
+if not os.environ.get("XDG_CACHE_HOME"):  # Compiled kernels stay out of the user's own folder.
+    os.environ.setdefault("KALMANAC_CACHE", str(Path(__file__).parents[1] / ".pytest_cache"))
 
 # Seeded, so that a failure repeats; no deadline, because a first call compiles.
 settings.register_profile(

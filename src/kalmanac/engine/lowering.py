@@ -19,11 +19,10 @@ FIRST, LAST, WORKSPACE, TABLES = range(4)
 
 
 class Module(NamedTuple):
-    """IR, the doubles of workspace that it needs, and the arrays that it points into."""
+    """IR, and the doubles of workspace that it needs."""
 
     text: str
     workspace: int
-    lists: list[Any]
 
 
 def lower(graph: Graph, tables: Sequence[Table], *, lanes: int, width: int, single: bool) -> Module:
@@ -46,7 +45,7 @@ class _Lowering:
         self.offsets: dict[int, int] = {}
         self.strides: dict[int, int] = {}
         self.helpers: dict[Any, tuple[str, str]] = {}
-        self.lists: list[Any] = []
+        self.lists: dict[str, str] = {}
         self.size = blocks.PAD  # The first cells stay zero.
         self.bases: list[list[str]] = []
         self.waiting: list[str] = []
@@ -73,9 +72,11 @@ class _Lowering:
                 self.bases.append([f.at(base, start) for start in starts])
             self.scope(self.graph.root, "")
         kernel = f"define void @kernel(ptr %slots) nounwind {f.text()}"
-        parts = [*sorted(f.declarations), *(text for _, text in self.helpers.values()), kernel]
+        lists = [f"{name} = private constant {items}" for items, name in self.lists.items()]
+        helpers = [text for _, text in self.helpers.values()]
+        parts = [*sorted(f.declarations), *lists, *helpers, kernel]
         slack = blocks.PAD * max(self.strides.values(), default=0)  # A tile may read past the end.
-        return Module("\n".join(parts), self.size + slack, self.lists)
+        return Module("\n".join(parts), self.size + slack)
 
     def scope(self, scope: Scope, way_out: str) -> None:
         f = self.f
@@ -234,7 +235,7 @@ class _Lowering:
             self.move(origin[left] << 32 | to[left], gathering.Shuffle("straight"), 1)
 
     def move(self, pairs: gathering.Offsets, shuffle: gathering.Shuffle, width: int) -> None:
-        self.lists.append(pairs := np.array(pairs))
-        ends = [pairs.ctypes.data, pairs.ctypes.data + pairs.nbytes]
-        pointers = [self.work, *(f"inttoptr (i64 {end} to ptr)" for end in ends)]
+        items = f"[{len(pairs)} x i64] [{', '.join(f'i64 {pair}' for pair in pairs.tolist())}]"
+        first = self.lists.setdefault(items, f"@moves{len(self.lists)}")
+        pointers = [self.work, first, self.f.at(first, len(pairs))]
         self.call(gathering.move, pointers, *shuffle, width=width)

@@ -10,15 +10,19 @@ from kalmanac.engine import jit
 
 # `self` is a tuple: the kernel's address, that of its slots, and whatever must stay alive.
 _WRAPPER = """
-define ptr @call(ptr %self, ptr %unused) {{
-  %first = call ptr {item}(ptr %self, i64 0)
-  %second = call ptr {item}(ptr %self, i64 1)
-  %kernel = call ptr {pointer}(ptr %first)
-  %slots = call ptr {pointer}(ptr %second)
+declare ptr @PyTuple_GetItem(ptr, i64)
+declare ptr @PyLong_AsVoidPtr(ptr)
+declare void @Py_IncRef(ptr)
+@kalmanac_none = external global i8
+define ptr @call(ptr %self, ptr %unused) {
+  %first = call ptr @PyTuple_GetItem(ptr %self, i64 0)
+  %second = call ptr @PyTuple_GetItem(ptr %self, i64 1)
+  %kernel = call ptr @PyLong_AsVoidPtr(ptr %first)
+  %slots = call ptr @PyLong_AsVoidPtr(ptr %second)
   call void %kernel(ptr %slots)
-  call void {keep}(ptr {none})
-  ret ptr {none}
-}}"""
+  call void @Py_IncRef(ptr @kalmanac_none)
+  ret ptr @kalmanac_none
+}"""
 _METH_NOARGS = 4
 
 
@@ -35,11 +39,10 @@ class _MethodDef(ctypes.Structure):
 def _maker() -> Callable[[Any, None], Callable[[], None]]:
     """CPython's constructor of built-in functions, for the wrapper. All of it is stable ABI."""
     api = ctypes.pythonapi
-    used = {"item": api.PyTuple_GetItem, "pointer": api.PyLong_AsVoidPtr, "keep": api.Py_IncRef}
-    addresses = {name: ctypes.cast(f, ctypes.c_void_p).value for name, f in used.items()}
-    addresses["none"] = id(None)
-    text = _WRAPPER.format(**{k: f"inttoptr (i64 {a} to ptr)" for k, a in addresses.items()})
-    address, engine = jit.machine_code(text, "call", jit.processor())
+    for name in ("PyTuple_GetItem", "PyLong_AsVoidPtr", "Py_IncRef"):
+        jit.provide(name, ctypes.cast(api[name], ctypes.c_void_p).value or 0)
+    jit.provide("kalmanac_none", id(None))
+    address, engine = jit.machine_code(_WRAPPER, "call", jit.processor())
     definition = _MethodDef(b"kernel", address, _METH_NOARGS, None)
     # Functions point into these until the interpreter's very end, so they are never freed.
     api.Py_IncRef(ctypes.py_object((definition, engine)))
