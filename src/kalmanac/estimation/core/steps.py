@@ -10,6 +10,7 @@ from kalmanac.engine import Value, branch, choose, epsilon, fold, loop
 from kalmanac.equations.diffuse import Diffuse
 from kalmanac.equations.form import Cancellation, Encoded, Form, Links, Update
 from kalmanac.equations.linalg import sandwich
+from kalmanac.equations.paired import Paired
 from kalmanac.equations.space import Space
 from kalmanac.equations.transition import Transition, compose
 from kalmanac.equations.unscented import SigmaPoints
@@ -157,58 +158,39 @@ class _Linear(NamedTuple):
     R: Value
 
 
-def _masked(observer: BoundSensor, z: Value, expected: Expected, present: Value) -> _Linear:
-    return _Linear(
-        np.where(present, observer.space.minus(z, expected.z), 0.0),
-        np.where(present[:, None], expected.H, 0.0),
-        np.where(present[:, None] & present, expected.R, np.eye(len(z))),
-    )
+class _Taking(NamedTuple):
+    """What stays the same through the stages of one update."""
 
+    form: Form
+    system: System
+    name: str
+    reading: Reading
+    present: Value
+    fields: Collection[str]
 
-def _iterated(
-    form: Form, cov: Encoded, observer: BoundSensor, at: Point, reading: Reading, present: Value
-) -> _Linear:
-    """Linearise again at each new estimate until it stops moving (Gauss-Newton)."""
-    space, sigma = at.space, np.sqrt(np.abs(np.diagonal(at.covariance())))
-    n, m = space.dimension, observer.space.size
+    @property
+    def observer(self) -> BoundSensor:
+        return self.system.observers[self.name]
 
-    def again(carry: tuple[Value, Value, Value, _Linear]) -> tuple[Value, Value, Value, _Linear]:
-        count, _, dx, _ = carry
-        expected = observer.expect(at._replace(x=space.plus(at.x, dx)), reading)
-        y, H, R = _masked(observer, reading.z, expected, present)
-        H = H @ space.reset(dx)
-        linear = _Linear(y + H @ dx, H, R)
-        new = form.update(cov, linear.y[:, None], H, R, exact=observer.exact).dx[:, 0]
-        moving = np.any(np.abs(new - dx) > epsilon() ** 0.6 * sigma)
-        return count + 1, moving, new, linear
+    @property
+    def code(self) -> int:
+        """What this sensor adds to a `Fault`."""
+        return PER_SENSOR * (1 + list(self.system.observers).index(self.name))
 
-    nothing = _Linear(np.zeros(m), np.zeros((m, n)), np.eye(m))
-    start = (np.float64(0), np.True_, np.zeros(n), nothing)
-    return loop(lambda c: np.logical_and(c[1], c[0] < MOST_ITERATIONS), again, start)[3]
+    def masked(self, expected: Expected) -> _Linear:
+        z, present = self.reading.z, self.present
+        return _Linear(
+            np.where(present, self.observer.space.minus(z, expected.z), 0.0),
+            np.where(present[:, None], expected.H, 0.0),
+            np.where(present[:, None] & present, expected.R, np.eye(len(z))),
+        )
 
-
-def _with_gain(
-    form: Form,
-    cov: Encoded,
-    optimal: Update,
-    gain: GivenGain,
-    linear: _Linear,
-    j: Value,
-    present: Value,
-) -> Update:
-    """Any gain is a prediction, ``(I - K H) error - K v``, so P stays the true covariance."""
-    y, H, R = linear
-    K, n = optimal.dx[:, 1:], H.shape[1]
-    if gain.table is not None:
-        K = gain.table[np.minimum(j, gain.last)]
-    if gain.projection:
-        absent = np.diag(np.where(present, 0.0, 1.0))
-        K = H.T @ np.linalg.inv(H @ H.T + absent)
-    K = np.where(np.isin(np.arange(n), gain.frozen)[:, None] | ~present, 0.0, K)
-    rest = np.eye(n) - K @ H
-    after = form.predict(cov, rest, form.noise(R), K)
-    doubts = (*optimal.doubts[:1], *form.prediction_doubts(cov, rest, after))
-    return Update(after, np.hstack([(K @ y)[:, None], K]), optimal.score, doubts)
+    def optimal(self, cov: Encoded, linear: _Linear) -> Update:
+        """The optimal update. Where the gain is needed, it follows the correction in `dx`."""
+        y, H, R = linear
+        gain = "K" in self.fields or self.observer.gain
+        Y = np.hstack([y[:, None], np.eye(len(y))]) if gain else y[:, None]
+        return self.form.update(cov, Y, H, R, exact=self.observer.exact)
 
 
 def update(
@@ -224,9 +206,14 @@ def update(
     R, present = observer.noise(state.x, reading), ~np.isnan(reading.z)
     if callable(observer.R):
         present = present & (np.diagonal(R) != np.inf)
+    taking = _Taking(form, system, name, reading, present, fields)
 
     def take(carry: tuple[State, Outcome]) -> tuple[State, Outcome]:
-        state, outcome = _updated(form, system, name, carry[0], reading, R, present, fields)
+        state = carry[0]._replace(cov=form.restate(carry[0].cov, system.links))
+        state, linear, step, outcome = _expect(taking, state, R)
+        if observer.screen is not None:
+            state, linear, step, outcome = _screen(taking, state, linear, step, outcome)
+        state, outcome = _correct(taking, state, linear, step, outcome)
         return state, _only(outcome, fields)
 
     m, n = len(present), system.space.dimension
@@ -245,90 +232,117 @@ def _only(outcome: Outcome, fields: Collection[str]) -> Outcome:
     )
 
 
-def _updated(
-    form: Form,
-    system: System,
-    name: str,
-    state: State,
-    reading: Reading,
-    noise: Value,
-    present: Value,
-    fields: Collection[str],
-) -> tuple[State, Outcome]:
-    observer, space, gain = system.observers[name], system.space, "K" in fields
-    code = PER_SENSOR * (1 + list(system.observers).index(name))
-    cov, m = form.restate(state.cov, system.links), observer.space.size
-    at = Point(space, state.x, lambda: form.decode(cov), system.spread, reading.nominal)
+def _expect(taking: _Taking, state: State, noise: Value) -> tuple[State, _Linear, Update, Outcome]:
+    """The first stage: compare the reading with its prediction, as if it were to be believed."""
+    (form, system, _, reading, present, fields), observer = taking, taking.observer
+    cov = state.cov
+    at = Point(system.space, state.x, lambda: form.decode(cov), system.spread, reading.nominal)
     expected = observer.expect(at, reading, noise)
-    linear = _masked(observer, reading.z, expected, present)
+    linear = taking.masked(expected)
     if callable(observer.h) or callable(observer.R):
-        state = failing(state, not_finite(linear.y), code + Fault.VALUE)
-        state = failing(state, _bad_noise(linear.R) & callable(observer.R), code + Fault.NOISE)
+        state = failing(state, not_finite(linear.y), taking.code + Fault.VALUE)
+        bad_noise = _bad_noise(linear.R) & callable(observer.R)
+        state = failing(state, bad_noise, taking.code + Fault.NOISE)
         if system.iterated:
-            linear = _iterated(form, cov, observer, at, reading, present)
-    y, H, R = linear
-    Y = np.hstack([y[:, None], np.eye(m)]) if gain or observer.gain else y[:, None]
-    step = form.update(cov, Y, H, R, exact=observer.exact)
-    nis, share = step.score.nis, np.float64(1)
-
-    S, spread, known = np.eye(m), np.eye(m), present
+            linear = _iterated(taking, cov, at)
+    step = taking.optimal(cov, linear)
+    S = spread = np.eye(len(present))
     if fields or observer.screen:
-        S = form.project(cov, H) + R
-        spread = (
-            form.project(cov, expected.H) + expected.R
-            if "z_pred" in fields or "z_std" in fields
-            else S
-        )
-    if isinstance(getattr(form, "inner", form), Diffuse):
-        known = present & (np.diagonal(S) < np.inf)
-    innovation = np.where(known, y, np.nan)
-    if observer.screen is not None:
-        screen, watch = observer.screen, state.watches[name]
-        share = screening.weight(screen, watch, innovation, nis, present)
-        watch, locked = screening.watched(screen, watch, reading.j, innovation, share, present)
-        finite = np.where(known[:, None] & known, S, 0.0)
-        jump = np.where(locked, screening.jump(step.dx[:, 0], y, H, finite), state.jump)
-        state = state._replace(watches={**state.watches, name: watch}, jump=jump)
-        if screen.robust is not None:  # Widen S until the reading lies on the limit.
-            linear = linear._replace(R=R + np.where(share > 0, 1 / share - 1, 0.0) * finite)
-            step = form.update(cov, Y, H, linear.R, exact=observer.exact)
-    if observer.gain:
-        step = _with_gain(form, cov, step, observer.gain, linear, reading.j, present)
-    step = step._replace(doubts=step.doubts + form.reading_doubts(cov, H, R))
-    taken = _corrected(form, system, state, step, reading.z, linear.y, present, code)
-    state = choose(share == 0, state._replace(cov=cov), taken)
-    return state, Outcome(
-        innovation,
-        np.where(present[:, None] & present, S, np.nan),
-        np.where(present & (share != 0), step.dx[:, 1:], 0.0) if gain else None,
-        np.where(np.any(known), nis, np.nan),
-        share,
-        np.where(np.diagonal(spread) == np.inf, np.nan, expected.z),
-        np.sqrt(np.maximum(np.diagonal(spread), 0.0)),
+        S = spread = form.project(cov, linear.H) + linear.R
+    if "z_pred" in fields or "z_std" in fields:
+        spread = form.project(cov, expected.H) + expected.R
+    diffuse = isinstance(form.inner if isinstance(form, Paired) else form, Diffuse)
+    known = present & (np.diagonal(S) < np.inf) if diffuse else present
+    outcome = Outcome(
+        innovation=np.where(known, linear.y, np.nan),
+        S=np.where(present[:, None] & present, S, np.nan),
+        K=None,
+        nis=np.where(np.any(known), step.score.nis, np.nan),
+        weight=np.float64(1),
+        z_pred=np.where(np.diagonal(spread) == np.inf, np.nan, expected.z),
+        z_std=np.sqrt(np.maximum(np.diagonal(spread), 0.0)),
     )
+    return state, linear, step, outcome
 
 
-def _corrected(
-    form: Form,
-    system: System,
-    state: State,
-    step: Update,
-    z: Value,
-    y: Value,
-    present: Value,
-    code: int,
-) -> State:
-    """Move an update into the state."""
+def _iterated(taking: _Taking, cov: Encoded, at: Point) -> _Linear:
+    """Linearise again at each new estimate until it stops moving (Gauss-Newton)."""
+    observer, space = taking.observer, at.space
+    sigma = np.sqrt(np.abs(np.diagonal(at.covariance())))
+    n, m = space.dimension, observer.space.size
+
+    def again(carry: tuple[Value, Value, Value, _Linear]) -> tuple[Value, Value, Value, _Linear]:
+        count, _, dx, _ = carry
+        there = at._replace(x=space.plus(at.x, dx))
+        y, H, R = taking.masked(observer.expect(there, taking.reading))
+        H = H @ space.reset(dx)
+        linear = _Linear(y + H @ dx, H, R)
+        new = taking.form.update(cov, linear.y[:, None], H, R, exact=observer.exact).dx[:, 0]
+        moving = np.any(np.abs(new - dx) > epsilon() ** 0.6 * sigma)
+        return count + 1, moving, new, linear
+
+    nothing = _Linear(np.zeros(m), np.zeros((m, n)), np.eye(m))
+    start = (np.float64(0), np.True_, np.zeros(n), nothing)
+    return loop(lambda c: np.logical_and(c[1], c[0] < MOST_ITERATIONS), again, start)[3]
+
+
+def _screen(
+    taking: _Taking, state: State, linear: _Linear, step: Update, outcome: Outcome
+) -> tuple[State, _Linear, Update, Outcome]:
+    """The second stage: settle how far to believe the reading."""
+    screen, name, present = taking.observer.screen, taking.name, taking.present
+    assert screen is not None
+    innovation, watch = outcome.innovation, state.watches[name]
+    share = screening.weight(screen, watch, innovation, step.score.nis, present)
+    watch, locked = screening.watched(screen, watch, taking.reading.j, innovation, share, present)
+    known = ~np.isnan(innovation)
+    S = np.where(known[:, None] & known, outcome.S, 0.0)
+    jump = np.where(locked, screening.jump(step.dx[:, 0], linear.y, linear.H, S), state.jump)
+    state = state._replace(watches={**state.watches, name: watch}, jump=jump)
+    if screen.robust is not None:  # Widen S until the reading lies on the limit.
+        linear = linear._replace(R=linear.R + np.where(share > 0, 1 / share - 1, 0.0) * S)
+        step = taking.optimal(state.cov, linear)
+    return state, linear, step, outcome._replace(weight=share)
+
+
+def _correct(
+    taking: _Taking, state: State, linear: _Linear, step: Update, outcome: Outcome
+) -> tuple[State, Outcome]:
+    """The third stage: move the update into the state, unless the reading was rejected."""
+    form, system, _, reading, present, fields = taking
+    if taking.observer.gain:
+        step = _with_gain(taking, state.cov, step, taking.observer.gain, linear)
     dx, (nis, log_det, exact, residual) = step.dx[:, 0], step.score
     # A component with no variance is fine if it repeats what is known, and impossible if not.
-    clash = exact & (np.abs(residual) > epsilon() ** 0.6 * (np.abs(z) + np.abs(y)))
+    clash = exact & (np.abs(residual) > epsilon() ** 0.6 * (np.abs(reading.z) + np.abs(linear.y)))
     count = np.sum(np.where(present & ~exact, 1.0, 0.0))
     loglik = state.loglik - (nis + log_det + count * np.log(2 * np.pi)) / 2
-    state = failing(state, np.any(clash), code + Fault.IMPOSSIBLE)
-    state = failing(state, not_finite(loglik), code + Fault.DIVERGED)
+    taken = failing(state, np.any(clash), taking.code + Fault.IMPOSSIBLE)
+    taken = failing(taken, not_finite(loglik), taking.code + Fault.DIVERGED)
     # Only an iterated update, whose H is in the prior's axes, is reset. A reset leaks the doubt of
     # an unobserved heading into tilt, where it is then "measured": the invariant EKF has none.
     reset = system.space.rotations and system.iterated
     cov = form.predict(step.cov, system.space.reset(dx)) if reset else step.cov
-    lost = doubted(state.lost, step.doubts, system.tolerance)
-    return state._replace(x=system.space.plus(state.x, dx), cov=cov, loglik=loglik, lost=lost)
+    doubts = step.doubts + form.reading_doubts(state.cov, linear.H, linear.R)
+    lost = doubted(state.lost, doubts, system.tolerance)
+    taken = taken._replace(x=system.space.plus(state.x, dx), cov=cov, loglik=loglik, lost=lost)
+    K = np.where(present & (outcome.weight != 0), step.dx[:, 1:], 0.0) if "K" in fields else None
+    return choose(outcome.weight == 0, state, taken), outcome._replace(K=K)
+
+
+def _with_gain(
+    taking: _Taking, cov: Encoded, optimal: Update, gain: GivenGain, linear: _Linear
+) -> Update:
+    """Any gain is a prediction, ``(I - K H) error - K v``, so P stays the true covariance."""
+    (y, H, R), form, present = linear, taking.form, taking.present
+    K, n = optimal.dx[:, 1:], H.shape[1]
+    if gain.table is not None:
+        K = gain.table[np.minimum(taking.reading.j, gain.last)]
+    if gain.projection:
+        absent = np.diag(np.where(present, 0.0, 1.0))
+        K = H.T @ np.linalg.inv(H @ H.T + absent)
+    K = np.where(np.isin(np.arange(n), gain.frozen)[:, None] | ~present, 0.0, K)
+    rest = np.eye(n) - K @ H
+    after = form.predict(cov, rest, form.noise(R), K)
+    doubts = (*optimal.doubts[:1], *form.prediction_doubts(cov, rest, after))
+    return Update(after, np.hstack([(K @ y)[:, None], K]), optimal.score, doubts)
