@@ -26,7 +26,7 @@ from .estimation.batch.estimate import Estimate as Estimate
 from .estimation.batch.whole_log import filter as filter
 from .estimation.batch.whole_log import smooth as smooth
 from .estimation.online.filter import Filter as Filter
-from .estimation.paths import simulate as simulate
+from .estimation.simulation import simulate as simulate
 from .estimation.static import fuse as fuse
 from .estimation.static import least_squares as least_squares
 from .estimation.switching.imm_batch import imm as imm

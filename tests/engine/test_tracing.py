@@ -7,7 +7,9 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import kalmanac as ka
-from kalmanac.estimation.paths import linearize
+from kalmanac.estimation.along_path import Path, along
+from kalmanac.estimation.batch.jobs import prepare
+from kalmanac.estimation.binding.system import traceable
 
 X = np.array([0.3, -1.2, 2.5])
 A = np.array([[2.0, 1, 0], [0.5, -3, 1], [1, 1, 4]])
@@ -19,10 +21,10 @@ def traced(h, x=X, backend="numpy"):
     model = ka.Model.nonlinear(
         f=lambda x, u, dt: x, h=h, Q=np.eye(n), R=np.eye(m), x0=x, P0=np.eye(n)
     )
-    found = linearize(model, 1, backend=backend)
-    (tangent,) = found.sensors.values()
-    assert found.exact
-    return tangent.value[0], tangent.slope[0]
+    job = prepare(model, np.zeros((1, m)), backend=backend)
+    (seen,) = along(job, Path.through(model.x0[None], model.P0)).sensors.values()
+    assert traceable(job.system)
+    return seen.expected[0], seen.H[0]
 
 
 # Each function keeps its argument within its domain, and is spelled for NumPy or mpmath as `m`.

@@ -9,7 +9,7 @@ import polars as pl
 from kalmanac.boundary.checks import Array
 from kalmanac.boundary.result import deviations
 from kalmanac.errors import InputError
-from kalmanac.estimation.paths import simulate
+from kalmanac.estimation.simulation import simulate
 from kalmanac.files.logs import units
 from kalmanac.files.logs.parsing.clocks import unit_in_name
 from kalmanac.files.models.model_file import ModelFile

@@ -14,9 +14,11 @@ from kalmanac.design.riccati import Riccati
 from kalmanac.equations import rotation
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError, warn
-from kalmanac.estimation.batch.jobs import _NATIVE_MOST, check_model
+from kalmanac.estimation.along_path import Path, along
+from kalmanac.estimation.batch.jobs import _NATIVE_MOST, bind, check_model
 from kalmanac.estimation.binding.parts import with_parts
-from kalmanac.estimation.paths import linearize, simulate
+from kalmanac.estimation.binding.system import Options, traceable
+from kalmanac.estimation.simulation import blank_rows, simulate
 from kalmanac.model.assembly import diagonal
 from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear
 from kalmanac.model.model import Model
@@ -63,9 +65,14 @@ class StackedPath:
         )
         slow = often or (isinstance(model.dynamics, ODE) and len(rows) > 10)
         backend = fastest_backend(model) if slow else None
-        linear = linearize(model, len(rows), path, backend=backend, **rows.arguments(model))
-        (f, F, Q), (h, H, R) = linear.motion, zip(*linear.sensors.values(), strict=True)
-        sensors = {name: part.value.shape[1] for name, part in linear.sensors.items()}
+        prompt = {name: s.replace(delay=None, C=None) for name, s in model.sensors.items()}
+        plain = with_parts(model, model.dynamics, prompt)
+        line = blank_rows(plain, len(rows), **rows.arguments(model))
+        job = bind(plain, line, Options(), backend=backend)
+        moves, seen = along(job, Path.through(path, model.P0))
+        F, Q, f = moves.F[:-1], moves.Q[:-1], moves.x[:-1]
+        _, H, R, h = zip(*seen.values(), strict=True)
+        sensors = {name: part.y.shape[1] for name, part in seen.items()}
         noise = diagonal(R)
         read = rows.mask(sensors) & (np.diagonal(noise, axis1=1, axis2=2) != np.inf)
         # A linear model's angles are measured from 0, not from a path, and so must not wrap.
@@ -85,7 +92,7 @@ class StackedPath:
             _correlation(model, sensors, len(rows)) * read[:, None],
             np.where(read, np.hstack(h), 0.0),
             read,
-            subspaces.ACCURACY if linear.exact else NUMERICAL_ACCURACY,
+            subspaces.ACCURACY if traceable(job.system) else NUMERICAL_ACCURACY,
         )
         for name, label in zip(("F", "Q", "drive", "H", "R", "offset"), "FQfHRh", strict=True):
             if len(bad := np.argwhere(~np.isfinite(getattr(system, name)))):

@@ -7,7 +7,7 @@ import numpy as np
 from kalmanac.boundary.checks import Array
 from kalmanac.errors import NumericalError
 from kalmanac.estimation.binding.parts import stack_length, with_parts
-from kalmanac.estimation.paths import simulate
+from kalmanac.estimation.simulation import simulate
 from kalmanac.export.device import Device
 from kalmanac.export.plan import Plan
 from kalmanac.model.model import Model

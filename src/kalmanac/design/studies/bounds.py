@@ -18,7 +18,7 @@ from kalmanac.design.studies.workers import warning_once
 from kalmanac.design.system import StackedPath, fastest_backend, warn_of_delays
 from kalmanac.errors import InputError, warn
 from kalmanac.estimation.binding.parts import with_parts
-from kalmanac.estimation.paths import simulate
+from kalmanac.estimation.simulation import simulate
 from kalmanac.figures import Line, Panel
 from kalmanac.model.model import Model
 from kalmanac.timeline.imagined import ImaginedRows, Timetable

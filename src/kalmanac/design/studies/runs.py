@@ -21,7 +21,7 @@ from kalmanac.design.system import difference, fastest_backend
 from kalmanac.errors import InputError, KalmanacError, NumericalError, warn
 from kalmanac.estimation.batch import jobs, whole_log
 from kalmanac.estimation.binding.system import Options
-from kalmanac.estimation.paths import simulate
+from kalmanac.estimation.simulation import simulate
 from kalmanac.model.model import Model
 from kalmanac.timeline.imagined import ImaginedRows, Timetable
 

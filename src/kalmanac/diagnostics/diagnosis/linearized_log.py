@@ -9,12 +9,13 @@ from scipy import sparse
 from scipy.fft import next_fast_len
 
 from kalmanac.boundary.checks import Array
-from kalmanac.diagnostics.diagnosis import recording, sources
+from kalmanac.diagnostics.diagnosis import sources
 from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Filtered, Indices, Runner
-from kalmanac.diagnostics.diagnosis.recording import Path
 from kalmanac.diagnostics.innovations.scores import FEWEST
 from kalmanac.diagnostics.innovations.spectrum import grid
 from kalmanac.equations.form import Form
+from kalmanac.estimation import along_path
+from kalmanac.estimation.along_path import Path
 from kalmanac.estimation.batch.passes import Job
 from kalmanac.model.dynamics import Continuous, Linear
 from kalmanac.model.model import Model
@@ -115,7 +116,7 @@ class LinearizedLog:
         self.clock, self.pace = _clock(job, self.rows)
         self.t, self.expected = self.clock[self.row], scalars.expected
         self.duration = float(self.clock[-1]) or 1.0
-        F, Q, push, self.travel = recording.moves(job, self.path, self.rows)
+        F, Q, push, self.travel, _ = along_path.moves(job, self.path, self.rows)
         self.dt = np.diff(self.clock, append=2 * self.clock[-1] - self.clock[-2:][0])
         if (F[0] == F).all() and (Q[0] == Q).all() and np.ptp(self.dt) <= 1e-9 * self.dt[0]:
             F, Q, self.dt = F[:1], Q[:1], self.dt[:1]
@@ -223,7 +224,9 @@ class LinearizedLog:
         for s, (name, rows) in enumerate(self.job.line.sensors.items()):
             row_of = np.arange(self.job.line.length) if rows.rows is None else rows.rows
             first, last = np.searchsorted(row_of, [self.span.start, self.span.stop])
-            y, H, R, expected = recording.seen(self.job, self.path, name, row_of[first:last], first)
+            y, H, R, expected = along_path.seen(
+                self.job, self.path, name, row_of[first:last], first
+            )
             variance = np.einsum("jii->ji", R)
             present = np.isfinite(y + variance + H.sum(axis=2))
             j, c = np.nonzero(present)

@@ -8,9 +8,9 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.design.subspaces import groups
-from kalmanac.diagnostics.diagnosis import recording
 from kalmanac.diagnostics.diagnosis.error_model import Indices
-from kalmanac.diagnostics.diagnosis.recording import Path
+from kalmanac.estimation import along_path
+from kalmanac.estimation.along_path import Path
 from kalmanac.estimation.batch.passes import Job
 from kalmanac.estimation.binding import system as systems
 from kalmanac.estimation.binding.correlation import decorrelated
@@ -91,7 +91,7 @@ def share(
     else:
         inner = decorrelated(louder(model, source, _LOUDER), job.line)
         job = replace(job, system=job.system._replace(motion=systems.build_motion(inner, job.line)))
-    raised = recording.moves(job, path, rows[:2] if len(Q) == 1 else rows, weights).Q
+    raised = along_path.moves(job, path, rows[:2] if len(Q) == 1 else rows, weights).Q
     return (raised[: len(Q)] - Q) / (_LOUDER - 1)
 
 

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from kalmanac.diagnostics.diagnosis.linearized_log import DETAILED_MOST, LinearizedLog
-from kalmanac.diagnostics.diagnosis.recording import Path
 from kalmanac.diagnostics.diagnosis.reporting import mended
 from kalmanac.diagnostics.diagnosis.search import Fitted, Search
 from kalmanac.equations.form import Factored
 from kalmanac.equations.forms import FORMS
 from kalmanac.errors import KalmanacError, KalmanacWarning
+from kalmanac.estimation.along_path import Path
 from kalmanac.estimation.batch import form_choice, jobs, passes
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.estimation.batch.passes import Job

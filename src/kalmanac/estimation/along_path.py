@@ -1,11 +1,10 @@
-"""Linearise a model along the path that a filter took."""
+"""Linearise a model along a path: one that a filter took, or one that a study imagines."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.diagnostics.diagnosis.error_model import Indices
 from kalmanac.engine import Table, Value, branch, choose, fold, tree_map
 from kalmanac.equations.linalg import sandwich
 from kalmanac.estimation.batch.passes import Job
@@ -14,6 +13,7 @@ from kalmanac.estimation.core.driver import RowTables, store
 from kalmanac.estimation.core.linearization import Point
 from kalmanac.estimation.core.motions import Motion, Move, StepInput
 from kalmanac.estimation.core.steps import System
+from kalmanac.timeline.rows import Indices
 
 
 class Path(NamedTuple):
@@ -26,15 +26,23 @@ class Path(NamedTuple):
     """Only an unscented filter needs the full covariances."""
     P_after: Array | None = None
 
+    @classmethod
+    def through(cls, states: Array, P: Array) -> "Path":
+        """A path that no reading corrects. P only scales the steps of numerical slopes."""
+        states = np.array(states, order="C")
+        return cls(states, states, np.tile(np.sqrt(np.diagonal(P)), (len(states), 1)))
+
 
 class Moves(NamedTuple):
     """The step that leaves each chosen row for the next, in errors about the path."""
 
     F: Array
     Q: Array
-    push: Array
+    drift: Array
     travel: Array
     """How far the path itself moves."""
+    x: Array
+    """Where the dynamics lead."""
 
 
 class Seen(NamedTuple):
@@ -44,6 +52,21 @@ class Seen(NamedTuple):
     H: Array
     R: Array
     expected: Array
+
+
+class LinearPath(NamedTuple):
+    """A model about a path: its steps, and each sensor's readings."""
+
+    moves: Moves
+    sensors: dict[str, Seen]
+
+
+def along(job: Job, path: Path) -> LinearPath:
+    """Every step and every reading of a job."""
+    every = np.arange(job.line.length)
+    rows_of = {k: every if own.rows is None else own.rows for k, own in job.line.sensors.items()}
+    sensors = {name: seen(job, path, name, rows, 0) for name, rows in rows_of.items()}
+    return LinearPath(moves(job, path, every), sensors)
 
 
 class _Weighted(NamedTuple):
@@ -60,7 +83,7 @@ class _Weighted(NamedTuple):
 def moves(job: Job, path: Path, rows: Indices, weights: Array | None = None) -> Moves:
     """The steps between these rows, with any rows that lie between them folded in."""
     n, count = job.system.space.dimension, len(rows)
-    out = Moves(*np.zeros((2, count, n, n)), *np.zeros((2, count, n)))
+    out = Moves(*np.zeros((2, count, n, n)), *np.zeros((2, count, n)), path.after[rows])
     out.F[:] = np.eye(n)
     motion = _Weighted(job.system.motion, np.ones((n, n)) if weights is None else weights)
     system = job.system._replace(motion=motion, observers={})  # type: ignore[arg-type]
@@ -117,12 +140,13 @@ def _moves(
         return Moves(
             F @ so_far.F,
             sandwich(F, so_far.Q) + Q,
-            F @ (so_far.push - correction) + space.minus(x, arrival),
+            F @ (so_far.drift - correction) + space.minus(x, arrival),
             so_far.travel + space.minus(arrival, before),
+            x,
         )
 
     def leg(i: Value, nothing: tuple[()]) -> tuple[()]:
-        still = Moves(np.eye(n), np.zeros((n, n)), np.zeros(n), np.zeros(n))
+        still = Moves(np.eye(n), np.zeros((n, n)), np.zeros(n), np.zeros(n), path.after[rows[i]])
         store(out, fold(rows[i] + 1, rows[i + 1] + 1, further, still), i)
         return nothing
 
