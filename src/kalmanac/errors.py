@@ -21,6 +21,17 @@ class KalmanacWarning(UserWarning):
     """The result stands, but something was sorted, dropped or approximated to get it."""
 
 
+class LogFault(str):
+    """The words in which a check of a log warns, with the cause that a diagnosis gives them."""
+
+    cause: str
+
+    def __new__(cls, words: str, cause: str = "wrong_dynamics") -> "LogFault":
+        fault = super().__new__(cls, words)
+        fault.cause = cause
+        return fault
+
+
 def warn(message: str) -> None:
     """Issue a `KalmanacWarning` that points at the caller's own line, outside this package."""
     package = str(Path(__file__).parent)

@@ -23,7 +23,8 @@ def findings(sim):
 def test_a_sound_log_is_healthy(seed):
     diagnosis = ka.nav.attitude(*carried(T, seed=seed).log[: 3 + seed % 2]).diagnose()
     assert diagnosis.consistent
-    assert repr(pickle.loads(pickle.dumps(diagnosis))).startswith("Healthy")
+    restored = pickle.loads(pickle.dumps(diagnosis))
+    assert restored.verdict == "Healthy: no fault found in the IMU or its log."
 
 
 def test_undisturbed_recordings_are_healthy(data_dir):

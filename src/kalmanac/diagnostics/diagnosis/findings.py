@@ -2,7 +2,7 @@
 
 import pickle
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.diagnostics.innovations.battery import InnovationTests, innovation_tests
+from kalmanac.errors import LogFault
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.model.model import Model
 
@@ -90,6 +91,8 @@ class Diagnosis:
     estimate: Estimate
     notes: tuple[str, ...]
     _run: Callable[[Model], Estimate | None] = field(kw_only=True)
+    _checked: str = field(default="", kw_only=True)
+    """What was checked, if by checks of its own and with no innovation tests."""
 
     @property
     def consistent(self) -> bool:
@@ -111,12 +114,14 @@ class Diagnosis:
     def verdict(self) -> str:
         """The answer in one line."""
         count, tests = len(self.findings), self.tests
+        found = f"{count} fault{'s' * (count > 1)} found"
+        if self._checked:
+            return f"{found if count else 'Healthy: no fault found'} in {self._checked}."
         if self.consistent:
             return f"Healthy: no fault found, and all {len(tests)} innovation tests pass."
         failing = f"{len(tests.failed)} of {len(tests)} innovation tests fail"
         if not count:
             return f"The model does not fit this log: {failing}, and no known cause explains it."
-        found = f"{count} fault{'s' * (count > 1)} found"
         if tests.passed:
             return f"{found}, which the innovation tests alone would not show."
         return f"The model does not fit this log: {found}, and {failing}."
@@ -158,6 +163,20 @@ class Diagnosis:
         import cloudpickle
 
         return _restore, (cloudpickle.dumps(vars(self)),)
+
+
+def of_checks(
+    what: str, found: Iterable[Finding], model: Model, est: Estimate, notes: Iterable[str] = ()
+) -> Diagnosis:
+    """The diagnosis of a ready-made filter, which brings checks of its own and repairs nothing."""
+    none = InnovationTests((), 0.0)
+    return Diagnosis(tuple(found), none, model, est, (*notes,), _run=lambda _: None, _checked=what)
+
+
+def as_findings(faults: Iterable[str]) -> list[Finding]:
+    """The faults that a run warned of. Words alone stand for a wrong unit or axis."""
+    stated = (fault if isinstance(fault, LogFault) else LogFault(fault) for fault in faults)
+    return [Finding(f.cause, str(f), "Mend this first, and run again.") for f in stated]
 
 
 def _restore(fields: bytes) -> Diagnosis:

@@ -5,14 +5,12 @@ white, so it would find faults in every sound log.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.diagnostics.diagnosis.findings import Diagnosis, Finding
-from kalmanac.diagnostics.innovations.battery import InnovationTests
+from kalmanac.diagnostics.diagnosis.findings import Diagnosis, Finding, as_findings, of_checks
 from kalmanac.nav.ahrs.state import unpack
 
 if TYPE_CHECKING:
@@ -25,27 +23,10 @@ _LARGE_LAG = 0.05  # s
 _OFTEN = 0.25
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class ImuDiagnosis(Diagnosis):
-    """A diagnosis that has findings, and no innovation tests."""
-
-    @property
-    def verdict(self) -> str:
-        """The answer in one line."""
-        count = len(self.findings)
-        if not count:
-            return "Healthy: no fault found in the IMU or its log."
-        return f"{count} fault{'s' * (count > 1)} found in the IMU or its log."
-
-
 def diagnosis(att: "Attitude") -> Diagnosis:
     """The gravest finding first. A wrong unit or axis would make any other meaningless."""
-    advice = "Mend this first, and run again."
-    findings = [Finding("wrong_dynamics", fault, advice) for fault in att.faults]
-    if not findings:
-        findings = [*_of_the_compass(att), *_of_the_gyro(att)]
-    tests = InnovationTests((), 0.0)
-    return ImuDiagnosis(tuple(findings), tests, att.model, att.estimate, (), _run=lambda _: None)
+    findings = as_findings(att.faults) or [*_of_the_compass(att), *_of_the_gyro(att)]
+    return of_checks("the IMU or its log", findings, att.model, att.estimate)
 
 
 def _of_the_compass(att: "Attitude") -> Iterator[Finding]:

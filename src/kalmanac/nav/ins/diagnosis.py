@@ -5,13 +5,11 @@ which are not white. Nor could it see a lag, since the filter estimates that and
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kalmanac.diagnostics.diagnosis.findings import Diagnosis, Finding
-from kalmanac.diagnostics.innovations.battery import InnovationTests
+from kalmanac.diagnostics.diagnosis.findings import Diagnosis, Finding, as_findings, of_checks
 from kalmanac.estimation.batch.estimate import Estimate
 
 if TYPE_CHECKING:
@@ -22,32 +20,13 @@ _DOUBTED, _MOST_DOUBTED = 0.5, 0.2  # a reading's weight, and a share of the rea
 _WILD, _MOST_WILD = 0.1, 0.01
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class TrackDiagnosis(Diagnosis):
-    """A diagnosis that has findings, and no innovation tests."""
-
-    @property
-    def verdict(self) -> str:
-        """The answer in one line."""
-        if count := len(self.findings):
-            return f"{count} fault{'s' * (count > 1)} found in the logs."
-        return "Healthy: no fault found in the logs."
-
-
 def diagnosis(nav: "Navigation") -> Diagnosis:
     """The gravest finding first. A wrong unit, axis or clock makes any other meaningless."""
-    advice = "Mend this first, and run again."
-    findings = [
-        Finding("time_offset" if "stamps" in fault else "wrong_dynamics", fault, advice)
-        for fault in nav.faults
-    ] or [*_of_the_imu(nav), *_of_the_sensors(nav.estimate)]
+    findings = as_findings(nav.faults) or [*_of_the_imu(nav), *_of_the_sensors(nav.estimate)]
     notes = []
     if late := lag(nav.estimate, "velocity_delay"):
         notes.append(f"The receiver's velocities lag by {late[0]:.2f} s, which was allowed for.")
-    tests = InnovationTests((), 0.0)
-    return TrackDiagnosis(
-        tuple(findings), tests, nav.model, nav.estimate, tuple(notes), _run=lambda _: None
-    )
+    return of_checks("the logs", findings, nav.model, nav.estimate, notes)
 
 
 def lag(estimate: Estimate, state: str, least: float = _LAG) -> tuple[float, float] | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.equations.rotation import wrap
-from kalmanac.errors import warn
+from kalmanac.errors import LogFault, warn
 from kalmanac.nav.ins.carrier import ReceiverTrack
 from kalmanac.nav.ins.imu_log import ACCEL, ImuLog
 
@@ -125,9 +125,10 @@ def _gyro_fault(imu: ImuLog, t: Array, turn: Array) -> str | None:
         return f"{seen} Check their scale factor."
     if not near[best]:
         leap = " GPS time is 18 s ahead of UTC." * bool(abs(abs(_LAGS[best]) - 18) <= 1)
-        return (
+        return LogFault(
             f"The IMU's stamps look about {abs(_LAGS[best]):g} s "
             f"{'later' if _LAGS[best] > 0 else 'earlier'} than the receiver's, by when each sees "
-            f"the turns. Add {-_LAGS[best]:g} s to the IMU's t.{leap}"
+            f"the turns. Add {-_LAGS[best]:g} s to the IMU's t.{leap}",
+            "time_offset",
         )
     return None
