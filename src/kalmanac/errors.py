@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 
@@ -32,8 +35,28 @@ class LogFault(str):
         return fault
 
 
+_HELD: ContextVar[dict[str, None] | None] = ContextVar("held warnings", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[Collection[str]]:
+    """Collect this thread's distinct warnings, in place of issuing them.
+
+    `warnings.catch_warnings` would change the filters of the whole process.
+    """
+    held: dict[str, None] = {}
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `KalmanacWarning` that points at the caller's own line, outside this package."""
+    if (held := _HELD.get()) is not None:
+        held[message] = None
+        return
     package = str(Path(__file__).parent)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):

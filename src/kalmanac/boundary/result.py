@@ -9,6 +9,7 @@ import numpy as np
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
+from kalmanac.boundary.saving import Stored
 from kalmanac.figures import Panel
 
 if TYPE_CHECKING:
@@ -18,16 +19,16 @@ Table = Sequence[Sequence[str | float]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Stored):
     """A record whose arrays and dicts are read-only copies."""
 
     def __post_init__(self) -> None:
         for field in fields(self):
             object.__setattr__(self, field.name, _read_only(getattr(self, field.name)))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        values = (getattr(self, field.name) for field in fields(self))
-        return type(self), tuple(dict(v) if isinstance(v, MappingProxyType) else v for v in values)
+    def _fields(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {key: dict(v) if isinstance(v, MappingProxyType) else v for key, v in values.items()}
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,7 +5,6 @@ import os
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
@@ -17,7 +16,7 @@ import polars as pl
 
 from kalmanac.cli.running import Run, tables, write_estimate
 from kalmanac.cli.terminal import Progress, say, share
-from kalmanac.errors import InputError, KalmanacError, warn
+from kalmanac.errors import InputError, KalmanacError, held_warnings, warn
 from kalmanac.files.feeding.feeds import stem
 from kalmanac.files.models.model_file import ModelFile, read_model_file
 from kalmanac.files.output import STANDARD, allow_interruption, check_output
@@ -160,7 +159,7 @@ def _attempt_elsewhere(model: str, run: Run, folder: str) -> LogOutcome:
 
 def _attempt(model_file: ModelFile, run: Run, advance: Progress) -> LogOutcome:
     table = error = None
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with held_warnings() as caught:
         try:
             if run.output:
                 write_estimate(model_file, run, advance)
@@ -169,7 +168,7 @@ def _attempt(model_file: ModelFile, run: Run, advance: Progress) -> LogOutcome:
                 table = pl.concat(parts, rechunk=False)
         except (KalmanacError, OSError, MemoryError) as fault:
             error = str(fault) or "there is not enough memory for it."
-    return LogOutcome(table, [str(warning.message) for warning in caught or ()], error)
+    return LogOutcome(table, list(caught), error)
 
 
 class _Stopped(SystemExit):

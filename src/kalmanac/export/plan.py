@@ -1,6 +1,5 @@
 """What is to be exported: a model with every size and choice fixed, or why it cannot be."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -14,7 +13,7 @@ from kalmanac.design.steady.constant_gain import ConstantGain
 from kalmanac.design.steady.steady_state import steady_state
 from kalmanac.design.studies.gains import GainTable
 from kalmanac.design.system import refuse_diffuse
-from kalmanac.errors import InputError, KalmanacWarning
+from kalmanac.errors import InputError, held_warnings, warn
 from kalmanac.estimation.batch.jobs import check_model
 from kalmanac.estimation.binding import system as systems
 from kalmanac.estimation.binding.parts import Parts, as_built, with_parts
@@ -97,15 +96,13 @@ def _step(model: Model, dt: Any, gain: Any) -> float:
 @contextmanager
 def _refusing_the_untraceable() -> Iterator[None]:
     """Python can fall back on NumPy, with a warning. C cannot."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*cannot be traced", KalmanacWarning)
-        try:
-            yield
-        except KalmanacWarning as warning:
-            reason, fallback, _ = str(warning).partition("It runs in NumPy")
-            if not fallback:
-                raise
-            raise InputError(f"{reason}Only what can be traced can become C.") from None
+    with held_warnings() as held:
+        yield
+    for message in held:
+        reason, fallback, _ = message.partition("It runs in NumPy")
+        if fallback:
+            raise InputError(f"{reason}Only what can be traced can become C.")
+        warn(message)
 
 
 def _ports(model: Model, given: Mapping[str, Any]) -> dict[str, Port]:

@@ -1,6 +1,5 @@
 """A short run of the Python filter, for the exported one to repeat."""
 
-import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.boundary.result import deviations
-from kalmanac.errors import KalmanacWarning, NumericalError
+from kalmanac.errors import NumericalError, held_warnings
 from kalmanac.estimation.online.filter import Filter
 from kalmanac.export.device import Device, Status
 from kalmanac.export.example_calls import Script, script
@@ -63,8 +62,7 @@ def expected(device: Device, readings: Mapping[str, Array]) -> ReferenceRun:
 def _run(device: Device, calls: Script) -> tuple[Array, Array, Array]:
     """The statuses, x and P at each row. It is NumPy, so as to share nothing with a compiler."""
     plan, rows = device.plan, []
-    with warnings.catch_warnings():  # They would speak of made-up readings.
-        warnings.simplefilter("ignore", KalmanacWarning)
+    with held_warnings():  # They would speak of made-up readings.
         kf = Filter(plan.model, form=device.form.name, backend="numpy", **vars(plan.options))
         for k in range(calls.rows):
             try:

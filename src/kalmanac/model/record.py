@@ -1,15 +1,16 @@
 """The base of models and their parts: immutable, readable, and picklable with lambdas inside."""
 
-import pickle
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
+from kalmanac.boundary import legacy
 from kalmanac.boundary.checks import choice
+from kalmanac.boundary.saving import Stored
 
 
-class Record:
+class Record(Stored):
     """An immutable object that remembers the checked arguments from which it was built."""
 
     _given: Mapping[str, Any]
@@ -32,10 +33,8 @@ class Record:
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"A {type(self).__name__} is immutable.")
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
-        return _rebuild, (type(self), cloudpickle.dumps(self._given))
+    def _fields(self) -> dict[str, Any]:
+        return dict(self._given)
 
     def __repr__(self) -> str:
         shown = (f"{key}={brief(value)}" for key, value in self._given.items() if value is not None)
@@ -43,7 +42,13 @@ class Record:
 
 
 def _rebuild(kind: type, given: bytes) -> Any:
-    return kind(**pickle.loads(given))
+    """Pickles of the first release name this."""
+    return kind(**legacy.loads(given))
+
+
+def arguments_of(record: Record) -> Mapping[str, Any]:
+    """The checked arguments that would build this record again."""
+    return record._given
 
 
 def brief(value: Any) -> str:

@@ -1,6 +1,5 @@
 """Every question about one design, asked in turn, with the answers as text, tables and panels."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -21,7 +20,7 @@ from kalmanac.design.studies.runs import monte_carlo
 from kalmanac.design.studies.scheduling import schedule_sensors
 from kalmanac.design.studies.study import Study
 from kalmanac.design.system import refuse_diffuse
-from kalmanac.errors import KalmanacError, NumericalError, warn
+from kalmanac.errors import KalmanacError, NumericalError, held_warnings, warn
 from kalmanac.export.cost import cost
 from kalmanac.figures import Panel
 from kalmanac.model.model import Model
@@ -105,7 +104,7 @@ class Review:
 
     @cached_property
     def _stable(self) -> SteadyState | None:
-        with warnings.catch_warnings(action="ignore"), suppress(KalmanacError):
+        with held_warnings(), suppress(KalmanacError):
             return steady if (steady := self.steady).stable else None
         return None
 
@@ -239,7 +238,7 @@ class Review:
 
 
 def _answer(title: str, ask: Callable[[str], Topic], *, needed: bool = False) -> Topic:
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with held_warnings() as caught:
         try:
             topic = ask(title)
         except KalmanacError as error:
@@ -248,7 +247,7 @@ def _answer(title: str, ask: Callable[[str], Topic], *, needed: bool = False) ->
             topic = Topic(title, [f"No answer. {error}"])
             if isinstance(error, NumericalError):
                 topic = replace(topic, level="bad", finding=f"{title}: the arithmetic failed")
-    return replace(topic, cautions=list(dict.fromkeys(str(w.message) for w in caught or ())))
+    return replace(topic, cautions=list(caught))
 
 
 def verdict(topics: Sequence[Topic]) -> tuple[Level, list[str]]:

@@ -1,6 +1,5 @@
 """An observer: a constant gain chosen for its poles, not for the noise."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -100,9 +99,13 @@ def _placed(E: Array, H: Array, R: Array, wanted: Complex) -> Array | None:
     scale = 1 / np.linalg.norm(np.vstack([H @ power for power in powers]), axis=0)
     E, H = E / scale[:, None] * scale, H * scale
     try:
-        # Its search for the most robust K may stop early.
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            K = place_poles(E.T, H.T, wanted).gain_matrix.T
+        # Given a tolerance, it warns where its search for the most robust K falls short of it.
+        for rounds in range(1, 31):
+            with np.errstate(all="ignore"):
+                placed = place_poles(E.T, H.T, wanted, rtol=0, maxiter=rounds)
+            if not placed.rtol >= 1e-3:
+                break
+        K = placed.gain_matrix.T
     except ValueError:  # It takes no pole more often than there are readings.
         K = _one_at_a_time(E, H, wanted)
     found, target = np.poly(E - K @ H), np.poly(wanted)

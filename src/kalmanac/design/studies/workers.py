@@ -1,9 +1,6 @@
 """Run tasks here, or on any executor, and take their answers in order."""
 
-import os
 import pickle
-import platform
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -11,7 +8,7 @@ from typing import Any, TypeVar
 
 import cloudpickle
 
-from kalmanac.errors import InputError, KalmanacWarning, warn
+from kalmanac.errors import InputError, held_warnings, warn
 
 Answer = TypeVar("Answer")
 
@@ -35,7 +32,7 @@ def in_order(
     packed, pending = cloudpickle.dumps(work), deque[Any]()
     try:
         for task in tasks:
-            pending.append(executor.submit(_unpacked, packed, task, _process()))
+            pending.append(executor.submit(_unpacked, packed, task))
             if len(pending) >= IN_FLIGHT:
                 yield _taken(pending.popleft())
         while pending:
@@ -48,33 +45,14 @@ def in_order(
 @contextmanager
 def warning_once() -> Iterator[None]:
     """Hold back the warnings of work that repeats, and then give the first few distinct ones."""
-    with _recorded() as messages:
+    with held_warnings() as messages:
         yield
     for message in list(messages)[:MOST_WARNINGS]:
         warn(message)
 
 
-@contextmanager
-def _recorded() -> Iterator[dict[str, None]]:
-    messages: dict[str, None] = {}
-
-    def note(message: Warning | str, *_: Any, **__: Any) -> None:
-        if len(messages) < MOST_WARNINGS:
-            messages[str(message)] = None
-
-    with warnings.catch_warnings(action="always", category=KalmanacWarning):
-        warnings.showwarning = note
-        yield messages
-
-
-def _process() -> tuple[str, int]:
-    return platform.node(), os.getpid()
-
-
-def _unpacked(work: bytes, task: int, caller: tuple[str, int]) -> tuple[Any, list[str]]:
-    if caller == _process():  # A thread: its warnings reach the caller as they are.
-        return pickle.loads(work)(task), []
-    with _recorded() as messages:
+def _unpacked(work: bytes, task: int) -> tuple[Any, list[str]]:
+    with held_warnings() as messages:
         answer = pickle.loads(work)(task)
     return answer, list(messages)
 

@@ -1,6 +1,5 @@
 """What a diagnosis says."""
 
-import pickle
 import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -9,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.boundary import legacy
+from kalmanac.boundary.saving import Stored
 from kalmanac.diagnostics.innovations.battery import InnovationTests, innovation_tests
 from kalmanac.errors import LogFault
 from kalmanac.estimation.batch.estimate import Estimate
@@ -68,7 +69,7 @@ class Finding:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Diagnosis:
+class Diagnosis(Stored):
     """Whether a model fits a log, why not, and a model that does. It prints as a verdict.
 
     Attributes
@@ -159,10 +160,11 @@ class Diagnosis:
             lines += ["", *closing]
         return "\n".join(lines)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
-        return _restore, (cloudpickle.dumps(vars(self)),)
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any]) -> "Diagnosis":
+        diagnosis = cls.__new__(cls)
+        vars(diagnosis).update(fields)
+        return diagnosis
 
 
 def of_checks(
@@ -180,9 +182,8 @@ def as_findings(faults: Iterable[str]) -> list[Finding]:
 
 
 def _restore(fields: bytes) -> Diagnosis:
-    diagnosis = Diagnosis.__new__(Diagnosis)
-    vars(diagnosis).update(pickle.loads(fields))
-    return diagnosis
+    """Pickles of the first release name this."""
+    return Diagnosis._from_fields(legacy.loads(fields))
 
 
 def _worst(tests: InnovationTests) -> str:

@@ -1,6 +1,5 @@
 """`diagnose`: filter a log, test it, search for repairs, and put the answer into words."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -16,7 +15,7 @@ from kalmanac.diagnostics.diagnosis.reporting import in_words, mended
 from kalmanac.diagnostics.diagnosis.search import MOST_REPAIRS, Fitted
 from kalmanac.diagnostics.innovations.battery import UNGATED, innovation_tests
 from kalmanac.diagnostics.innovations.scores import FEWEST, TOLERATED
-from kalmanac.errors import InputError, KalmanacWarning, NumericalError
+from kalmanac.errors import InputError, NumericalError, held_warnings
 from kalmanac.estimation.batch import jobs, whole_log
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.estimation.batch.whole_log import Observations
@@ -62,13 +61,12 @@ def diagnose(
     job = jobs.prepare(model, z, u, t, options, params=params, backend=backend)
     if job.line.series is not None:
         raise InputError("diagnose takes one series, but z has three axes. Give it z[i].")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", KalmanacWarning)
+    with held_warnings() as caught:
         try:
             est, path = window.followed(model, job, form)
         except NumericalError:  # If only the form was at fault, that is a finding.
             est, path = window.followed(model, job, "auto")
-        notes = [str(w.message) for w in caught if w.category is KalmanacWarning]
+        notes = list(caught)
         tests = innovation_tests(est, false_alarm=rate)
         scene = window.scene_of(est, path)
         fitted = window.explain(scene, options, rate) if scene.channels else []
@@ -101,8 +99,7 @@ def diagnose(
     given |= {"consider": consider, "sigma_points": sigma_points, "backend": backend}
 
     def run(other: Model) -> Estimate | None:
-        with warnings.catch_warnings(), suppress(NumericalError):
-            warnings.simplefilter("ignore", KalmanacWarning)
+        with held_warnings(), suppress(NumericalError):
             return whole_log.filter(other, z, **given)
         return None
 

@@ -1,6 +1,5 @@
 """From a model and its rows to fitted repairs: where to look, and when to look again."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -12,7 +11,7 @@ from kalmanac.diagnostics.diagnosis.reporting import mended
 from kalmanac.diagnostics.diagnosis.search import Fitted, Search
 from kalmanac.equations.form import Factored
 from kalmanac.equations.forms import FORMS
-from kalmanac.errors import KalmanacError, KalmanacWarning
+from kalmanac.errors import KalmanacError, held_warnings
 from kalmanac.estimation.along_path import Path
 from kalmanac.estimation.batch import form_choice, jobs, passes
 from kalmanac.estimation.batch.estimate import Estimate
@@ -71,8 +70,7 @@ def explain(scene: LinearizedLog, options: Options, false_alarm: float) -> list[
     """
     search = Search(scene, false_alarm)
     if scene.detailed and not scene.model.is_linear and (fitted := search.best(most=1)):
-        with warnings.catch_warnings(), suppress(KalmanacError):
-            warnings.simplefilter("ignore", KalmanacWarning)
+        with held_warnings(), suppress(KalmanacError):
             return Search(_along_repaired(scene, fitted, options), false_alarm).best()
     return search.best()
 

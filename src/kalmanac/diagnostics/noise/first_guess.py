@@ -1,6 +1,5 @@
 """A first model for one column of readings, of which nothing else is known."""
 
-import warnings
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.innovations.battery import innovation_tests
 from kalmanac.diagnostics.tuning.fit import tune
-from kalmanac.errors import InputError, KalmanacError, KalmanacWarning
+from kalmanac.errors import InputError, KalmanacError, held_warnings
 from kalmanac.estimation.batch import whole_log
 from kalmanac.model.block_kinds import KINDS
 from kalmanac.model.model import Model
@@ -44,7 +43,7 @@ def first_guess(t: Array, z: Array) -> Guess:
     t, z = t[rows], z[rows]
     if len(np.unique(t)) < FEWEST_READINGS or np.ptp(z) == 0:
         raise InputError(f"it takes readings that vary, at {FEWEST_READINGS} times or more.")
-    with warnings.catch_warnings(action="ignore", category=KalmanacWarning):
+    with held_warnings():
         best = _tuned(CHAINS[0], t, z)
         for kind in CHAINS[1:] if len(z) > 2 * FEWEST_READINGS else ():
             with suppress(KalmanacError):

@@ -1,7 +1,6 @@
 """`tune`: search, and search again where a gate or a plateau calls for it."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -18,7 +17,7 @@ from kalmanac.diagnostics.tuning.likelihood import Likelihood, SideBySide
 from kalmanac.diagnostics.tuning.maximum import Summit
 from kalmanac.diagnostics.tuning.problem import Problem, of_function, of_model
 from kalmanac.diagnostics.tuning.result import Fit, result
-from kalmanac.errors import InputError, KalmanacError, KalmanacWarning, warn
+from kalmanac.errors import InputError, KalmanacError, held_warnings, warn
 from kalmanac.estimation.batch import jobs, whole_log
 from kalmanac.estimation.batch.whole_log import Observations
 from kalmanac.estimation.binding.system import Options
@@ -92,7 +91,7 @@ def tune(
     if not any(np.isfinite(rows.z).any() for rows in line.sensors.values()):
         raise InputError("Every reading in z is missing, so there is nothing to tune to.")
     jobs.bind(first, line, options, None, backend)  # Whatever is wrong with it is said once.
-    quiet = warnings.catch_warnings(action="ignore", category=KalmanacWarning)
+    quiet = held_warnings()
     with quiet, np.errstate(all="ignore"):
         top = _search(problem, problem.start, options, backend, most, algorithm)
         top = _from_elsewhere(problem, top, options, backend, most)

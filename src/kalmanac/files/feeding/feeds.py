@@ -1,7 +1,6 @@
 """Which log, and which of its columns, feeds each sensor of a model and its inputs."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kalmanac.errors import InputError, warn
+from kalmanac.errors import InputError, held_warnings, warn
 from kalmanac.files.logs import names, units
 from kalmanac.files.logs.parsing.log_file import LogFile
 from kalmanac.files.logs.parsing.options import ReadOptions
@@ -99,7 +98,7 @@ def _holds_all(
 ) -> bool:
     if not os.path.isfile(path):  # To look into a pipe would use it up.
         return False
-    with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
+    with ExitStack() as stack, held_warnings():
         try:
             file = LogFile(path, _expecting(options, parts), stack)
             return all(_holds(file, part, model_file) for part in parts)

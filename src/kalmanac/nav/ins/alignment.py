@@ -12,11 +12,11 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.equations import rotation
-from kalmanac.errors import NumericalError
+from kalmanac.errors import NumericalError, held_warnings
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
 from kalmanac.nav.ins import trailing
-from kalmanac.nav.ins.problem import FilterArguments, cut, unheard
+from kalmanac.nav.ins.problem import FilterArguments, cut
 from kalmanac.nav.ins.strapdown import LOST, TURN, TURN_NOISE
 
 WINDOW = 40.0
@@ -44,7 +44,7 @@ class Heading(NamedTuple):
     """The best run's last quaternion."""
 
 
-@unheard()
+@held_warnings()
 def align(
     problem: FilterArguments, *, on_wheels: bool, smooth: bool
 ) -> tuple[FilterArguments, float]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanac.boundary.checks import Array
+from kalmanac.boundary.legacy import former_names
 from kalmanac.engine import Value
 from kalmanac.nav.ins.parts import State
 
@@ -62,3 +63,6 @@ class ReceiverTrack(NamedTuple):
         third = len(places) // 3
         moved = np.median(places[-third:], axis=0) - np.median(places[:third], axis=0)
         return bool(np.linalg.norm(moved) < 3 + min(self.sd, 3.0))
+
+
+__getattr__ = former_names(__name__)

@@ -7,12 +7,12 @@ tried with the noise of a better part, and with the drift of a worse one, and th
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.errors import NumericalError
+from kalmanac.errors import NumericalError, held_warnings
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.model.readings import Readings
 from kalmanac.nav.ins import trailing
 from kalmanac.nav.ins.alignment import VELOCITY, WINDOW
-from kalmanac.nav.ins.problem import FilterArguments, unheard
+from kalmanac.nav.ins.problem import FilterArguments
 from kalmanac.nav.ins.strapdown import DRIFT, NOISE
 
 _RECEIVER = ("position", "velocity", "pseudorange", "range_rate")
@@ -32,7 +32,7 @@ def graded(problem: FilterArguments, since: float, *, smooth: bool) -> FilterArg
     t = problem.inputs.t
     trial = problem.between(t[0], since + _SPAN)
     judged_at = np.full(len(t), np.inf) if smooth else np.maximum(t, t[0] + WINDOW)
-    with unheard():
+    with held_warnings():
         usual = trial.run()
         moving = np.linalg.norm(usual.x[:, VELOCITY], axis=1) > _MOVING
         counts = moving & (usual.t >= since)

@@ -1,8 +1,6 @@
 """A model together with the readings and inputs that it runs on."""
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.errors import KalmanacWarning
+from kalmanac.boundary.legacy import former_names
 from kalmanac.estimation.batch import jobs, whole_log
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.model.model import Model
@@ -45,14 +43,6 @@ class FilterArguments(NamedTuple):
         return lambda start: whole_log.run_filter(start, replace(job, model=start), "auto", _KEPT)
 
 
-@contextmanager
-def unheard() -> Iterator[None]:
-    """For trial runs, whose complaints about their own wrong guesses do not concern the user."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", KalmanacWarning)
-        yield
-
-
 def cut(rows: Readings, start: float, end: float) -> Readings:
     """The readings from `start` to `end`, both included."""
     kept = slice(np.searchsorted(rows.t, start), np.searchsorted(rows.t, end, side="right"))
@@ -64,3 +54,6 @@ def cut(rows: Readings, start: float, end: float) -> Readings:
         R=rows.R[kept] if rows.R is not None and rows.R.ndim == 3 else rows.R,
         params=None if rows.params is None else rows.params[kept],
     )
+
+
+__getattr__ = former_names(__name__)
