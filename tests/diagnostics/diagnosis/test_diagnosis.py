@@ -2,6 +2,7 @@
 
 import pickle
 import runpy
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,11 @@ from scipy.signal import lfilter
 
 import kalmanac as ka
 from kalmanac.diagnostics.diagnosis import window
+from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.causes.quantization import lattice_step
 from kalmanac.diagnostics.diagnosis.repair import Residuals
-from kalmanac.estimation.batch.jobs import prepare
+from kalmanac.estimation.binding.system import Options
+from kalmanac.timeline.rows import timeline
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 N, DT = 2000, 0.1
@@ -272,7 +275,9 @@ def test_a_lattice_is_found_through_an_offset_stray_values_and_rounded_digits():
 
 def test_the_likelihood_and_every_shock_match_the_dense_gaussian():
     n, z = 12, log()[:12]
-    scene = window.scene_of(*window.followed(SPRING, prepare(SPRING, z), "auto"))
+    scene = window.scene_of(
+        *Case(SPRING, partial(timeline, z=z), Options(), "auto", None).followed()
+    )
     clues = Residuals(scene, scene.system)
     power = [np.linalg.matrix_power(F, k) for k in range(n)]
     reach = np.block([[SPRING.H @ power[k - j] * (j <= k) for j in range(n)] for k in range(n)])

@@ -1,14 +1,15 @@
 """`diagnose`: filter a log, test it, search for repairs, and put the answer into words."""
 
 from collections.abc import Mapping
-from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 from numpy.typing import ArrayLike
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Names
 from kalmanac.diagnostics.diagnosis import structure, window
+from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.causes.outliers import Outliers
 from kalmanac.diagnostics.diagnosis.findings import Diagnosis
 from kalmanac.diagnostics.diagnosis.reporting import in_words, mended
@@ -16,12 +17,13 @@ from kalmanac.diagnostics.diagnosis.search import MOST_REPAIRS, Fitted
 from kalmanac.diagnostics.innovations.battery import UNGATED, innovation_tests
 from kalmanac.diagnostics.innovations.scores import FEWEST, TOLERATED
 from kalmanac.errors import InputError, NumericalError, held_warnings
-from kalmanac.estimation.batch import jobs, whole_log
+from kalmanac.estimation.batch import jobs
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.estimation.batch.whole_log import Observations
 from kalmanac.estimation.binding.system import Options
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
+from kalmanac.timeline.rows import timeline
 
 
 def diagnose(
@@ -57,19 +59,21 @@ def diagnose(
         With ``.consistent``, ``.findings``, ``.tests`` and the repaired ``.model``. Print it.
     """
     rate = checks.probability("false_alarm", false_alarm) / 2  # The tests and the search share it.
-    options = Options(method, gate, consider, None, sigma_points)
-    job = jobs.prepare(model, z, u, t, options, params=params, backend=backend)
+    jobs.check_model(model)
+    rows_for = partial(timeline, z=z, u=u, t=t, params=params)
+    case = Case(model, rows_for, Options(method, gate, consider, None, sigma_points), form, backend)
+    job = case.job
     if job.line.series is not None:
         raise InputError("diagnose takes one series, but z has three axes. Give it z[i].")
     with held_warnings() as caught:
         try:
-            est, path = window.followed(model, job, form)
+            est, path = case.followed()
         except NumericalError:  # If only the form was at fault, that is a finding.
-            est, path = window.followed(model, job, "auto")
+            est, path = (case := replace(case, form="auto")).followed()
         notes = list(caught)
         tests = innovation_tests(est, false_alarm=rate)
         scene = window.scene_of(est, path)
-        fitted = window.explain(scene, options, rate) if scene.channels else []
+        fitted = window.explain(scene, case, rate) if scene.channels else []
     handled = [one for one in fitted if _is_handled(one, est)]
     fitted = [one for one in fitted if not any(one is other for other in handled)]
     repaired, held = mended(model, fitted)
@@ -95,15 +99,9 @@ def diagnose(
         notes.append(
             f"The search stops at {MOST_REPAIRS} repairs. Diagnose the repaired model too."
         )
-    given: dict[str, Any] = {"u": u, "t": t, "params": params, "method": method, "gate": gate}
-    given |= {"consider": consider, "sigma_points": sigma_points, "backend": backend}
-
-    def run(other: Model) -> Estimate | None:
-        with held_warnings(), suppress(NumericalError):
-            return whole_log.filter(other, z, **given)
-        return None
-
-    return Diagnosis(tuple(findings), tests, repaired, est, tuple(notes), _run=run)
+    with held_warnings():
+        after = None if repaired is model else case.run(repaired)
+    return Diagnosis(tuple(findings), tests, repaired, est, tuple(notes), _run=lambda _: after)
 
 
 def _is_handled(fitted: Fitted, est: Estimate) -> bool:

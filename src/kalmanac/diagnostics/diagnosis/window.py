@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
+from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.linearized_log import DETAILED_MOST, LinearizedLog
 from kalmanac.diagnostics.diagnosis.reporting import mended
 from kalmanac.diagnostics.diagnosis.search import Fitted, Search
@@ -13,27 +14,10 @@ from kalmanac.equations.form import Factored
 from kalmanac.equations.forms import FORMS
 from kalmanac.errors import KalmanacError, held_warnings
 from kalmanac.estimation.along_path import Path
-from kalmanac.estimation.batch import form_choice, jobs, passes
 from kalmanac.estimation.batch.estimate import Estimate
-from kalmanac.estimation.batch.passes import Job
-from kalmanac.estimation.binding.system import Options
-from kalmanac.model.model import Model
 
 # The search filters some thousand times, so it takes only so many steps of n³ operations.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 2e7, 3_000, 50_000
-
-
-def followed(model: Model, job: Job, form: str) -> tuple[Estimate, Path]:
-    """Filter, and keep the path as the filter had it: with a mean even for unknown states."""
-    fields = ["x", "x_pred", "std", "innovation", "S", "nis", "weight"]
-    fields += ["P", "P_pred"] * (job.system.spread is not None)
-    job, ran, done = form_choice.solve(
-        job, form, partial(passes.filtered, fields=fields), form_choice.examine
-    )
-    rows = done.rows
-    spreads = [np.nan_to_num(rows[key][0], posinf=0) for key in ("P_pred", "P") if key in rows]
-    path = Path(rows.pop("x_pred")[0], rows["x"][0].copy(), rows["std"][0], *spreads)
-    return Estimate(model, job, ran, done), path
 
 
 def scene_of(est: Estimate, path: Path) -> LinearizedLog:
@@ -62,7 +46,7 @@ def _worst_stretch(est: Estimate) -> range:
     return range(int(steps[first]), int(steps[first + most - 1]) + 1)
 
 
-def explain(scene: LinearizedLog, options: Options, false_alarm: float) -> list[Fitted]:
+def explain(scene: LinearizedLog, case: Case, false_alarm: float) -> list[Fitted]:
     """The repairs that explain a scene.
 
     A linearisation is only as good as its path. So if the model is not linear, the first repair
@@ -71,17 +55,14 @@ def explain(scene: LinearizedLog, options: Options, false_alarm: float) -> list[
     search = Search(scene, false_alarm)
     if scene.detailed and not scene.model.is_linear and (fitted := search.best(most=1)):
         with held_warnings(), suppress(KalmanacError):
-            return Search(_along_repaired(scene, fitted, options), false_alarm).best()
+            return Search(_along_repaired(scene, fitted, case), false_alarm).best()
     return search.best()
 
 
-def _along_repaired(
-    scene: LinearizedLog, fitted: Sequence[Fitted], options: Options
-) -> LinearizedLog:
+def _along_repaired(scene: LinearizedLog, fitted: Sequence[Fitted], case: Case) -> LinearizedLog:
     """The given model, linearised along the path of the repaired one."""
-    model = mended(scene.model, fitted)[0]
-    job = jobs.bind(model, scene.job.line, options, None, scene.job.backend)
-    better, size, n = followed(model, job, "auto")[1], len(scene.model.x0), len(scene.states)
+    case = replace(case, model=mended(scene.model, fitted)[0], rows_for=lambda _: scene.job.line)
+    better, size, n = case.followed()[1], len(scene.model.x0), len(scene.states)
     spreads = [P[:, :n, :n] for P in better[3:] if P is not None]
     path = Path(better.before[:, :size], better.after[:, :size], better.std[:, :n], *spreads)
     return LinearizedLog(scene.model, scene.job, scene.form, path, scene.span)
