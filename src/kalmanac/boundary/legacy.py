@@ -31,7 +31,7 @@ _MOVED = {
     "design.textbook": "export.textbook",
     "diagnostics.allan_deviation": "diagnostics.noise.allan_deviation",
     "diagnostics.allan_terms": "diagnostics.noise.allan_terms",
-    "diagnostics.edits": "model.edits",
+    "diagnostics.edits": "model.former_wrappers",
     "diagnostics.shaping": "diagnostics.noise.shaping",
     "engine.namespace": "functions.namespace",
     "estimation.batch:filter": "estimation.batch.whole_log:filter",
@@ -43,7 +43,15 @@ _MOVED = {
     "estimation.online:_restore": "estimation.online.filter:_restore",
     "estimation.paths:Simulation": "estimation.simulation:Simulation",
     "files.log": "files.logs.log",
-    "model.calling": "functions.calling",
+    **{
+        f"model.{old}:{name}": f"model.former_wrappers:{name}"
+        for old, names in (
+            ("assembly", "_step _step_noise _rates _joined_value"),
+            ("wiring", "_offset"),
+        )
+        for name in names.split()
+    },
+    "model.calling": "model.former_wrappers",
     "model.checks": "boundary.checks",
     "nav.ins.carrier:Track": "nav.ins.carrier:ReceiverTrack",
     "nav.ins.parts:Part": "nav.ins.parts:StateGroup",

@@ -6,6 +6,7 @@ The function itself, and NumPy, are left alone.
 """
 
 import contextlib
+import dataclasses
 import functools
 import sys
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ import numpy as np
 
 from kalmanac.engine.graph import Graph
 from kalmanac.engine.tracer import Tracer, lift, wrap
+from kalmanac.functions.user_function import UserFunction
 
 _MAKERS = ("zeros", "ones", "eye", "identity", "zeros_like", "ones_like", "copy")
 _CONVERTERS = ("array", "asarray", "asanyarray", "diag")
@@ -92,6 +94,8 @@ def _copied(
     def swap(value: Any) -> Any:
         if id(value) in copies:
             return copies[id(value)]
+        if isinstance(value, UserFunction):
+            return dataclasses.replace(value, original=entry(value.original))
         if isinstance(value, MethodType):
             return MethodType(swap(value.__func__), value.__self__)
         if isinstance(value, functools.partial):
@@ -111,7 +115,9 @@ def _copied(
                 cell.cell_contents = swap(original.cell_contents)
         return copy
 
-    if not isinstance(function, FunctionType | MethodType | functools.partial):
-        function = function.__call__  # type: ignore[operator]
-    result: Callable[..., Any] = swap(function)
+    def entry(value: Any) -> Any:
+        followed = FunctionType | MethodType | functools.partial | UserFunction
+        return swap(value if isinstance(value, followed) else value.__call__)
+
+    result: Callable[..., Any] = entry(function)
     return result

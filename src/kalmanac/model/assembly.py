@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
-from kalmanac.functions.calling import entries, narrowed
+from kalmanac.functions.user_function import as_matrix, entries, user_function
 from kalmanac.model.block import Block, Sum
 from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Linear, Nonlinear
 
@@ -42,9 +42,9 @@ def assemble(parts: Sum, states: tuple[str, ...], errors: int, inputs: int | Non
     if isinstance(base, Linear):
         return _onto_linear(base, blocks, drive)
     if isinstance(base, Nonlinear | ODE):
-        functions = {key: M for key, M in base._given.items() if callable(M)}
+        functions = {key: user_function(M) for key, M in base._given.items() if callable(M)}
         base = base.replace(
-            **{key: narrowed(key, M, size, states, size) for key, M in functions.items()}
+            **{key: M.narrowed(key, size, states, size) for key, M in functions.items()}
         )
     if isinstance(base, Nonlinear):
         return _onto_nonlinear(base, blocks, drive, size, errors)
@@ -57,7 +57,7 @@ def assemble(parts: Sum, states: tuple[str, ...], errors: int, inputs: int | Non
     own = np.eye(errors) if base.L is None else base.L
     noise = {"Qc": _joined(base.Qc, Qc), "L": _joined(own, L)}
     if isinstance(base, ODE):
-        return ODE(dxdt=partial(_rates, base.dxdt, size, A), **noise)
+        return ODE(dxdt=user_function(base.dxdt).then(BlockRates(size, A)), **noise)
     if base.B is not None:
         B = _mapped("B", base.B, partial(_overlaid, np.zeros((n, 0)) if B is None else B))
     return Continuous(A=_mapped("A", base.A, partial(_overlaid, A)), B=B, **noise)
@@ -103,21 +103,21 @@ def _mapped(name: str, M: Any, change: Callable[[Array], Array]) -> Any:
 
 def _joined(M: Any, rest: Array) -> Any:
     """Put `rest` on the diagonal after a matrix, or after each value of a function."""
-    return partial(_joined_value, M, rest) if callable(M) else diagonal([M, rest])
+    return user_function(M).then(Joined(rest)) if callable(M) else diagonal([M, rest])
 
 
-def _joined_value(function: Callable[..., Any], rest: Array, *args: Value) -> Value:
-    return _traced_diagonal([function(*args), rest])
+class Joined(NamedTuple):
+    """Put a matrix on the diagonal after a function's value."""
+
+    rest: Array
+
+    def __call__(self, result: Value, *_: Value) -> Value:
+        return _traced_diagonal([result, self.rest])
 
 
 def _traced_diagonal(parts: Sequence[Value]) -> Value:
     """`diagonal` for values that may be traced, or be a user's nested lists."""
-    matrices = [
-        np.vstack([entries(row) for row in part])
-        if isinstance(part, list | tuple)
-        else np.atleast_2d(part)
-        for part in parts
-    ]
+    matrices = [as_matrix(part) for part in parts]
     return np.block(
         [
             [M if i == j else np.zeros((M.shape[0], N.shape[1])) for j, N in enumerate(matrices)]
@@ -154,10 +154,17 @@ def _onto_nonlinear(
     if not callable(base.Q):
         checks.expect_shape("Q", base.Q, errors, errors)
     if callable(base.Q) or not (base.period or quiet):
-        Q: Any = partial(_step_noise, base.Q, blocks)
+        own = base.Q if callable(base.Q) else partial(constant, base.Q)
+        Q: Any = user_function(own).then(BlockNoise(blocks))
     else:
         Q = diagonal([base.Q, *_steps(blocks, base.period or 1.0)[1]])
-    return Nonlinear(f=partial(_step, base.f, size, blocks, drive), Q=Q, period=base.period)
+    f = user_function(base.f).then(BlockSteps(size, blocks, drive))
+    return Nonlinear(f=f, Q=Q, period=base.period)
+
+
+def constant(value: Array, *_: Value) -> Array:
+    """A matrix, where a function is needed."""
+    return value
 
 
 def _own(name: str, value: Value, size: int) -> Value:
@@ -170,18 +177,34 @@ def _own(name: str, value: Value, size: int) -> Value:
     return vector
 
 
-def _step(
-    f: Any, size: int, blocks: Sequence[Block], drive: Array, x: Value, u: Value, dt: Value
-) -> Value:
-    rest = _traced_diagonal(_steps(blocks, dt)[0]) @ x[size:]
-    pushed = drive @ x * dt
-    return np.concatenate([_own("f", f(x, u, dt), size), rest]) + pushed
+class BlockSteps(NamedTuple):
+    """Follow what f gives by the blocks' own steps."""
+
+    size: int
+    blocks: Sequence[Block]
+    drive: Array
+
+    def __call__(self, result: Value, x: Value, u: Value, dt: Value) -> Value:
+        x = x[: len(self.drive)]
+        rest = _traced_diagonal(_steps(self.blocks, dt)[0]) @ x[self.size :]
+        return np.concatenate([_own("f", result, self.size), rest]) + self.drive @ x * dt
 
 
-def _step_noise(Q: Any, blocks: Sequence[Block], x: Value, u: Value, dt: Value) -> Value:
-    return _traced_diagonal([Q(x, u, dt) if callable(Q) else Q, *_steps(blocks, dt)[1]])
+class BlockNoise(NamedTuple):
+    """Follow what Q gives by the noise of the blocks' steps."""
+
+    blocks: Sequence[Block]
+
+    def __call__(self, result: Value, x: Value, u: Value, dt: Value) -> Value:
+        return _traced_diagonal([result, *_steps(self.blocks, dt)[1]])
 
 
-def _rates(dxdt: Any, size: int, A: Array, x: Value, u: Value) -> Value:
-    own = _own("dxdt", dxdt(x, u), size)
-    return A @ x + np.concatenate([own, np.zeros(len(A) - size)])
+class BlockRates(NamedTuple):
+    """Follow what dxdt gives by the blocks' own rates."""
+
+    size: int
+    A: Array
+
+    def __call__(self, result: Value, x: Value, u: Value) -> Value:
+        own, n = _own("dxdt", result, self.size), len(self.A)
+        return self.A @ x[:n] + np.concatenate([own, np.zeros(n - self.size)])

@@ -1,21 +1,22 @@
-"""The arguments of a model that differs a little from another."""
+"""Models that differ a little from another, whether it is given by matrices or functions."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from kalmanac.boundary import checks
 from kalmanac.errors import InputError
+from kalmanac.functions.user_function import Rescaled, Scaled, Widened, WithTerm, user_function
 from kalmanac.model.assembly import padded
 from kalmanac.model.block import Block, Sum
-from kalmanac.model.dynamics import Dynamics
+from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Nonlinear
 
-if TYPE_CHECKING:
-    from kalmanac.model.model import Model
+# `Model` builds its copies with this module, so it cannot be named here.
+AnyModel = TypeVar("AnyModel", bound=Any)
 
 
-def with_blocks(model: "Model", blocks: Sequence[Block]) -> dict[str, Any]:
+def with_blocks(model: Any, blocks: Sequence[Block]) -> dict[str, Any]:
     """The arguments of `model` with more blocks. No matrix H sees one that is not attached."""
     given = dict(model._given)
     parts = Sum([given["dynamics"], *blocks])
@@ -29,7 +30,7 @@ def with_blocks(model: "Model", blocks: Sequence[Block]) -> dict[str, Any]:
     return {**given, "dynamics": parts, "states": given["states"] if model.blocks else model.states}
 
 
-def with_changes(model: "Model", changes: Mapping[str, Any]) -> dict[str, Any]:
+def with_changes(model: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `model`, with each change handed to the part that it belongs to."""
     given, dynamics = dict(model._given), model.dynamics
     own: dict[str, Any] = {}
@@ -68,7 +69,7 @@ def _replaced(part: Any, changes: Mapping[str, Any] | None) -> Any:
     return part.replace(**changes) if changes else part
 
 
-def _owner(model: "Model", key: str) -> tuple[str, str, bool]:
+def _owner(model: Any, key: str) -> tuple[str, str, bool]:
     """The part that an argument belongs to, its name there, and whether the part is a block."""
     owner, dot, argument = key.rpartition(".")
     (first, sensor), *others = model.sensors.items()
@@ -87,7 +88,7 @@ def _owner(model: "Model", key: str) -> tuple[str, str, bool]:
     return owner, argument, is_block
 
 
-def _meant_for_base(model: "Model", changes: Mapping[str, Any]) -> bool:
+def _meant_for_base(model: Any, changes: Mapping[str, Any]) -> bool:
     """Whether every change fits the base: a period, or a matrix of the shape that it has there."""
     if model.base is None or not model.blocks:
         return model.base is not None
@@ -102,7 +103,7 @@ def _meant_for_base(model: "Model", changes: Mapping[str, Any]) -> bool:
     return True
 
 
-def _flattened(model: "Model") -> dict[str, Any]:
+def _flattened(model: Any) -> dict[str, Any]:
     """The arguments of the same model without blocks."""
     known = model.diffuse != model.error_states
     return {
@@ -114,3 +115,63 @@ def _flattened(model: "Model") -> dict[str, Any]:
         "P0": model.P0 if known else None,
         "diffuse": model.diffuse if known and model.diffuse else None,
     }
+
+
+def noise_name(dynamics: Dynamics) -> str:
+    """What these dynamics call their process noise."""
+    return "Qc" if isinstance(dynamics, Continuous | ODE) else "Q"
+
+
+def changed(model: AnyModel, changes: dict[str, Any]) -> AnyModel:
+    """Like `Model.replace`, but an undotted name always means the part that is not a block."""
+    own = {key: value for key, value in changes.items() if "." not in key}
+    rest = {key: value for key, value in changes.items() if key not in own}
+    if own:
+        base = model.base.replace(**own)
+        parts = Sum([base, *model.blocks.values()]) if model.blocks else base
+        model = model.replace(dynamics=parts)
+    return model.replace(**rest) if rest or not own else model
+
+
+def scaled(noise: Any, factors: Any) -> Any:
+    """A covariance, or a function that gives one, with its variances multiplied."""
+    weights = np.sqrt(np.multiply.outer(factors, factors)) if np.ndim(factors) else float(factors)
+    return user_function(noise).then(Scaled(weights)) if callable(noise) else noise * weights
+
+
+def widened(noise: Any, extra: Any) -> Any:
+    """A covariance, or a function that gives one, with a constant matrix added."""
+    return user_function(noise).then(Widened(extra)) if callable(noise) else noise + extra
+
+
+def base_size(model: Any) -> int:
+    """How many of the states belong to no block."""
+    return len(model.states) - sum(len(block.states) for block in model.blocks.values())
+
+
+def with_term(
+    model: AnyModel,
+    target: int,
+    factor: float,
+    *,
+    state: int | None = None,
+    column: int | None = None,
+) -> AnyModel | None:
+    """Add a multiple of a state, or of an input, to the rate of change that a function gives."""
+    base, direction = model.base, factor * np.eye(base_size(model))[target]
+    if not isinstance(base, Nonlinear | ODE):
+        return None
+    key = "f" if isinstance(base, Nonlinear) else "dxdt"
+    edited = user_function(getattr(base, key)).then(WithTerm(direction, state, column))
+    return changed(model, {key: edited})
+
+
+def with_scale(model: AnyModel, name: str, factors: Any) -> AnyModel:
+    """Multiply what each component of a sensor is expected to read."""
+    own, wired = model._given["sensors"][name], model.sensors[name]
+    changes: dict[str, Any] = {} if own.D is None else {f"{name}.D": own.D * factors[:, None]}
+    if own.h is not None:
+        changes[f"{name}.h"] = user_function(own.h).then(Rescaled(factors))
+    else:
+        changes[f"{name}.H"] = wired.H * factors[:, None]
+    return model.replace(**changes)

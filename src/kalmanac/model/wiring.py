@@ -1,8 +1,7 @@
 """Connect sensors to named states, and to the blocks that are their bias or coloured noise."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
-from kalmanac.functions.calling import entries, narrowed, original
+from kalmanac.functions.user_function import UserFunction, entries, user_function
 from kalmanac.model.assembly import padded
 from kalmanac.model.block import Block
 from kalmanac.model.dynamics import Dynamics, Linear
@@ -30,8 +29,11 @@ def widths(blocks: Sequence[Block], size: int) -> list[int]:
 
 def unwired(sensor: Sensor, base: int) -> Sensor:
     """A sensor taken from a model, with its own functions again, so that no bias is added twice."""
-    h = sensor.h.args[0] if isinstance(sensor.h, partial) and sensor.h.func is _offset else sensor.h
-    own = {key: f for key, f in (("h", original(h, base)), ("R", original(sensor.R, base))) if f}
+    own = {}
+    for key, f in (("h", sensor.h), ("R", sensor.R)):
+        if isinstance(f, UserFunction) and f.width and f.width >= base:
+            edits = tuple(edit for edit in f.edits if not isinstance(edit, Offset))
+            own[key] = UserFunction(f.original, edits=edits) if edits else f.original
     return sensor.replace(**own) if own else sensor
 
 
@@ -58,11 +60,13 @@ def wire(
             changes["H"] = np.where(H == 0, _outputs(own, states, H.shape[-2]), H)
         for key, function in (("h", sensor.h), ("R", sensor.R)):
             if blocks and callable(function):
-                changes[key] = narrowed(key, function, base or allowed[-1], states, base)
+                changes[key] = user_function(function).narrowed(
+                    key, base or allowed[-1], states, base
+                )
         if own and sensor.h is not None:
             if sensor.size is not None:
                 _outputs(own, states, sensor.size)
-            changes["h"] = partial(_offset, changes["h"], own, states)
+            changes["h"] = changes["h"].then(Offset(own, states))
         if sensor.C is not None and blocks and isinstance(dynamics, Linear):
             noises = dynamics.Q.shape[-1]
             if noises - sensor.C.shape[-2] in np.cumsum([len(b.states) for b in blocks[::-1]]):
@@ -93,8 +97,12 @@ def _outputs(blocks: Sequence[Block], states: tuple[str, ...], m: int) -> Array:
     return H
 
 
-def _offset(
-    h: Any, blocks: Sequence[Block], states: tuple[str, ...], x: Value, *params: Value
-) -> Value:
-    z = entries(h(x, *params))
-    return z + _outputs(blocks, states, len(z)) @ x
+class Offset(NamedTuple):
+    """Add a sensor's own blocks to what its function gives."""
+
+    blocks: Sequence[Block]
+    states: tuple[str, ...]
+
+    def __call__(self, result: Value, x: Value, *_: Value) -> Value:
+        z = entries(result)
+        return z + _outputs(self.blocks, self.states, len(z)) @ x[: len(self.states)]

@@ -15,7 +15,7 @@ from kalmanac.estimation.batch.passes import Job
 from kalmanac.estimation.binding import system as systems
 from kalmanac.estimation.binding.correlation import decorrelated
 from kalmanac.estimation.core import motions
-from kalmanac.model import edits
+from kalmanac.model import editing
 from kalmanac.model.dynamics import Nonlinear
 from kalmanac.model.model import Model
 
@@ -54,7 +54,7 @@ def sources_of(model: Model, job: Job, path: Path) -> list[NoiseSource]:
 
 def _pattern(model: Model, job: Job, path: Path) -> Array | None:
     """Where the covariance of w is not zero; None if it cannot be taken apart."""
-    noise = getattr(model.dynamics, edits.noise_name(model.dynamics))
+    noise = getattr(model.dynamics, editing.noise_name(model.dynamics))
     motion, line = job.system.motion, job.line
     if callable(noise):
         if not isinstance(motion, motions.StepFunction):
@@ -87,7 +87,7 @@ def share(
     """The part of each step's Q, (K, n, n), that comes from one source."""
     weights = None
     if isinstance(model.dynamics, Nonlinear):
-        weights = edits.scaled(np.ones(Q.shape[1:]), _factors(source, _LOUDER, Q.shape[-1]))
+        weights = editing.scaled(np.ones(Q.shape[1:]), _factors(source, _LOUDER, Q.shape[-1]))
     else:
         inner = decorrelated(louder(model, source, _LOUDER), job.line)
         job = replace(job, system=job.system._replace(motion=systems.build_motion(inner, job.line)))
@@ -107,12 +107,12 @@ def louder(model: Model, source: NoiseSource, factor: float) -> Model:
         for name, block in model.blocks.items():
             model = _louder_block(model, name, range(len(block.axes)), factor)
     assert model.base is not None
-    key = edits.noise_name(model.base)
+    key = editing.noise_name(model.base)
     factors: Array | float = factor
     if source.entries:
         own = [name for name in model._noise_sources if name not in model.blocks]
         factors = _factors(source, factor, len(own))
-    return edits.changed(model, {key: edits.scaled(getattr(model.base, key), factors)})
+    return editing.changed(model, {key: editing.scaled(getattr(model.base, key), factors)})
 
 
 def _louder_block(model: Model, name: str, axes: Sequence[int], factor: float) -> Model:

@@ -11,7 +11,7 @@ import numpy as np
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Flags
 from kalmanac.errors import InputError
-from kalmanac.model import edits
+from kalmanac.model import editing
 from kalmanac.model.model import Model
 from kalmanac.timeline.rows import Timeline
 
@@ -95,7 +95,7 @@ def applied(
             changes[part.key] = part.argument(own)
         else:
             sensors[part.readings] = replace(sensors[part.readings], R=part.argument(own))
-    return edits.changed(model, changes), replace(line, sensors=sensors)
+    return editing.changed(model, changes), replace(line, sensors=sensors)
 
 
 def split(parts: Sequence[Free], vector: Array) -> list[Array]:
@@ -129,7 +129,7 @@ def parse(model: Model, line: Timeline, free: Names) -> tuple[list[Free], list[s
 def _keys(model: Model, line: Timeline, name: str, indexed: bool, notes: list[str]) -> list[str]:
     """The arguments that a name stands for."""
     if name in ("Q", "Qc"):
-        own = [] if model.base is None else [edits.noise_name(model.base)]
+        own = [] if model.base is None else [editing.noise_name(model.base)]
         if indexed and not own:
             raise InputError(f"This model is all blocks: free one of {list(model.parameters)}.")
         noises = [key for key in model.parameters if key.endswith((".q", ".sigma"))]
@@ -277,7 +277,7 @@ def _rank(M: Array) -> int:
 
 
 def _scale(noise: Any, values: Array) -> Any:
-    return edits.scaled(noise, values[0])
+    return editing.scaled(noise, values[0])
 
 
 def _first(values: Array) -> float:

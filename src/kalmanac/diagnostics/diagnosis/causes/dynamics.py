@@ -21,7 +21,7 @@ from kalmanac.diagnostics.diagnosis.repair import (
     pushed,
 )
 from kalmanac.diagnostics.diagnosis.wording import measured
-from kalmanac.model import edits
+from kalmanac.model import editing
 from kalmanac.model.block_kinds import Constant
 from kalmanac.model.discretization import reachable
 from kalmanac.model.dynamics import Continuous, Linear
@@ -127,11 +127,13 @@ class Coefficient(Repair):
 
     def mended(self, model: Model, values: Array, errors: Array) -> Model | None:
         i, j = (model.states.index(self.scene.states[k]) for k in (self.i, self.j))
-        inside = max(i, j) < edits.base_size(model)
+        inside = max(i, j) < editing.base_size(model)
         dynamics = model.base if inside else model.dynamics
         if found := self._matrix(dynamics, values[0]):
-            return edits.changed(model, dict([found])) if inside else model.replace(**dict([found]))
-        return edits.with_term(model, i, values[0], state=j) if inside else None
+            return (
+                editing.changed(model, dict([found])) if inside else model.replace(**dict([found]))
+            )
+        return editing.with_term(model, i, values[0], state=j) if inside else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,12 +227,12 @@ class Drive(Repair):
         if self.column is None:
             axis = fresh_name(model, f"{name}_drift")
             return model.add(Constant(axis, x0=values[0], sigma=abs(values[0]), drives=name))
-        if (i := model.states.index(name)) >= edits.base_size(model):
+        if (i := model.states.index(name)) >= editing.base_size(model):
             return None
         if not isinstance(base, Linear | Continuous):
-            return edits.with_term(model, i, values[0], column=self.column)
+            return editing.with_term(model, i, values[0], column=self.column)
         if not isinstance(base.B, np.ndarray):
             return None
         B = base.B.copy()
         B[..., i, self.column] += values[0] * (getattr(base, "period", None) or 1.0)
-        return edits.changed(model, {"B": B})
+        return editing.changed(model, {"B": B})

@@ -14,7 +14,7 @@ from kalmanac.diagnostics.diagnosis.linearized_log import Channels, LinearizedLo
 from kalmanac.diagnostics.diagnosis.repair import Parameter, Repair, Residuals
 from kalmanac.diagnostics.diagnosis.sources import NoiseSource
 from kalmanac.diagnostics.diagnosis.wording import measured
-from kalmanac.model import edits
+from kalmanac.model import editing
 from kalmanac.model.assembly import diagonal
 from kalmanac.model.model import Model
 
@@ -67,7 +67,7 @@ def with_scaled_noise(
     if rows.R is not None:
         return None
     factors = scene.factors(part, factor)
-    return model.replace(**{f"{part.sensor}.R": edits.scaled(sensor.R, factors)})
+    return model.replace(**{f"{part.sensor}.R": editing.scaled(sensor.R, factors)})
 
 
 def noisier(scene: LinearizedLog, system: ErrorModel, part: Channels, factor: float) -> ErrorModel:
@@ -81,7 +81,7 @@ def noisier(scene: LinearizedLog, system: ErrorModel, part: Channels, factor: fl
     # Noise that is correlated with the process noise is carried as states, after the model's own.
     carried = scene.system.h[[channel.at[0] for channel in part], own:].any(axis=0)
     weights, last = np.ones_like(system.P0), slice(own, len(scene.states))
-    weights[last, last] = edits.scaled(1.0, np.where(carried, factor, 1.0))
+    weights[last, last] = editing.scaled(1.0, np.where(carried, factor, 1.0))
     return system._replace(r=r, Q=system.Q * weights, P0=system.P0 * weights)
 
 
@@ -158,7 +158,7 @@ class ProcessNoise(Repair):
         return system._replace(Q=Q)
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
-        key = edits.noise_name(self.scene.model.dynamics)
+        key = editing.noise_name(self.scene.model.dynamics)
         for i in _notable(values, errors):
             way, size, spread, words = _ratio(values[i], errors[i])
             group = self.groups[i]
@@ -225,13 +225,13 @@ class MissingNoise(Repair):
         inside = self.state < own
         dynamics: Any = model.base if inside else model.dynamics
         column = np.eye(own if inside else len(model.error_states))[:, [self.state]]
-        key, via = edits.noise_name(dynamics), "G" if self.scene.stepped else "L"
+        key, via = editing.noise_name(dynamics), "G" if self.scene.stepped else "L"
         noise, coupling = getattr(dynamics, key), getattr(dynamics, via, None)
         step = np.median(self.scene.dt) if self.scene.stepped else 1.0
         size = getattr(dynamics, "period", None) or step
         if coupling is None:
-            changes = {key: edits.widened(noise, column @ column.T * values[0] * size)}
+            changes = {key: editing.widened(noise, column @ column.T * values[0] * size)}
         else:
             both = np.concatenate([coupling, column], axis=-1)
             changes = {key: diagonal([noise, values[None] * size]), via: both}
-        return edits.changed(model, changes) if inside else model.replace(**changes)
+        return editing.changed(model, changes) if inside else model.replace(**changes)

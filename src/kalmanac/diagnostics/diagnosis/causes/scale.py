@@ -19,7 +19,7 @@ from kalmanac.diagnostics.diagnosis.repair import (
     shifted,
 )
 from kalmanac.diagnostics.diagnosis.wording import measured
-from kalmanac.model import edits
+from kalmanac.model import editing
 from kalmanac.model.block_kinds import Constant
 from kalmanac.model.model import Model
 
@@ -94,7 +94,7 @@ class ScaleFactor(Repair):
 
     def mended(self, model: Model, values: Array, errors: Array) -> Model:
         factors = self.scene.factors(self.part, 1 + values[0])
-        model = edits.with_scale(model, self.part.sensor, factors)
+        model = editing.with_scale(model, self.part.sensor, factors)
         if not self.centred:
             return model
         place = on_sensor(model, self.part, "zero")
