@@ -32,10 +32,15 @@ def check(parts: Sequence[Free]) -> None:
 
 
 def run(
-    totals: Callable[[Array], Array], parts: Sequence[Free], line: Timeline, start: Array, most: int
+    totals: Callable[[Array], Array],
+    parts: Sequence[Free],
+    lines: Sequence[Timeline],
+    start: Array,
+    most: int,
 ) -> tuple[Array, int]:
     """The coordinates after up to `most` steps, and their count. `totals` takes values."""
     point, last, before = start, start, -np.inf
+    draws = [max(1.0, sum(_draws(part, line) for line in lines)) for part in parts]
     for taken in range(most):
         values = [
             part.values(own)
@@ -51,9 +56,7 @@ def run(
             return (point if found[0] > before else last), taken
         up, down = found[1:].reshape(2, -1)
         slopes, before = parameters.split(parts, (up - down) / (2 * sizes)), found[0]
-        steps = zip(parts, values, slopes, strict=True)
-        last = point
-        point = np.concatenate([_next(part, v, g, _draws(part, line)) for part, v, g in steps])
+        last, point = point, np.concatenate(list(map(_next, parts, values, slopes, draws)))
     return point, most
 
 
@@ -67,9 +70,10 @@ def _sizes(part: Free, values: Array) -> Array:
 def _draws(part: Free, line: Timeline) -> float:
     """How many times the noise was drawn."""
     if part.key != "Q":
-        return float(line.sensors[part.key.removesuffix(".R")].z[..., 0].size)
+        rows = line.sensors.get(part.key.removesuffix(".R"))
+        return 0.0 if rows is None else float(rows.z[..., 0].size)
     steps = line.length - 1 if line.steps is None else line.steps.sum()
-    return max(1.0, float(steps * (line.series or 1)))
+    return float(steps * (line.series or 1))
 
 
 def _next(part: Free, values: Array, slopes: Array, draws: float) -> Array:

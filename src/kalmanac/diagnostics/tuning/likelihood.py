@@ -1,13 +1,16 @@
-"""The likelihood of one log under many sets of parameters, from the filter's own kernel."""
+"""The likelihood of logs under many sets of parameters, from the filter's own kernel."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from kalmanac.boundary.checks import Array
+from kalmanac.boundary.checks import Array, Flags
 from kalmanac.diagnostics.scoring import Misfit
+from kalmanac.diagnostics.tuning.problem import Problem
 from kalmanac.engine import Kernel, Table, leaves, tree_map
 from kalmanac.equations.forms import FORMS
 from kalmanac.errors import KalmanacError
@@ -18,7 +21,7 @@ from kalmanac.estimation.core.driver import Saved
 from kalmanac.model.model import Model
 from kalmanac.timeline.rows import Timeline
 
-Build = Callable[[Array], tuple[Model, Timeline]]
+OneLog = Callable[[Array], tuple[Model, Timeline]]
 LANES = 4
 # Sets of parameters run side by side while their innovations take fewer numbers than this.
 _NUMBERS_AT_ONCE = 4_000_000
@@ -63,7 +66,7 @@ class _Run(NamedTuple):
 class Likelihood:
     """Builds and filters a model for each set of values. No reading is screened."""
 
-    def __init__(self, build: Build, options: Options, backend: str | None) -> None:
+    def __init__(self, build: OneLog, options: Options, backend: str | None) -> None:
         self._build, self._options, self._backend = build, options, backend
 
     def job(self, values: Array) -> _Repeated:
@@ -103,7 +106,7 @@ class SideBySide(Likelihood):
     number of sets cost a matrix product, and share the lanes of the vector instructions.
     """
 
-    def __init__(self, build: Build, options: Options, backend: str | None, probes: Array) -> None:
+    def __init__(self, build: OneLog, options: Options, backend: str | None, probes: Array) -> None:
         super().__init__(build, options, backend)
         # The kernel leaves out what is zero here, so no sum may cancel by coincidence.
         job = self.job(np.sqrt(np.arange(2.0, len(probes) + 2) / np.exp(1)) @ probes)
@@ -173,6 +176,58 @@ class SideBySide(Likelihood):
         }
         line = replace(job.line, sensors=sensors, series=count)
         return replace(job, system=tree_map(filled, job.system), line=line)
+
+
+class Joint:
+    """The likelihood of all the logs of a problem."""
+
+    def __init__(self, problem: Problem, options: Options, backend: str | None) -> None:
+        self._logs: list[tuple[Likelihood, Flags]] = []
+        for log, line in enumerate(problem.lines):
+            given = partial(_of_log, problem, log), options, backend
+            quick = problem.linear and line.series is None
+            own = SideBySide(*given, probes(problem)) if quick else Likelihood(*given)
+            self._logs.append((own, problem.matter_to(log)))
+
+    def totals(self, values: Array) -> Array:
+        """As `Likelihood.totals`."""
+        total = np.zeros(len(values))
+        for own, matter in self._logs:
+            distinct, back = _distinct(values, matter)
+            total += own.totals(distinct)[back]
+        return total
+
+    def misfit(self, values: Array) -> Misfit:
+        """As `Likelihood.misfit`, one log after another."""
+        found = []
+        for own, matter in self._logs:
+            distinct, back = _distinct(values, matter)
+            loglik, e, s = misfit = own.misfit(distinct)
+            if len(self._logs) == 1 or not np.isfinite(loglik):
+                return misfit
+            found.append((loglik, e[back], s[back]))
+        logliks, es, ss = zip(*found, strict=True)
+        return Misfit(sum(logliks), np.hstack(es), np.hstack(ss))
+
+
+def _of_log(problem: Problem, log: int, values: Array) -> tuple[Model, Timeline]:
+    return problem.build(values, log)
+
+
+def probes(problem: Problem) -> Array:
+    """Valid sets of values, as rows, that span all those of a linear problem."""
+    rows: Array = block_diag(*(part.probes for part in problem.parts))
+    return rows
+
+
+def _distinct(values: Array, matter: Flags) -> tuple[Array, Any]:
+    """The rows that differ in what matters, the first one first; and where each row went."""
+    if matter.all():
+        return values, slice(None)
+    firsts: dict[bytes, int] = {}
+    origins = [firsts.setdefault(row[matter].tobytes(), i) for i, row in enumerate(values)]
+    kept, back = np.unique(origins, return_inverse=True)
+    return values[kept], back
 
 
 def _per_value(probes: Array, change: Array) -> Array:

@@ -1,7 +1,6 @@
 """Find the top of a likelihood from any start, and say how sharp it is in each direction."""
 
 from collections.abc import Callable
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +13,17 @@ Totals = Callable[[Array], Array]
 
 # Gains in log-likelihood: where scoring hands over to Newton's method, what counts as the top,
 # and what is only rounding.
-_NEAR, _TOP, _NOTHING = 2e-2, 1e-4, 1e-7
+NEAR, TOP, NOTHING = 2e-2, 1e-4, 1e-7
 # A climb that ends with this much still promised has stalled.
 _STALLED = 10.0
 _RESTARTS = 8
-_STEP = 1e-3
+STEP = 1e-3
 # A parameter is at zero if the two lowest of these are as good as each other, and as any.
 _DECADES = (-16.0, -8.0, -1.0, 1.0, 3.0)
 # Beyond this many parameters, Fisher's information stands in for the measured curvature.
-_CURVATURE_MOST = 12
+CURVATURE_MOST = 12
 # Parameters whose effects are parallel to within this are interchangeable.
-_PARALLEL = 1e-7
+PARALLEL = 1e-7
 
 
 class Summit(NamedTuple):
@@ -41,28 +40,27 @@ class Summit(NamedTuple):
     """Parameters of which only a combination matters; or one alone that has no upper bound."""
     converged: bool
     steps: int
+    noiseless: bool = False
+    """Whether the noise ran down to the rounding of the readings."""
 
 
 def find(evaluate: Evaluate, totals: Totals, axes: Axes, start: Array, most: int) -> Summit:
     """Climb by scoring, free any parameter that is stranded on a plateau, and end with Newton."""
     point, steps = start, 0
     for _ in range(_RESTARTS):
-        tolerance = _NEAR if len(start) <= _CURVATURE_MOST else _TOP / 10
-        local, promise, taken = scoring.climb(
-            evaluate, axes, point, tolerance=tolerance, most=most - steps
+        tolerance = NEAR if len(start) <= CURVATURE_MOST else TOP / 10
+        local, (point, loglik, idle, at_zero), taken = _ascend(
+            evaluate, totals, axes, point, tolerance, most - steps
         )
         steps += taken
-        # A slope misleads where it is too flat, and where a nonlinear filter has lost its track.
-        blind = (np.diagonal(local.information) < 1) | (promise > _STALLED)
-        point, loglik, idle, at_zero = _across_decades(totals, axes, local, blind & (steps < most))
-        if loglik > local.loglik + _NEAR or ((point != local.point) & ~at_zero).any():
+        if loglik > local.loglik + NEAR or ((point != local.point) & ~at_zero).any():
             continue
         free = ~(idle | at_zero)
         top, curvature, left, taken = _newton(
             totals, axes, local, point, loglik, free, most - steps
         )
         point, loglik, steps = *top, steps + taken
-        if left < _TOP or steps >= most or not taken:
+        if left < TOP or steps >= most or not taken:
             break
     else:
         free, curvature, left = ~(idle | at_zero), local.information, np.inf
@@ -72,10 +70,30 @@ def find(evaluate: Evaluate, totals: Totals, axes: Axes, start: Array, most: int
         tangled[free] = _tangled(local.information[among])
         covariance[among] = _pseudo_inverse(curvature[among])
     kept = np.where(idle, start, point)
-    if idle.any() and totals(kept[None])[0] < loglik - _TOP:  # The plateau does not reach so far.
+    if idle.any() and totals(kept[None])[0] < loglik - TOP:  # The plateau does not reach so far.
         kept, idle, tangled = point, np.zeros_like(idle), tangled | idle
     covariance *= np.outer(sizes, sizes)
-    return Summit(kept, loglik, covariance, idle, at_zero, tangled, left < _TOP, steps)
+    return Summit(kept, loglik, covariance, idle, at_zero, tangled, left < TOP, steps)
+
+
+def highest(evaluate: Evaluate, totals: Totals, axes: Axes, start: Array) -> tuple[Array, float]:
+    """The top and its likelihood, where its sharpness is not wanted."""
+    point = start
+    for _ in range(_RESTARTS):
+        local, (point, loglik, _, _), _ = _ascend(evaluate, totals, axes, point, TOP, 100)
+        if not loglik > local.loglik + TOP:
+            break
+    return local.point, loglik
+
+
+def _ascend(
+    evaluate: Evaluate, totals: Totals, axes: Axes, start: Array, tolerance: float, most: int
+) -> tuple[Local, tuple[Array, float, Flags, Flags], int]:
+    """Where scoring ends, what `_across_decades` makes of that, and the steps taken."""
+    local, promise, taken = scoring.climb(evaluate, axes, start, tolerance=tolerance, most=most)
+    # A slope misleads where it is too flat, and where a nonlinear filter has lost its track.
+    blind = (np.diagonal(local.information) < 1) | (promise > _STALLED)
+    return local, _across_decades(totals, axes, local, blind & (taken < most)), taken
 
 
 def _across_decades(
@@ -93,10 +111,10 @@ def _across_decades(
             trials = np.tile(point, (len(decades), 1))
             trials[:, i] = np.clip(point[i] * 10**decades, axes.low[i], axes.high[i])
             found = np.append(found, totals(trials[len(found) :]))
-            if found[-1] < max(best, found.max()) - _TOP or decades[-1] > 60:
+            if found[-1] < max(best, found.max()) - TOP or decades[-1] > 60:
                 break
             decades = np.append(decades, decades[-1] + np.array([2, 4, 6, 8]))
-        noise = _NOTHING + 1e-12 * abs(best)
+        noise = NOTHING + 1e-12 * abs(best)
         idle[i] = (np.abs(found[np.isfinite(found)] - best) < 100 * noise).all()
         idle[i] &= len(found) > len(_DECADES)
         at_zero[i] = not idle[i] and _level(found[:2]) > max(best, found.max()) - noise
@@ -122,7 +140,7 @@ def _newton(
     if not free.any():
         return (point, loglik), curvature, 0.0, 0
     sharpness = np.sqrt(np.maximum(np.diagonal(curvature), 1e-12))
-    sizes = np.minimum(_STEP, 0.1 / sharpness)[free]
+    sizes = np.minimum(STEP, 0.1 / sharpness)[free]
     basis, taken = np.eye(len(point))[free] * sizes[:, None], 0
     # Scoring's next step is known already, and usually saves one of Newton's.
     ahead = axes.moved(point, scoring.proposal(local, axes)[0] * free * (most > 0))
@@ -144,12 +162,12 @@ def _newton(
         step /= max(1.0, np.abs(step[axes.positive]).max(initial=0) / 2)
         trials = axes.moved(point, np.outer([1, 0.5, 0.1, 0.01], step))
         first = totals(trials[:1])
-        found = first if first[0] > loglik - _NOTHING else totals(trials)
-        if found.max() < loglik - _NOTHING:
+        found = first if first[0] > loglik - NOTHING else totals(trials)
+        if found.max() < loglik - NOTHING:
             return (point, loglik), curvature, left, taken
         point, loglik, taken = trials[found.argmax()], float(found.max()), taken + 1
         # The error after a step of Newton's is about the square of that step.
-        if left < _NOTHING or (left < _TOP and np.abs(step).max() < 1e-3) or taken > 20:
+        if left < NOTHING or (left < TOP and np.abs(step).max() < 1e-3) or taken > 20:
             return (point, loglik), curvature, left, taken
         _, gradient, measured = _differences(totals, axes, point, basis)
 
@@ -158,41 +176,50 @@ def _differences(
     totals: Totals, axes: Axes, point: Array, basis: Array
 ) -> tuple[float, Array, Array | None]:
     """The height, the slope along each row of `basis`, and if affordable the curvature down."""
-    p = len(basis)
-    pairs = list(combinations(range(p), 2)) if p <= _CURVATURE_MOST else []
-    moves = np.array([*basis, *(basis[i] + basis[j] for i, j in pairs)])
-    found = totals(axes.moved(point, np.concatenate([0 * moves[:1], moves, -moves])))
-    centre, (up, down) = float(found[0]), found[1:].reshape(2, -1)
-    with np.errstate(invalid="ignore"):
-        bend, slope = 2 * centre - up - down, (up - down)[:p] / 2
-    if p > _CURVATURE_MOST or not np.isfinite(bend).all():
-        return centre, slope, None
-    curvature = np.diag(bend[:p])
-    for (i, j), both in zip(pairs, bend[p:], strict=True):
-        curvature[i, j] = curvature[j, i] = (both - bend[i] - bend[j]) / 2
-    return centre, slope, curvature
+    found = totals(axes.moved(point, stencil(len(basis)) @ basis))
+    slope, curvature = derivatives(found, len(basis))
+    return float(found[0]), slope, curvature if np.isfinite(curvature).all() else None
+
+
+def stencil(p: int) -> Array:
+    """The moves, as rows, at which `derivatives` wants the likelihood."""
+    eye, (i, j) = np.eye(p), np.triu_indices(p if p <= CURVATURE_MOST else 0, 1)
+    moves = np.vstack([eye, eye[i] + eye[j]])
+    return np.vstack([np.zeros(p), moves, -moves])
+
+
+def derivatives(found: Array, p: int) -> tuple[Array, Array]:
+    """The slope (..., p) and the curvature down (..., p, p); that is NaN if p is too large."""
+    up, down = np.split(found[..., 1:], 2, axis=-1)
+    bend, curvature = 2 * found[..., :1] - up - down, np.full((*found.shape[:-1], p, p), np.nan)
+    if p <= CURVATURE_MOST:
+        (i, j), own = np.triu_indices(p, 1), np.arange(p)
+        curvature[..., own, own] = bend[..., :p]
+        curvature[..., i, j] = (bend[..., p:] - bend[..., i] - bend[..., j]) / 2
+        curvature[..., j, i] = curvature[..., i, j]
+    return (up - down)[..., :p] / 2, curvature
 
 
 def _usable(measured: Array, expected: Array) -> Array:
     """The measured curvature if it is that of a summit, and else the expected."""
     if (np.diagonal(measured) <= 0).any() or _tangled(expected).any():
         return expected
-    return measured if _modes(measured)[0].min() > _PARALLEL else expected
+    return measured if modes(measured)[0].min() > PARALLEL else expected
 
 
-def _modes(information: Array) -> tuple[Array, Array, Array]:
+def modes(information: Array) -> tuple[Array, Array, Array]:
     """The eigenvalues and eigenvectors at a unit diagonal, and the scale that gives one."""
-    scale = np.sqrt(np.maximum(np.diagonal(information), 1e-200))
-    sizes, directions = np.linalg.eigh(information / np.outer(scale, scale))
+    scale = np.sqrt(np.maximum(np.diagonal(information, axis1=-2, axis2=-1), 1e-200))
+    sizes, directions = np.linalg.eigh(information / scale[..., None] / scale[..., None, :])
     return sizes, directions, scale
 
 
 def _tangled(information: Array) -> Flags:
-    sizes, directions, _ = _modes(information)
-    return np.asarray((np.abs(directions[:, sizes < _PARALLEL]) > 0.01).any(axis=1))
+    sizes, directions, _ = modes(information)
+    return np.asarray((np.abs(directions[:, sizes < PARALLEL]) > 0.01).any(axis=1))
 
 
 def _pseudo_inverse(information: Array) -> Array:
-    sizes, directions, scale = _modes(information)
-    kept = directions[:, sizes >= _PARALLEL] / scale[:, None]
-    return kept / sizes[sizes >= _PARALLEL] @ kept.T
+    sizes, directions, scale = modes(information)
+    kept = directions[:, sizes >= PARALLEL] / scale[:, None]
+    return kept / sizes[sizes >= PARALLEL] @ kept.T

@@ -39,10 +39,16 @@ class Free:
     """How many variances each parameter scales; of a full matrix, its size."""
     readings: str | None = None
     """The sensor, if what is scaled is the R that its readings carry."""
+    unit: Array | None = None
+    """For parameters that may change sign: the size of a large step in each."""
+    log: int | None = None
+    """The one log that they belong to, if not to all."""
 
     @property
     def positive(self) -> Flags:
         """Which coordinates must stay above zero."""
+        if self.unit is not None:
+            return np.zeros(len(self.start), bool)
         return np.arange(len(self.start)) < (self.size if self.shape == "full" else np.inf)
 
     def values(self, point: Array) -> Array:
@@ -86,16 +92,21 @@ def coordinates_of(M: Array) -> Array:
 
 
 def applied(
-    model: Model, line: Timeline, parts: Sequence[Free], values: Array
+    model: Model, line: Timeline, parts: Sequence[Free], values: Array, log: int | None
 ) -> tuple[Model, Timeline]:
-    """The model and the rows, with these values in place."""
+    """The model and the rows of one log, with these values in place."""
     changes, sensors = {}, dict(line.sensors)
     for part, own in zip(parts, split(parts, values), strict=True):
-        if part.readings is None:
+        if part.readings in sensors:
+            rows = sensors[part.readings]
+            sensors[part.readings] = replace(rows, R=_scale(rows.R, own))
+        elif part.readings is None and part.log in (None, log):
             changes[part.key] = part.argument(own)
-        else:
-            sensors[part.readings] = replace(sensors[part.readings], R=part.argument(own))
-    return editing.changed(model, changes), replace(line, sensors=sensors)
+    # Only the noise could be mistaken for that of all the states, blocks and all.
+    noise = {key: changes.pop(key) for key in ("Q", "Qc") if key in changes}
+    if noise and model.blocks:
+        model, noise = editing.changed(model, noise), {}
+    return model.replace(**noise, **changes), replace(line, sensors=sensors)
 
 
 def split(parts: Sequence[Free], vector: Array) -> list[Array]:
@@ -103,30 +114,69 @@ def split(parts: Sequence[Free], vector: Array) -> list[Array]:
     return np.split(vector, np.cumsum([len(part.start) for part in parts], dtype=int))[:-1]
 
 
-def parse(model: Model, line: Timeline, free: Names) -> tuple[list[Free], list[str]]:
-    """The parts that `free` names, and remarks on what it leaves fixed."""
+def wishes(free: Names) -> dict[str, str | None]:
+    """Each name in `free`, with its shape if it was given one."""
     if isinstance(free, Mapping):
-        wishes = {name: free[name] for name in checks.names("free", list(free))}
-    else:
-        wishes = dict.fromkeys(checks.names("free", free))
+        return {name: free[name] for name in checks.names("free", list(free))}
+    return dict.fromkeys(checks.names("free", free))
+
+
+def parse(
+    model: Model,
+    lines: Sequence[Timeline],
+    wished: Mapping[str, str | None],
+    signed: checks.Names | None,
+    notes: list[str],
+) -> list[Free]:
+    """The parts that are named. Remarks on what stays fixed are added to `notes`."""
+    carried = _carried(lines)
     shapes: dict[str, str | None] = {}
     picks: dict[str, list[str]] = {}
-    notes: list[str] = []
-    for name, shape in wishes.items():
+    for name, shape in wished.items():
         indexed = _INDEXED.fullmatch(name)
-        for key in _keys(model, line, indexed[1] if indexed else name, bool(indexed), notes):
+        for key in _keys(model, carried, indexed[1] if indexed else name, bool(indexed), notes):
             if key in shapes and not (indexed and key in picks):
                 raise InputError(f"free names {key} twice. Name all of it, or some of its entries.")
             shapes[key] = shape and checks.choice(f"free[{name!r}]", shape, SHAPES)
             if indexed:
                 picks.setdefault(key, []).append(indexed[2])
-    parts = [_part(model, line, key, shapes[key], picks.get(key), notes) for key in shapes]
-    if not parts:
-        raise InputError('free names nothing that this model has. Try free=("Q", "R").')
-    return parts, notes
+    named = [key for key in shapes if key in _named(model)]
+    if signed is not None and not named:
+        raise InputError("signed is for a function's arguments, or for a Parameter in free.")
+    either = {named[i] for i in checks.positions("signed", signed, named)}
+    return [
+        _of_number(key, _named(model)[key], key in either)
+        if key in named
+        else _part(model, carried, key, shapes[key], picks.get(key), notes)
+        for key in shapes
+    ]
 
 
-def _keys(model: Model, line: Timeline, name: str, indexed: bool, notes: list[str]) -> list[str]:
+def _carried(lines: Sequence[Timeline]) -> dict[str, Array | None]:
+    """For each sensor that has readings, the R that they bring, if any."""
+    found: dict[str, Array | None] = {}
+    for name, rows in (pair for line in lines for pair in line.sensors.items()):
+        if (found.setdefault(name, rows.R) is None) != (rows.R is None):
+            raise InputError(
+                f'The readings of "{name}" carry their own R in some logs only. Give it in all of '
+                "them or in none, or tune each log on its own."
+            )
+    return found
+
+
+def _named(model: Model) -> dict[str, Any]:
+    """The numbers that a model's functions take by name."""
+    return {key: value for key, value in model.parameters.items() if "." not in key}
+
+
+def _of_number(key: str, value: float, signed: bool) -> Free:
+    unit = np.array([abs(value) or 1.0]) if signed or value <= 0 else None
+    return Free(key, "block", (key,), np.array([value], float), _first, False, unit=unit)
+
+
+def _keys(
+    model: Model, carried: Mapping[str, Any], name: str, indexed: bool, notes: list[str]
+) -> list[str]:
     """The arguments that a name stands for."""
     if name in ("Q", "Qc"):
         own = [] if model.base is None else [editing.noise_name(model.base)]
@@ -137,14 +187,15 @@ def _keys(model: Model, line: Timeline, name: str, indexed: bool, notes: list[st
     if name == "R":
         if indexed and len(model.sensors) > 1:
             raise InputError(f"Say whose R is free: {next(iter(model.sensors))}.R[...].")
-        held = [key for key, rows in line.sensors.items() if rows.R is None] or list(line.sensors)
+        held = [key for key, R in carried.items() if R is None] or list(carried)
         notes += [
             f'The readings of "{key}" carry their own R, which stays. Free "{key}.R" to scale it.'
-            for key in line.sensors
+            for key in carried
             if key not in held
         ]
         return [f"{key}.R" for key in held]
-    known = ["Q", "R", *(f"{key}.R" for key in line.sensors), *_block_parameters(model)]
+    known = ["Q", "R", "x0", *(f"{key}.R" for key in carried)]
+    known += [*_block_parameters(model), *_named(model)]
     return [checks.choice("each of free", name, known)]
 
 
@@ -160,7 +211,7 @@ def _block_parameters(model: Model) -> dict[str, Any]:
 
 def _part(
     model: Model,
-    line: Timeline,
+    own_noise: Mapping[str, Any],
     key: str,
     shape: str | None,
     picks: list[str] | None,
@@ -177,7 +228,7 @@ def _part(
         return replace(_some(key, key, each, block.axes, picks, notes), linear=linear)
     labels: Sequence[str]
     if owner:
-        carried = line.sensors[owner].R
+        carried = own_noise[owner]
         noise = model._given["sensors"][owner].R if carried is None else carried
         label, labels = key if len(model.sensors) > 1 else "R", ()
     else:
@@ -250,13 +301,17 @@ def _some(
         chosen = [i for i, size in enumerate(sizes) if size or not sizes.any()]
         if zeros := [name for i, name in enumerate(names) if i not in chosen]:
             notes.append(f"Zero stays zero in {', '.join(zeros)}. Name it in free to tune it.")
+    argument = partial(filled, sizes, chosen)
+    return Free(
+        key, "block", tuple(names[i] for i in chosen), _seeded(sizes)[chosen], argument, True
+    )
 
-    def filled(values: Array) -> Array:
-        whole = np.array(sizes)
-        whole[chosen] = values
-        return whole
 
-    return Free(key, "block", tuple(names[i] for i in chosen), _seeded(sizes)[chosen], filled, True)
+def filled(vector: Array, chosen: list[int], values: Array) -> Array:
+    """A copy of a vector, with some entries replaced."""
+    whole = np.array(vector)
+    whole[chosen] = values
+    return whole
 
 
 def _position(label: str, pick: str, labels: Sequence[str]) -> int:

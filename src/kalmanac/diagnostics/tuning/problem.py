@@ -1,20 +1,23 @@
 """What is searched: the free parts of a model, or the arguments of a function."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from kalmanac.boundary import checks
-from kalmanac.boundary.checks import Array, Names
+from kalmanac.boundary.checks import Array, Flags, Names
 from kalmanac.diagnostics.scoring import Axes
-from kalmanac.diagnostics.tuning import parameters
+from kalmanac.diagnostics.tuning import parameters, starts
 from kalmanac.diagnostics.tuning.parameters import Free
 from kalmanac.errors import InputError
 from kalmanac.model.model import Model
-from kalmanac.timeline import clock
+from kalmanac.timeline import clock, several
 from kalmanac.timeline.rows import Timeline, timeline
+from kalmanac.timeline.several import GivenLog
+
+Build = Callable[[Array, int], tuple[Model, Timeline]]
 
 
 @dataclass(frozen=True)
@@ -24,19 +27,32 @@ class Problem:
     names: tuple[str, ...]
     start: Array
     axes: Axes
-    build: Callable[[Array], tuple[Model, Timeline]]
-    given: tuple[Model, Timeline]
-    """The model before tuning, and its rows."""
+    build: Build
+    """From the values and the number of a log, to that log's model and rows."""
+    model: Model
+    """Before tuning."""
+    lines: Sequence[Timeline]
     parts: Sequence[Free] = ()
+    notes: Sequence[str] = ()
+    """Remarks on what stays fixed, or is set aside."""
 
     @property
     def linear(self) -> bool:
         """Whether the filter's matrices are linear in the values, as they are in Q and R."""
         return bool(self.parts) and all(part.linear for part in self.parts)
 
+    def matter_to(self, log: int) -> Flags:
+        """Which values can change this log's likelihood."""
+        own = [np.full(len(part.start), part.log in (None, log)) for part in self.parts]
+        return np.concatenate(own) if own else np.ones(len(self.start), bool)
+
+    def on(self, line: Timeline) -> "Problem":
+        """The same parts of the same model, for one other log."""
+        return replace(self, lines=[line], build=_builder(self.model, [line], self.parts))
+
     def visible_start(self) -> Array:
         """The start, with blocks' times brought to between a few rows and a part of the log."""
-        stamps, start = self.given[1].t, self.start.copy()
+        stamps, start = max((line.t for line in self.lines), key=len), self.start.copy()
         span = float(clock.elapsed(stamps[-1:] - stamps[:1])[0])
         shortest, longest = sorted([5 * span / len(stamps), span / 5])
         for part, own in zip(self.parts, parameters.split(self.parts, start), strict=True):
@@ -66,37 +82,63 @@ class Problem:
         return np.array([np.concatenate([part.values(own) for part, own in s]) for s in shares])
 
 
-def of_model(model: Model, line: Timeline, free: parameters.Names) -> tuple[Problem, list[str]]:
-    """The parts of a model that `free` names, and remarks on what stays fixed."""
-    parts, notes = parameters.parse(model, line, free)
+def lines_of(model: Model, logs: Sequence[GivenLog]) -> list[Timeline]:
+    """The rows of each log."""
+    lines = []
+    for number, log in enumerate(logs):
+        with several.about(number, len(logs)):
+            lines.append(timeline(model, log.z, log.u, log.t, None, log.params))
+    return lines
+
+
+def _builder(model: Model, lines: Sequence[Timeline], parts: Sequence[Free]) -> Build:
+    return lambda values, log: parameters.applied(model, lines[log], parts, values, log)
+
+
+def of_model(
+    model: Model, lines: Sequence[Timeline], free: parameters.Names, signed: Names | None
+) -> Problem:
+    """The parts of a model that `free` names."""
+    wishes, notes = parameters.wishes(free), list[str]()
+    of_start = [name for name in wishes if name.partition("[")[0] == "x0"]
+    if of_start:  # Each series has a start of its own.
+        lines = [several.one_series(one, i) for one in lines for i in range(one.series or 1)]
+    others = {name: shape for name, shape in wishes.items() if name not in of_start}
+    parts = parameters.parse(model, lines, others, signed, notes)
+    parts += starts.parse(model, of_start, len(lines), notes)
+    if not parts:
+        advice = notes[-1] if of_start else 'Try free=("Q", "R").'
+        raise InputError(f"free names nothing that this model has. {advice}")
     positive = np.concatenate([part.positive for part in parts])
+    units = [np.ones(len(part.start)) if part.unit is None else part.unit for part in parts]
     return Problem(
         tuple(name for part in parts for name in part.names),
         np.concatenate([part.start for part in parts]),
-        Axes.unbounded(positive, np.ones(len(positive))),
-        lambda values: parameters.applied(model, line, parts, values),
-        (model, line),
+        Axes.unbounded(positive, np.concatenate(units)),
+        _builder(model, lines, parts),
+        model,
+        lines,
         parts,
-    ), notes
+        notes,
+    )
 
 
-def of_function(function: Any, start: Any, signed: Names | None, log: tuple[Any, ...]) -> Problem:
-    """The arguments of a function that gives a model. `log` is what `timeline` takes after that."""
-    if start is None:
-        raise InputError('To tune a function, give its parameters: start={"q": 1.0, "r": 0.1}.')
-    named = isinstance(start, Mapping)
-    point = checks.vector("start", list(start.values()) if named else start)
-    names = checks.names("start", list(start) if named else map(str, range(len(point))))
-    positive = point > 0
-    positive[list(checks.positions("signed", signed, names))] = False
-    lines: dict[Any, Timeline] = {}
+@dataclass(frozen=True)
+class ModelFunction:
+    """A function that gives a model, and the start of its arguments."""
 
-    def build(values: Array) -> tuple[Model, Timeline]:
+    function: Any
+    names: tuple[str, ...]
+    by_name: bool
+    start: Array
+    axes: Axes
+
+    def __call__(self, values: Array) -> Model:
         try:
             model = (
-                function(**dict(zip(names, values.tolist(), strict=True)))
-                if named
-                else function(values.copy())
+                self.function(**dict(zip(self.names, values.tolist(), strict=True)))
+                if self.by_name
+                else self.function(values.copy())
             )
         except (ArithmeticError, ValueError) as error:
             raise InputError(
@@ -104,16 +146,41 @@ def of_function(function: Any, start: Any, signed: Names | None, log: tuple[Any,
             ) from error
         if not isinstance(model, Model):
             raise InputError(f"The function must return a ka.Model, not {type(model).__name__}.")
-        clock = (
-            getattr(model.dynamics, "period", None),
-            *(s.delay for s in model.sensors.values()),
-        )
-        if clock not in lines:
-            lines.clear()
-            lines[clock] = timeline(model, *log)
-        return model, lines[clock]
+        return model
 
+
+def model_function(function: Any, start: Any, signed: Names | None) -> ModelFunction:
+    """Check the start of a function's arguments."""
+    if start is None:
+        raise InputError('To tune a function, give its parameters: start={"q": 1.0, "r": 0.1}.')
+    named = isinstance(start, Mapping)
+    point = checks.vector("start", list(start.values()) if named else start)
+    names = checks.names("start", list(start) if named else map(str, range(len(point))))
+    positive = point > 0
+    positive[list(checks.positions("signed", signed, names))] = False
     axes = Axes.unbounded(positive, np.where(point == 0, 1.0, np.abs(point)))
     # Ones, zeros and equal numbers would be compiled in, and need a kernel of their own.
     point = axes.moved(point, np.arange(1.0, len(point) + 1) / -1e9)
-    return Problem(names, point, axes, build, build(point))
+    return ModelFunction(function, names, named, point, axes)
+
+
+def of_function(function: ModelFunction, logs: Sequence[GivenLog]) -> Problem:
+    """The arguments of a function that gives a model."""
+    known: dict[Any, list[Timeline]] = {}
+
+    def rows(model: Model) -> list[Timeline]:
+        timing = (
+            getattr(model.dynamics, "period", None),
+            *(s.delay for s in model.sensors.values()),
+        )
+        if timing not in known:
+            known.clear()
+            known[timing] = lines_of(model, logs)
+        return known[timing]
+
+    def build(values: Array, log: int) -> tuple[Model, Timeline]:
+        model = function(values)
+        return model, rows(model)[log]
+
+    first = function(function.start)
+    return Problem(function.names, function.start, function.axes, build, first, rows(first))

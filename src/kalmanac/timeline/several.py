@@ -1,0 +1,127 @@
+"""Several logs of one model, each with its own length, stamps and inputs."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanac.errors import InputError, KalmanacError
+from kalmanac.model.model import Model
+from kalmanac.model.readings import Readings
+from kalmanac.timeline.rows import Timeline
+
+
+class GivenLog(NamedTuple):
+    """One log, as the user passed it."""
+
+    z: Any
+    u: Any = None
+    t: Any = None
+    params: Any = None
+    times: Any = None
+    nominal: Any = None
+
+
+def split(model: Model, given: GivenLog) -> list[GivenLog] | None:
+    """The logs of a list; None for one log, or for N series that make one (N, T, m) array."""
+    if not _is_several(model, given):
+        return None
+    count = len(given.z)
+    columns = (_for_each(name, value, count) for name, value in given._asdict().items())
+    return [GivenLog(*own) for own in zip(*columns, strict=True)]
+
+
+def _rows(item: Any) -> int | None:
+    try:
+        return None if isinstance(item, str) else len(item)
+    except TypeError:
+        return None
+
+
+def _holds_logs(value: Any) -> bool:
+    return isinstance(value, list | tuple) and bool(value) and _rows(value[0]) is not None
+
+
+def _is_several(model: Model, given: GivenLog) -> bool:
+    z = given.z
+    if not _holds_logs(z):
+        return False
+    if isinstance(z[0], Mapping | Readings):
+        return True
+    lengths = {_rows(item) for item in z}
+    if None in lengths:
+        return False
+    if not len(z[0]) or np.ndim(z[0][:1]) > 1:
+        return len(lengths) > 1 or _holds_logs(given.t) or _holds_readings(given.u)
+    # Each entry is flat: a row of one log, unless the model reads a single value.
+    sizes = [sensor.size for sensor in model.sensors.values()]
+    alone = sizes == [1] or (sizes == [None] and (len(lengths) > 1 or _holds_logs(given.t)))
+    return alone and lengths != {1}
+
+
+def _holds_readings(u: Any) -> bool:
+    return _holds_logs(u) and isinstance(u[0], Readings)
+
+
+def _for_each(name: str, value: Any, count: int) -> Sequence[Any]:
+    """A list has an entry for each log. Anything else is shared by them all."""
+    if not isinstance(value, list | tuple) or all(map(np.isscalar, value)):
+        return [value] * count
+    if len(value) != count:
+        raise InputError(
+            f"z holds {count} logs, but {name} has {len(value)} entries. Give a list with one for "
+            "each log."
+        )
+    return value
+
+
+@contextmanager
+def about(number: int, count: int) -> Iterator[None]:
+    """Say which of several logs an error is about."""
+    try:
+        yield
+    except KalmanacError as error:
+        if count == 1:
+            raise
+        raise type(error)(f"In log {number}: {error}") from None
+
+
+def one_series(line: Timeline, number: int) -> Timeline:
+    """One of N series, as a log of its own."""
+    own = slice(number, number + 1)
+    sensors = {name: replace(rows, z=rows.z[own]) for name, rows in line.sensors.items()}
+    u = line.u if line.u is None or len(line.u) == 1 else line.u[own]
+    return replace(line, sensors=sensors, u=u, series=None)
+
+
+def stacked(lines: Sequence[Timeline]) -> Timeline | None:
+    """Logs with one even step as N series, the shorter ones ending in missing readings.
+
+    That leaves each likelihood as it was. None if the logs differ in more than their values.
+    """
+    longest = max(lines, key=lambda line: line.length)
+    for line in lines:
+        plain = all(
+            rows.R is rows.params is rows.rows is rows.order is None
+            for rows in line.sensors.values()
+        )
+        even = line.steps is None and line.dt.ndim == 0 and line.dt == longest.dt
+        if not (
+            plain and even and line.series is None and line.sensors.keys() == longest.sensors.keys()
+        ):
+            return None
+
+    def padded(arrays: Sequence[Any], filler: float) -> Any:
+        whole = np.full((len(arrays), *max(a.shape[1:] for a in arrays)), filler)
+        for target, array in zip(whole, arrays, strict=True):
+            target[: array.shape[1]] = array[0]
+        return whole
+
+    sensors = {
+        name: replace(rows, z=padded([line.sensors[name].z for line in lines], np.nan))
+        for name, rows in longest.sensors.items()
+    }
+    u = None if longest.u is None else padded([line.u for line in lines], 0.0)
+    return replace(longest, sensors=sensors, u=u, series=len(lines))
