@@ -39,7 +39,11 @@ class FitOrigin(Stored):
 
         try:
             return {"sealed": cloudpickle.dumps(self.found())}
-        except (pickle.PicklingError, TypeError, InputError):  # A function may hold a file or a lock.
+        except (
+            pickle.PicklingError,
+            TypeError,
+            InputError,
+        ):  # A function may hold a file or a lock.
             return {"sealed": b""}
 
     @classmethod
