@@ -1,6 +1,6 @@
 """How the state moves: by matrices, by functions, or by building blocks that add up."""
 
-from kalmanac.model.block import Block
+from kalmanac.model.block import Block, Parameter
 from kalmanac.model.block_kinds import (
     Constant,
     ConstantAcceleration,
@@ -25,6 +25,7 @@ __all__ = [
     "Linear",
     "Nonlinear",
     "Oscillator",
+    "Parameter",
     "RandomWalk",
     "Shaping",
 ]

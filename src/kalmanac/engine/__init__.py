@@ -1,7 +1,7 @@
 """Tracing, derivatives and native code. This room knows nothing of Kalman filters."""
 
 from kalmanac.engine import arithmetic as _arithmetic  # noqa: F401  (It teaches tracers NumPy.)
-from kalmanac.engine.capture import Captured, capture
+from kalmanac.engine.capture import Captured, capture, parameter
 from kalmanac.engine.control import branch, choose, fold, loop
 from kalmanac.engine.derivative import derivative, detached
 from kalmanac.engine.graph import epsilon
@@ -28,6 +28,7 @@ __all__ = [
     "fold",
     "leaves",
     "loop",
+    "parameter",
     "peel",
     "restated",
     "trace",

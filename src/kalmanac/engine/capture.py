@@ -1,13 +1,13 @@
 """A function recorded once, to be replayed on numbers or into other graphs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.engine.graph import RECORDING, SCALAR, Graph
+from kalmanac.engine.graph import RECORDING, SCALAR, Graph, Node
 from kalmanac.engine.tracer import Value, lift, wrap
 
 # These are compiled in. Other constants are passed at run time, so that a function whose
@@ -21,6 +21,8 @@ class Code:
 
     steps: tuple[tuple[str, tuple[int, ...]], ...]
     outputs: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]
+    parameters: tuple[str, ...] = ()
+    """The names of the first constants."""
 
     @cached_property
     def _hash(self) -> int:
@@ -50,10 +52,30 @@ class Captured(NamedTuple):
         results = [np.reshape([values[i] for i in at], shape) for shape, at in self.code.outputs]
         return tuple(r if graph is None else wrap(graph, r) for r in results)
 
+    def with_parameters(self, values: Mapping[str, Value]) -> "Captured":
+        """The same function with other values, traced or not, for the parameters that it has."""
+        names = self.code.parameters
+        own = [values.get(name, self.constants[k]) for k, name in enumerate(names)]
+        return self._replace(constants=np.hstack([*own, self.constants[len(names) :]]))
 
-def capture(function: Callable[..., tuple[Value, ...]], *examples: Any) -> Captured:
-    """Record a function of arrays shaped like `examples`; None is passed as it is."""
+
+def parameter(name: str, number: float) -> Value:
+    """A number that a capture keeps apart by name, so that its value never shapes the code."""
+    graph = RECORDING.get()
+    if graph is None or not graph.keeps_parameters:
+        return number
+    return wrap(graph, graph.pure(Node("parameter", (), (name, number))))
+
+
+def capture(
+    function: Callable[..., tuple[Value, ...]], *examples: Any, parameters: bool = True
+) -> Captured:
+    """Record a function of arrays shaped like `examples`; None is passed as it is.
+
+    Without `parameters`, each `parameter` is a plain number.
+    """
     with Graph().recording() as graph:
+        graph.keeps_parameters = parameters
         inputs = [
             None if example is None else _input(graph, np.shape(example)) for example in examples
         ]
@@ -62,17 +84,20 @@ def capture(function: Callable[..., tuple[Value, ...]], *examples: Any) -> Captu
     structural = [graph.constant(number) for number in _STRUCTURAL]
     live = sorted(graph.live([i for ids in outputs for i in ids.ravel().tolist()]))
     constants = [i for i in live if i in graph.constants and i not in structural]
+    named = {i: graph.nodes[i].detail for i in live if graph.nodes[i].op == "parameter"}
     arguments = [i for ids in inputs if ids is not None for i in ids.ravel().tolist()]
     marks = [i for i in live if graph.nodes[i].op == "detached"]
     computed = [i for i in live if graph.nodes[i].op in SCALAR]
-    place = {i: k for k, i in enumerate([*structural, *constants, *arguments, *computed])}
+    place = {i: k for k, i in enumerate([*structural, *named, *constants, *arguments, *computed])}
     for i in marks:
         place[i] = place[graph.nodes[i].args[0]]
     code = Code(
         tuple((graph.nodes[i].op, tuple(place[a] for a in graph.nodes[i].args)) for i in computed),
         tuple((ids.shape, tuple(place[i] for i in ids.ravel().tolist())) for ids in outputs),
+        tuple(name for name, _ in named.values()),
     )
-    return Captured(code, np.array([graph.constants[i] for i in constants], np.float64))
+    numbers = [*(number for _, number in named.values()), *(graph.constants[i] for i in constants)]
+    return Captured(code, np.array(numbers, np.float64))
 
 
 def _input(graph: Graph, shape: tuple[int, ...]) -> Any:

@@ -53,6 +53,7 @@ class Node(NamedTuple):
     const                       the float
     input                       (only while a function is captured)
     detached    value           (likewise)
+    parameter                   (likewise) its name and its number
     row         index           the number of a table; gives the place of that row
     load        row             an offset in the row
     store       row, value      an offset in the row
@@ -101,6 +102,7 @@ class Graph:
         self._known: dict[Any, int] = {}
         self.loops: dict[Any, Any] = {}
         """The results of loops that depend on their arguments alone, so that repeats merge."""
+        self.keeps_parameters = False
         self.constant(0.0)
         self.constant(1.0)
 

@@ -8,24 +8,37 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from kalmanac.boundary import checks
-from kalmanac.engine import Value
+from kalmanac.engine import Value, parameter
 
-# Makes a new result from the old one and the function's arguments. Each is a named tuple.
+# Edits are named tuples, so that they can be read, compared and pickled. An `Edit` makes a new
+# result, as ``edit(result, x, *args)``; an `ArgumentEdit` makes new ``(x, args, named)`` of those.
 Edit = Callable[..., Value]
+ArgumentEdit = Callable[[Value, tuple[Value, ...], dict[str, Value]], tuple[Any, Any, Any]]
 
 
 @dataclass(frozen=True, eq=False)
 class UserFunction:
-    """Calls `original` on the first `width` states and the states in `picks`, then edits."""
+    """A function as a model calls it: with all the states, whatever it was written for."""
 
     original: Callable[..., Any]
     width: int | None = None
+    """How many of the states it takes as x."""
     picks: Mapping[str, int] = field(default_factory=dict)
+    """The states that it takes by name."""
+    values: Mapping[str, float] = field(default_factory=dict)
+    """The parameters that it takes by name."""
     edits: tuple[Edit, ...] = ()
+    argument_edits: tuple[ArgumentEdit, ...] = ()
 
     def __call__(self, x: Value, *args: Value, **named: Value) -> Value:
-        picked = {name: x[i] for name, i in self.picks.items()}
-        result = self.original(x[: self.width] if self.width else x, *args, **picked | named)
+        seen, given = x, args
+        for change in self.argument_edits:
+            seen, given, named = change(seen, given, named)
+        values = {name: parameter(name, value) for name, value in self.values.items()}
+        named = values | {name: seen[i] for name, i in self.picks.items()} | named
+        own = seen[: self.width] if self.width else seen
+        # The edits must see x as it was, even if the function changes it in place.
+        result = self.original(own.copy() if np.ndim(own) else own, *given, **named)
         for edit in self.edits:
             result = edit(result, x, *args)
         return result
@@ -34,18 +47,29 @@ class UserFunction:
         """This function, with one more edit of its result."""
         return replace(self, edits=(*self.edits, edit))
 
+    def after(self, edit: ArgumentEdit) -> Self:
+        """This function, with its arguments edited first. Edits of the result see them unedited."""
+        return replace(self, argument_edits=(edit, *self.argument_edits))
+
+    def with_values(self, parameters: Mapping[str, float]) -> Self:
+        """This function, passed those of the parameters that it names."""
+        named = {key: parameters[key] for key in keywords(self.original) if key in parameters}
+        picks = {key: i for key, i in self.picks.items() if key not in named}
+        return replace(self, values={**self.values, **named}, picks=picks)
+
     def narrowed(self, name: str, width: int, states: tuple[str, ...], base: int) -> Self:
         """A function of all the states, from one of the first `width`.
 
         Each keyword-only argument that is named after a state beyond the `base` gets that state.
         """
-        picks = dict(self.picks)
-        for p in signature(self.original):
-            wanted = p.default is p.empty or p.name in states[base:]
-            if p.kind is p.KEYWORD_ONLY and wanted and p.name not in picks:
-                checks.choice(f"A keyword-only argument of {name}", p.name, states[base:])
-                picks[p.name] = states.index(p.name)
-        return replace(self, width=self.width or width, picks=picks)
+        picks, given = dict(self.picks), [*self.picks, *self.values]
+        for key, needed in keywords(self.original).items():
+            if key in states[base:]:
+                picks[key] = states.index(key)
+            elif needed and key not in given:
+                checks.choice(f"A keyword-only argument of {name}", key, [*states[base:], *given])
+        values = {key: value for key, value in self.values.items() if key not in picks}
+        return replace(self, width=self.width or width, picks=picks, values=values)
 
 
 def user_function(function: Callable[..., Any]) -> UserFunction:
@@ -59,6 +83,12 @@ def signature(function: Callable[..., Any]) -> list[inspect.Parameter]:
         return list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         return []
+
+
+def keywords(function: Callable[..., Any]) -> dict[str, bool]:
+    """The keyword-only arguments of a function, and whether each must be given."""
+    own = function.original if isinstance(function, UserFunction) else function
+    return {p.name: p.default is p.empty for p in signature(own) if p.kind is p.KEYWORD_ONLY}
 
 
 def entries(value: Value) -> Value:

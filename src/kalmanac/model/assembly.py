@@ -11,7 +11,7 @@ from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
 from kalmanac.functions.user_function import as_matrix, entries, user_function
-from kalmanac.model.block import Block, Sum
+from kalmanac.model.block import Block
 from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Linear, Nonlinear
 
 
@@ -31,9 +31,15 @@ def padded(M: Array, rows: int, columns: int) -> Array:
     return diagonal([M, np.zeros((rows - M.shape[-2], columns - M.shape[-1]))])
 
 
-def assemble(parts: Sum, states: tuple[str, ...], errors: int, inputs: int | None) -> Dynamics:
+def assemble(
+    base: Dynamics | None,
+    blocks: Sequence[Block],
+    states: tuple[str, ...],
+    errors: int,
+    inputs: int | None,
+) -> Dynamics:
     """The dynamics of all the `states`. The base has `errors` rows in P, and `inputs` in u."""
-    base, blocks, n = parts.base, parts.blocks, len(states)
+    n = len(states)
     processes = [process for block in blocks for process in block._processes]
     size = n - sum(len(process.A) for process in processes)
     drive = drive_matrix(blocks, states)

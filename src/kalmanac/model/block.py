@@ -162,10 +162,42 @@ class Block(Record):
         return Sum([other, self])
 
 
-class Sum(Record):
-    """Blocks, and at most one set of plain dynamics, whose states come first."""
+class Parameter(Record):
+    """A named number, for the keyword-only argument of that name in a model's functions.
 
-    parts: tuple[Block | Dynamics, ...]
+    Add it to any dynamics with ``+``. It adds no state. `Model.parameters` lists it,
+    `Model.replace` changes it and `tune` fits it, all with no new compile. To estimate it as the
+    filter runs, write `Constant` in its place.
+
+    Parameters
+    ----------
+    name : str
+    value : float
+    """
+
+    name: str
+    value: float
+
+    def __init__(self, name: str, value: float) -> None:
+        if not (isinstance(name, str) and name.isidentifier()) or name == "u":
+            raise InputError(
+                f"A parameter is named as an argument is, such as 'loss', and u is the input. "
+                f"Choose another name than {name!r:.60}."
+            )
+        self._keep({"name": name, "value": checks.number(f"Parameter {name!r}", value)})
+
+    def __add__(self, other: Any) -> "Sum":
+        return Sum([self, other])
+
+    def __radd__(self, other: Any) -> "Sum":
+        return Sum([other, self])
+
+
+class Sum(Record):
+    """Blocks, parameters, and at most one set of plain dynamics, whose states come first."""
+
+    parts: tuple[Block | Dynamics | Parameter, ...]
+    parameters: Mapping[str, float]
     base: Dynamics | None
     blocks: tuple[Block, ...]
 
@@ -174,15 +206,22 @@ class Sum(Record):
         given = [part for part in parts if not (isinstance(part, int) and part == 0)]
         flat = [p for part in given for p in (part.parts if isinstance(part, Sum) else [part])]
         for part in flat:
-            if not isinstance(part, Block | Dynamics):
+            if not isinstance(part, Block | Dynamics | Parameter):
                 raise InputError(f"Only ka.dynamics add up, not {type(part).__name__}.")
         blocks = tuple(part for part in flat if isinstance(part, Block))
-        bases = [part for part in flat if not isinstance(part, Block)]
-        if len(bases) > 1 or not blocks:
+        named = [part for part in flat if isinstance(part, Parameter)]
+        bases = [part for part in flat if isinstance(part, Dynamics)]
+        if len(bases) > 1 or not (blocks or named):
             raise InputError("A sum holds blocks, and at most one of the other dynamics.")
         checks.names("The list of the blocks' states", [s for b in blocks for s in b.states])
         checks.names("The list of the blocks' names", [block.name for block in blocks])
-        self._keep({"parts": (*bases, *blocks)}, base=next(iter(bases), None), blocks=blocks)
+        checks.names("The list of parameters", [part.name for part in named])
+        self._keep(
+            {"parts": (*bases, *blocks, *named)},
+            base=next(iter(bases), None),
+            blocks=blocks,
+            parameters={part.name: part.value for part in named},
+        )
 
     def __add__(self, other: Any) -> "Sum":
         return Sum([self, other])

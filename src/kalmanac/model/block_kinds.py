@@ -58,16 +58,29 @@ class Constant(_Integrator):
 
     Parameters
     ----------
+    value : float or one for each axis, optional
+        A first guess, as for a `Parameter`. It is x0, and its size is the default of `sigma`.
     sigma : float or one for each axis, optional
-        Its prior standard deviation. Without it, nothing is known: the start is diffuse.
+        Its prior standard deviation. With neither, nothing is known: the start is diffuse.
     """
 
     kind = "constant"
     _tunable = ()
 
     def __init__(
-        self, axes: Axes, *, sigma: ArrayLike | None = None, **placement: Unpack[Placement]
+        self,
+        axes: Axes,
+        value: ArrayLike | None = None,
+        *,
+        sigma: ArrayLike | None = None,
+        **placement: Unpack[Placement],
     ) -> None:
+        if value is not None:
+            checks.one_of({"value": value, "x0": placement.get("x0")}, required=False)
+            placement["x0"] = guess = checks.floats("value", value)
+            if sigma is None and not guess.all():
+                raise InputError("A first guess of 0 does not say how large it may be. Give sigma.")
+            sigma = np.abs(guess) if sigma is None else sigma
         self._chain(axes, {"sigma": sigma}, placement)
 
 

@@ -1,6 +1,7 @@
 """Models that differ a little from another, whether it is given by matrices or functions."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,14 +10,14 @@ from kalmanac.boundary import checks
 from kalmanac.errors import InputError
 from kalmanac.functions.user_function import Rescaled, Scaled, Widened, WithTerm, user_function
 from kalmanac.model.assembly import padded
-from kalmanac.model.block import Block, Sum
+from kalmanac.model.block import Block, Parameter, Sum
 from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Nonlinear
 
 # `Model` builds its copies with this module, so it cannot be named here.
 AnyModel = TypeVar("AnyModel", bound=Any)
 
 
-def with_blocks(model: Any, blocks: Sequence[Block]) -> dict[str, Any]:
+def with_blocks(model: Any, blocks: Sequence[Block | Parameter]) -> dict[str, Any]:
     """The arguments of `model` with more blocks. No matrix H sees one that is not attached."""
     given = dict(model._given)
     parts = Sum([given["dynamics"], *blocks])
@@ -38,7 +39,9 @@ def with_changes(model: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
     of_blocks: dict[str, dict[str, Any]] = {}
     of_sensors: dict[str, dict[str, Any]] = {}
     for key, value in changes.items():
-        if key in given or key in dynamics._given:
+        if _is_parameter(model, key, value):
+            own["parameters"] = {**own.get("parameters", given["parameters"]), key: value}
+        elif key in given or key in dynamics._given:
             (own if key in given else of_dynamics)[key] = value
         else:
             owner, argument, is_block = _owner(model, key)
@@ -63,6 +66,19 @@ def with_changes(model: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
             name: _replaced(sensors[name], of_sensors.get(name)) for name in sensors
         }
     return given
+
+
+def named_parameters(model: Any) -> dict[str, float]:
+    """The value of each `Parameter` of a model."""
+    return dict(model._given["parameters"] or {})
+
+
+def _is_parameter(model: Any, key: str, value: Any) -> bool:
+    """A parameter may share its name with a matrix, such as a length L; a number is its own."""
+    if key not in named_parameters(model):
+        return False
+    parts = (model, model.dynamics, *model.sensors.values())
+    return isinstance(value, Real) or not any(key in part._given for part in parts)
 
 
 def _replaced(part: Any, changes: Mapping[str, Any] | None) -> Any:
@@ -124,7 +140,7 @@ def noise_name(dynamics: Dynamics) -> str:
 
 def changed(model: AnyModel, changes: dict[str, Any]) -> AnyModel:
     """Like `Model.replace`, but an undotted name always means the part that is not a block."""
-    own = {key: value for key, value in changes.items() if "." not in key}
+    own = {k: v for k, v in changes.items() if "." not in k and not _is_parameter(model, k, v)}
     rest = {key: value for key, value in changes.items() if key not in own}
     if own:
         base = model.base.replace(**own)

@@ -11,7 +11,7 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.equations.space import Space
 from kalmanac.model import assembly, consistency, editing, layout, systems, wiring
-from kalmanac.model.block import Block, Sum
+from kalmanac.model.block import Block, Parameter, Sum
 from kalmanac.model.dynamics import Continuous, Dynamics, Linear, Nonlinear, OfTime
 from kalmanac.model.record import Record, brief
 from kalmanac.model.sensor import Sensor
@@ -45,6 +45,8 @@ class Model(Record):
     auxiliary : list of state names, optional
         Entries of x that `f` keeps for its own use (a timer, a running mean). They have no
         error, so no row in P or Q, and no reading corrects them.
+    parameters : dict of str to float, optional
+        Named numbers for the functions' keyword-only arguments, like `dynamics.Parameter`.
 
     Attributes
     ----------
@@ -70,7 +72,7 @@ class Model(Record):
 
     def __init__(
         self,
-        dynamics: Dynamics | Block | Sum | Sequence[Dynamics | Block],
+        dynamics: Dynamics | Block | Sum | Sequence[Dynamics | Block | Parameter],
         sensors: Mapping[str, Sensor],
         *,
         x0: ArrayLike | None = None,
@@ -80,21 +82,25 @@ class Model(Record):
         state_angles: Names | None = None,
         rotations: Mapping[str, Sequence[str]] | None = None,
         auxiliary: Names | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> None:
         if isinstance(dynamics, Block | Sequence):
             dynamics = Sum([dynamics] if isinstance(dynamics, Block) else dynamics)
         consistency.check_parts(dynamics, sensors)
+        dynamics, values = wiring.without_parameters(dynamics, sensors, parameters)
         base, blocks = _parts(dynamics)
         own, added = layout.state_names(base, blocks, sensors, x0, states)
         names = checks.names("states", own + added, consistency.within_limit(len(own + added)))
         space, errors = consistency.state_space(names, state_angles, rotations, auxiliary)
-        plain, start = dynamics, (x0, P0, diffuse)
-        if isinstance(plain, Sum):
+        plain: Any = wiring.with_values(base, values)
+        start = x0, P0, diffuse
+        if blocks:
             sensors = {name: wiring.unwired(sensor, len(own)) for name, sensor in sensors.items()}
             inputs = consistency.input_size(base, sensors)
-            plain = assembly.assemble(plain, names, len(errors) - len(added), inputs)
+            plain = assembly.assemble(plain, blocks, names, len(errors) - len(added), inputs)
             start = layout.prior(blocks, x0, P0, diffuse, len(names), errors)
-        wired = wiring.wire(sensors, blocks, names, plain)
+        valued = {name: wiring.with_values(sensor, values) for name, sensor in sensors.items()}
+        wired = wiring.wire(valued, blocks, names, plain)
         consistency.check_shapes(plain, wired, space, errors)
         vars(self).update(dynamics=plain, sensors=wired)
         mean, covariance, unknown = consistency.prior(*start, space, errors, linear=self.is_linear)
@@ -109,6 +115,7 @@ class Model(Record):
             "state_angles": space.angles or None,
             "rotations": {k: tuple(v) for k, v in rotations.items()} if rotations else None,
             "auxiliary": space.auxiliary or None,
+            "parameters": values or None,
         }
         self._keep(
             given,
@@ -265,21 +272,25 @@ class Model(Record):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The blocks' positive parameters, which can be tuned, as ``{"block.tau": value}``."""
+        """What can be tuned by name: each `Parameter`, and blocks' positive ``"drift.tau"``."""
         found = {
             f"{block.name}.{key}": block._given[key]
             for block in self.blocks.values()
             for key in block._tunable
         }
-        return {key: v for key, v in found.items() if v is not None and np.all(v > 0)}
+        positive = {key: v for key, v in found.items() if v is not None and np.all(v > 0)}
+        return {**(self._given["parameters"] or {}), **positive}
 
     @property
     def _noise_sources(self) -> dict[str, tuple[int, ...]]:
         """The entries of w (rows of Q or Qc) under the name of their block, state, or index."""
         return layout.noise_sources(self.dynamics, self.blocks, self.error_states)
 
-    def add(self, *blocks: Block) -> Self:
-        """Return a copy with more blocks, whose states come last."""
+    def add(self, *blocks: Block | Parameter) -> Self:
+        """Return a copy with more blocks, whose states come last, or more parameters.
+
+        A state with the name of a parameter takes its place.
+        """
         return type(self)(**editing.with_blocks(self, blocks))
 
     def replace(self, **changes: Any) -> Self:
@@ -288,7 +299,8 @@ class Model(Record):
         Takes the arguments of the model, of its dynamics and, if it has only one, of its sensor.
         A dotted name, as in ``replace(**{"drift.tau": 60, "gps.R": R})``, is an argument of that
         block, or else of that sensor. New matrices for all the states take the place of the
-        blocks, which are then forgotten.
+        blocks, which are then forgotten. A plain number under the name of a `Parameter` is always
+        that parameter's.
         """
         return type(self)(**editing.with_changes(self, changes))
 
@@ -296,6 +308,7 @@ class Model(Record):
         lines = [f"states: {', '.join(self.states)}"]
         lines += [f"dynamics: {self.base!r}"] * (self.base is not None)
         lines += [f"block {name!r}: {block!r}" for name, block in self.blocks.items()]
+        lines += [f"parameter {k!r}: {v:g}" for k, v in (self._given["parameters"] or {}).items()]
         lines += [f"sensor {name!r}: {sensor!r}" for name, sensor in self._given["sensors"].items()]
         if self.diffuse != self.error_states:
             lines.append(f"prior: x0={brief(self.x0)}, P0={brief(self.P0)}")

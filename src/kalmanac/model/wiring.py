@@ -1,6 +1,7 @@
 """Connect sensors to named states, and to the blocks that are their bias or coloured noise."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,59 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
-from kalmanac.functions.user_function import UserFunction, entries, user_function
+from kalmanac.functions.user_function import UserFunction, entries, keywords, user_function
 from kalmanac.model.assembly import padded
-from kalmanac.model.block import Block
-from kalmanac.model.dynamics import Dynamics, Linear
+from kalmanac.model.block import Block, Parameter, Sum
+from kalmanac.model.dynamics import ODE, Dynamics, Linear, Nonlinear
 from kalmanac.model.measures import measurement_matrix
+from kalmanac.model.record import Record, arguments_of
 from kalmanac.model.sensor import Sensor
+
+
+def functions_of(part: Record | None) -> dict[str, Any]:
+    """The functions of the state in some dynamics or a sensor, by their argument's name."""
+    given = arguments_of(part) if isinstance(part, Nonlinear | ODE | Sensor) else {}
+    return {key: value for key, value in given.items() if callable(value)}
+
+
+def without_parameters(
+    dynamics: Dynamics | Sum, sensors: Mapping[str, Sensor], given: Mapping[str, float] | None
+) -> tuple[Dynamics | Sum, dict[str, float]]:
+    """The dynamics without their parameters; and all the parameters, once checked."""
+    if not isinstance(given, Mapping | None):
+        raise InputError('parameters must be a dict, such as {"loss": 0.1}.')
+    values = {name: Parameter(name, value).value for name, value in (given or {}).items()}
+    if not isinstance(dynamics, Sum):
+        return dynamics, values
+    base, blocks = dynamics.base, dynamics.blocks
+    states = {state for block in blocks for state in block.states}
+    values = {name: value for name, value in values.items() if name not in states}
+    if not dynamics.parameters:
+        return dynamics, values
+    if base is None and not blocks:
+        raise InputError("Parameters alone do not say how the state moves. Add them to dynamics.")
+    functions = [f for part in (base, *sensors.values()) for f in functions_of(part).values()]
+    taken = {key for function in functions for key in keywords(function)}
+    for name in dynamics.parameters:
+        if name in states:
+            raise InputError(f"{name!r} is both a parameter and a block's state. Keep one.")
+        if name not in taken:
+            raise InputError(
+                f"No function takes the parameter {name!r}. Make it a keyword-only argument, "
+                f"after a star: f(x, u, dt, *, {name}), or h(x, *, {name})."
+            )
+    rest: Any = Sum([*[base] * (base is not None), *blocks]) if blocks else base
+    return rest, {**values, **dynamics.parameters}
+
+
+def with_values(part: Any, parameters: Mapping[str, float]) -> Any:
+    """Some dynamics or a sensor, whose functions are passed the parameters that they name."""
+    changes = {
+        key: user_function(function).with_values(parameters)
+        for key, function in functions_of(part).items()
+        if parameters and parameters.keys() & keywords(function)
+    }
+    return part.replace(**changes) if changes else part
 
 
 def widths(blocks: Sequence[Block], size: int) -> list[int]:
@@ -33,7 +81,8 @@ def unwired(sensor: Sensor, base: int) -> Sensor:
     for key, f in (("h", sensor.h), ("R", sensor.R)):
         if isinstance(f, UserFunction) and f.width and f.width >= base:
             edits = tuple(edit for edit in f.edits if not isinstance(edit, Offset))
-            own[key] = UserFunction(f.original, edits=edits) if edits else f.original
+            bare = replace(f, width=None, picks={}, edits=edits)
+            own[key] = bare if edits or f.values or f.argument_edits else f.original
     return sensor.replace(**own) if own else sensor
 
 
