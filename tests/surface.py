@@ -1,6 +1,7 @@
 """List the public surface, one promise to a line: python tests/surface.py."""
 
 import inspect
+import types
 
 import typer.main
 
@@ -36,6 +37,8 @@ def promises():
             if inspect.isfunction(thing):
                 yield from call(name, thing)
                 result = inspect.signature(thing).return_annotation
+                if isinstance(result, types.UnionType):  # The usual result comes first.
+                    result = result.__args__[0]
                 if inspect.isclass(result) and getattr(room, result.__name__, None) is not result:
                     yield from members(f"{name}()", result)
             elif inspect.isclass(thing) and not issubclass(thing, Exception):

@@ -72,6 +72,14 @@ def table(rows: Table) -> str:
     )
 
 
+def frame(columns: dict[str, Any], library: str) -> Any:
+    """Named columns as a Polars or pandas table."""
+    import narwhals
+
+    checks.choice("library", library, ["polars", "pandas"])
+    return narwhals.from_dict(columns, backend=library).to_native()  # type: ignore[arg-type]
+
+
 def listed(words: Iterable[str]) -> str:
     """``a, b and c``."""
     *most, last = words

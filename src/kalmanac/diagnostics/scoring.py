@@ -11,9 +11,9 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array, Flags
 
-_NUDGE = 1e-4
+NUDGE = 1e-4
 # One step may divide a positive parameter by 20, or multiply it by 1000.
-_SHRINK_MOST, _GROW_MOST = -0.95, 1e3
+SHRINK_MOST, GROW_MOST = -0.95, 1e3
 _RETREATS = 7
 
 
@@ -66,24 +66,32 @@ class Local(NamedTuple):
 def survey(evaluate: Evaluate, axes: Axes, point: Array) -> Local:
     """The likelihood at a point, with its gradient and Fisher's information."""
     p = len(point)
-    loglik, e, s = evaluate(point + np.eye(p + 1, p, -1) * (_NUDGE * axes.sizes(point)))
+    loglik, e, s = evaluate(point + np.eye(p + 1, p, -1) * (NUDGE * axes.sizes(point)))
     if np.isfinite(loglik):
-        with np.errstate(all="ignore"):
-            weight = 1 / s[0]
-            root = np.sqrt(weight)
-            shift, growth, w = (e[1:] - e[0]) * root, (s[1:] - s[0]) * weight, e[0] * root
-            gradient = (growth @ (w * w - 1) / 2 - shift @ w) / _NUDGE
-            information = (shift @ shift.T + growth @ growth.T / 2) / _NUDGE**2
+        gradient, information = slopes(e, s)
         if np.isfinite(information).all() and np.isfinite(gradient).all():
             return Local(point, loglik, gradient, information)
     return Local(point, -np.inf, np.zeros(p), np.eye(p))
 
 
+def slopes(e: Array, s: Array) -> tuple[Array, Array]:
+    """The gradient and information, from innovations (..., p + 1, N) at a point and its nudges."""
+    with np.errstate(all="ignore"):
+        weight = 1 / s[..., :1, :]
+        root = np.sqrt(weight)
+        shift, growth = e[..., 1:, :] - e[..., :1, :], s[..., 1:, :] - s[..., :1, :]
+        shift *= root
+        growth *= weight
+        w = (e[..., :1, :] * root).mT
+        gradient = (growth @ (w * w - 1) / 2 - shift @ w)[..., 0] / NUDGE
+        return gradient, (shift @ shift.mT + growth @ growth.mT / 2) / NUDGE**2
+
+
 def inverse(information: Array, ridge: float = 1e-8) -> Array:
     """The inverse of an information matrix, whatever its units, and huge where it is singular."""
-    scale = np.sqrt(np.maximum(np.diagonal(information), 1e-200))
-    outer = np.outer(scale, scale)
-    return np.linalg.inv(information / outer + ridge * np.eye(len(scale))) / outer  # type: ignore[no-any-return]
+    scale = np.sqrt(np.maximum(np.diagonal(information, axis1=-2, axis2=-1), 1e-200))
+    outer = scale[..., None] * scale[..., None, :]
+    return np.linalg.inv(information / outer + ridge * np.eye(scale.shape[-1])) / outer  # type: ignore[no-any-return]
 
 
 def proposal(local: Local, axes: Axes) -> tuple[Array, float]:
@@ -95,8 +103,8 @@ def proposal(local: Local, axes: Axes) -> tuple[Array, float]:
     point, _, gradient, information = local
     sizes = axes.sizes(point)
     reach = 100 + 10 * np.abs(point / sizes)
-    low = np.maximum(np.where(axes.positive, _SHRINK_MOST, -reach), (axes.low - point) / sizes)
-    high = np.minimum(np.where(axes.positive, _GROW_MOST, reach), (axes.high - point) / sizes)
+    low = np.maximum(np.where(axes.positive, SHRINK_MOST, -reach), (axes.low - point) / sizes)
+    high = np.minimum(np.where(axes.positive, GROW_MOST, reach), (axes.high - point) / sizes)
     step, free = np.zeros(len(point)), np.ones(len(point), bool)
     for _ in range(3 * len(point)):
         if free.any():
@@ -114,7 +122,7 @@ def proposal(local: Local, axes: Axes) -> tuple[Array, float]:
             break
         free[np.argmax(released)] = True
     promise = float(gradient @ step - step @ information @ step / 2)
-    return np.where(axes.positive, np.log1p(np.maximum(step, _SHRINK_MOST)), step), promise
+    return np.where(axes.positive, np.log1p(np.maximum(step, SHRINK_MOST)), step), promise
 
 
 class Climb(NamedTuple):

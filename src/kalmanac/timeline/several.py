@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanac.errors import InputError, KalmanacError
+from kalmanac.model.dynamics import Continuous
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
 from kalmanac.timeline.rows import Timeline
@@ -88,19 +89,27 @@ def about(number: int, count: int) -> Iterator[None]:
         raise type(error)(f"In log {number}: {error}") from None
 
 
+def chosen(line: Timeline, series: Any) -> Timeline:
+    """The arrays of some of N series: a slice, or their numbers."""
+    sensors = {name: replace(rows, z=rows.z[series]) for name, rows in line.sensors.items()}
+    u = line.u if line.u is None or len(line.u) == 1 else line.u[series]
+    return replace(line, sensors=sensors, u=u)
+
+
 def one_series(line: Timeline, number: int) -> Timeline:
     """One of N series, as a log of its own."""
-    own = slice(number, number + 1)
-    sensors = {name: replace(rows, z=rows.z[own]) for name, rows in line.sensors.items()}
-    u = line.u if line.u is None or len(line.u) == 1 else line.u[own]
-    return replace(line, sensors=sensors, u=u, series=None)
+    return replace(chosen(line, slice(number, number + 1)), series=None)
 
 
-def stacked(lines: Sequence[Timeline]) -> Timeline | None:
+def stacked(model: Model, lines: Sequence[Timeline]) -> Timeline | None:
     """Logs with one even step as N series, the shorter ones ending in missing readings.
 
     That leaves each likelihood as it was. None if the logs differ in more than their values.
     """
+    parts = (model.dynamics, *model.sensors.values())
+    varies = any(np.ndim(M) == 3 for part in parts for M in part._given.values())
+    if varies or (isinstance(model.dynamics, Continuous) and model.dynamics._functions_of_time):
+        return None
     longest = max(lines, key=lambda line: line.length)
     for line in lines:
         plain = all(

@@ -1,23 +1,23 @@
 """`tune`: from its arguments to a problem, and from that problem's search to a fit."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, overload
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Names
-from kalmanac.diagnostics.tuning import em, parameters
+from kalmanac.diagnostics.tuning import parameters
+from kalmanac.diagnostics.tuning.each import Fits, fits
 from kalmanac.diagnostics.tuning.problem import (
-    Problem,
     lines_of,
     model_function,
     of_function,
     of_model,
 )
-from kalmanac.diagnostics.tuning.result import Fit, count_readings, result
+from kalmanac.diagnostics.tuning.result import Fit, fitted
 from kalmanac.diagnostics.tuning.search import Search
-from kalmanac.errors import InputError, held_warnings, warn
+from kalmanac.errors import InputError, warn
 from kalmanac.estimation.batch import jobs
 from kalmanac.estimation.batch.whole_log import Observations
 from kalmanac.estimation.binding.system import Options
@@ -27,7 +27,11 @@ from kalmanac.timeline import several
 from kalmanac.timeline.several import GivenLog
 
 
-def tune(
+@overload
+def tune(model: Any, z: Any, *, each: Literal[True], **options: Any) -> Fits: ...
+@overload
+def tune(model: Any, z: Any, *, each: Literal[False] = False, **options: Any) -> Fit: ...
+def tune(  # type: ignore[misc]
     model: Model | Callable[..., Model],
     z: Observations | Sequence[Observations],
     *,
@@ -42,7 +46,8 @@ def tune(
     algorithm: str = "scoring",
     iterations: int = 200,
     backend: str | None = None,
-) -> Fit:
+    each: bool = False,
+) -> Fit | Fits:
     """Find the parameters under which a log is most likely. The start may be decades off.
 
     Warns if the search does not converge, or if the log cannot identify a parameter.
@@ -66,17 +71,19 @@ def tune(
         "em" takes steps of expectation-maximisation for as long as they gain, then scores.
     iterations : int
         The most steps to take.
+    each : bool
+        Give each series, or each log, parameters of its own. One that fails does not stop the
+        others: its fit has not converged, and one warning lists all that are in doubt.
 
     Returns
     -------
     Fit
+        With `each`, a tuple of them, which also has ``to_frame()``.
     """
     checks.choice("algorithm", algorithm, ["scoring", "em"])
     most = checks.count("iterations", iterations, least=1)
-    search, given = (
-        Search(Options(method, gate), backend, most, algorithm),
-        GivenLog(z, u, t, params),
-    )
+    search = Search(Options(method, gate), backend, most, algorithm)
+    given = GivenLog(z, u, t, params)
     if callable(model):
         if algorithm == "em":
             raise InputError('algorithm="em" is for Q and R, not for a function. Leave it out.')
@@ -87,21 +94,10 @@ def tune(
         if start is not None:
             raise InputError("start is for a function. A model starts from its own values.")
         lines = lines_of(model, several.split(model, given) or [given])
-        problem = of_model(model, lines, free, signed)
+        problem = of_model(model, lines, free, signed, each)
+    if each:
+        return fits(problem, search)
     fit, troubles = fitted(problem, search)
     for trouble in troubles:
         warn(trouble)
     return fit
-
-
-def fitted(problem: Problem, search: Search) -> tuple[Fit, list[str]]:
-    """The fit, and those of its notes that deserve a warning."""
-    if search.algorithm == "em":
-        em.check(problem.parts)
-    if not count_readings(problem).any():
-        raise InputError("Every reading in z is missing, so there is nothing to tune to.")
-    for log, line in enumerate(problem.lines):  # Whatever is wrong with one is said once.
-        with several.about(log, len(problem.lines)):
-            jobs.bind(problem.model, line, search.options, None, search.backend)
-    with held_warnings(), np.errstate(all="ignore"):
-        return result(*search.best(problem), search)

@@ -1,6 +1,6 @@
 """The likelihood of logs under many sets of parameters, from the filter's own kernel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from kalmanac.boundary.checks import Array, Flags
-from kalmanac.diagnostics.scoring import Misfit
+from kalmanac.diagnostics.scoring import Misfit, slopes
 from kalmanac.diagnostics.tuning.problem import Problem
 from kalmanac.engine import Kernel, Table, leaves, tree_map
 from kalmanac.equations.forms import FORMS
@@ -17,9 +17,10 @@ from kalmanac.errors import KalmanacError
 from kalmanac.estimation.batch import form_choice, jobs, passes
 from kalmanac.estimation.batch.passes import Job, Pass
 from kalmanac.estimation.binding.system import Options
-from kalmanac.estimation.core.driver import Saved
+from kalmanac.estimation.core.driver import Saved, as_log
 from kalmanac.model.model import Model
-from kalmanac.timeline.rows import Timeline
+from kalmanac.timeline import several
+from kalmanac.timeline.rows import Indices, Timeline
 
 OneLog = Callable[[Array], tuple[Model, Timeline]]
 LANES = 4
@@ -86,9 +87,8 @@ class Likelihood:
         if len(runs) < len(values):
             return Misfit(-np.inf, np.empty(0), np.empty(0))
         sensors = zip(*(run.readings for run in runs), strict=True)
-        parts = [_in_turn(*map(np.array, zip(*own, strict=True))) for own in sensors]
-        e, s = (np.concatenate([M for part in parts for M in part[i]], axis=1) for i in (0, 1))
-        return Misfit(runs[0].loglik, e, s)
+        readings = [tuple(map(np.array, zip(*own, strict=True))) for own in sensors]
+        return Misfit(runs[0].loglik, *_scalars(readings, (len(runs),)))
 
     def _runs(self, values: Array) -> Any:
         for row in values:
@@ -124,7 +124,7 @@ class SideBySide(Likelihood):
             name: feed._replace(z=Table(feed.z.array[0])) for name, feed in job.log.feeds.items()
         }
         self._job = replace(job, log=job.log._replace(feeds=feeds))
-        numbers = sum(rows.z.size * (1 + rows.z.shape[2]) for rows in job.line.sensors.values())
+        numbers = sum(rows.z[0].size * (1 + rows.z.shape[2]) for rows in job.line.sensors.values())
         self._at_once = LANES * max(1, _NUMBERS_AT_ONCE // (LANES * numbers + 1))
         self._replays: dict[int, _Replay] = {}
 
@@ -159,7 +159,8 @@ class SideBySide(Likelihood):
         fixed, slopes = self._terms[id(leaf)]
         return (fixed + values @ slopes).reshape(len(values), *leaf.array.shape)
 
-    def _stacked(self, values: Array) -> _Repeated:
+    def _stacked(self, values: Array, series: Indices | None = None) -> _Repeated:
+        """A lane for each row of `values`, on the one log or on these of N series."""
         job = self._job
         count = len(values)
 
@@ -170,12 +171,63 @@ class SideBySide(Likelihood):
             table.pattern = leaf.pattern
             return table
 
+        system = tree_map(filled, job.system)
+        if series is not None:
+            line = replace(several.chosen(job.line, series), series=count)
+            return replace(job, system=system, line=line, log=as_log(line))
         sensors = {
             name: replace(rows, z=np.broadcast_to(rows.z, (count, *rows.z.shape[1:])))
             for name, rows in job.line.sensors.items()
         }
         line = replace(job.line, sensors=sensors, series=count)
-        return replace(job, system=tree_map(filled, job.system), line=line)
+        return replace(job, system=system, line=line)
+
+
+class EachSeries(SideBySide):
+    """For N series that each have values of their own."""
+
+    def __init__(self, problem: Problem, options: Options, backend: str | None) -> None:
+        super().__init__(partial(_of_log, problem, 0), options, backend, probes(problem))
+
+    def series_at_once(self, sets: int) -> int:
+        """How many series to take in one call, with so many sets of values for each."""
+        return max(1, self._at_once // sets)
+
+    def totals_of(self, values: Array, series: Indices) -> Array:
+        """The log-likelihoods (K, L) of K series, each under its own L sets of values."""
+        if done := self._pass_of(values, series, ()):
+            return _logliks(done, values)
+        if len(series) == 1:
+            return np.full(values.shape[:2], -np.inf)
+        return np.vstack([self.totals_of(*half) for half in _halves(values, series)])
+
+    def survey_of(self, values: Array, series: Indices) -> tuple[Array, Array, Array]:
+        """For each of K series: the height at its first set, the gradient and the information."""
+        (K, L, p), done = values.shape, self._pass_of(values, series, ("innovation", "S"))
+        if done:
+            readings = _run_of(done, slice(K * L)).readings
+            return _logliks(done, values)[:, 0], *slopes(*_scalars(readings, (K, L)))
+        if K == 1:
+            return np.full(1, -np.inf), np.zeros((1, p)), np.eye(p)[None]
+        halves = [self.survey_of(*half) for half in _halves(values, series)]
+        height, gradient, information = map(np.concatenate, zip(*halves, strict=True))
+        return height, gradient, information
+
+    def _pass_of(self, values: Array, series: Indices, fields: tuple[str, ...]) -> Pass | None:
+        count = values[..., 0].size
+        lanes = np.minimum(np.arange(-(-count // LANES) * LANES), count - 1)
+        job = self._stacked(values.reshape(count, -1)[lanes], series[lanes // values.shape[1]])
+        return _filtered(job, fields)
+
+
+def _logliks(done: Pass, values: Array) -> Array:
+    logliks: Array = done.saved.state.loglik[: values[..., 0].size]
+    return logliks.reshape(values.shape[:2])
+
+
+def _halves(values: Array, series: Indices) -> Any:
+    """A fault in one series stops them all, so it is looked for in each half."""
+    return zip(np.array_split(values, 2), np.array_split(series, 2), strict=True)
 
 
 class Joint:
@@ -238,10 +290,10 @@ def _per_value(probes: Array, change: Array) -> Array:
     return slopes
 
 
-def _filtered(job: Job) -> Pass | None:
+def _filtered(job: Job, fields: tuple[str, ...] = ("innovation", "S")) -> Pass | None:
     """A pass in the cheapest form that keeps its digits; None if none can finish."""
     for form in ["joseph", "ud"][form_choice.exact(job.system) :]:
-        done = passes.filtered(job, FORMS[form], ("innovation", "S"))
+        done = passes.filtered(job, FORMS[form], fields)
         if not done.failed and (form == "ud" or not done.lost):
             return done
     return None
@@ -252,18 +304,26 @@ def _run_of(done: Pass, series: slice) -> _Run:
     return _Run(float(done.saved.state.loglik[series].sum()), readings)
 
 
+def _scalars(readings: Sequence[Any], lead: tuple[int, ...]) -> tuple[Array, Array]:
+    """Innovations and variances (*lead, N), sensor after sensor. Sets are the last of `lead`."""
+    parts = [_in_turn(y.reshape(*lead, -1, y.shape[-1]), S) for y, S in readings]
+    e, s = ([M for part in parts for M in part[i]] for i in (0, 1))
+    return (e[0], s[0]) if len(e) == 1 else (np.concatenate(e, -1), np.concatenate(s, -1))
+
+
 def _in_turn(y: Array, S: Array) -> tuple[list[Array], list[Array]]:
-    """Each component's innovation given those before it, and its variance, for L sets at once."""
+    """Each component's innovation given those before it, and its variance. y and S are used up."""
     m = y.shape[-1]
-    y, S = y.reshape(len(y), -1, m), S.reshape(len(y), -1, m, m)
+    S = S.reshape(*y.shape, m)
     e, s = [y[..., i] for i in range(m)], [S[..., i, i] for i in range(m)]
     cross = {(j, i): S[..., j, i] for j in range(m) for i in range(j)}
     with np.errstate(all="ignore"):
         for i in range(m):
-            absent = np.flatnonzero(~(np.isfinite(e[i][0]) & (s[i][0] > 0)))
-            e[i][:, absent], s[i][:, absent] = 0.0, 1.0
+            *outer, row = np.nonzero(~(np.isfinite(e[i][..., 0, :]) & (s[i][..., 0, :] > 0)))
+            absent: Any = (*outer, slice(None), row)
+            e[i][absent], s[i][absent] = 0.0, 1.0
             for j in range(i + 1, m):
-                cross[j, i][:, absent] = 0.0
+                cross[j, i][absent] = 0.0
                 slope = cross[j, i] / s[i]
                 e[j], s[j] = e[j] - slope * e[i], s[j] - slope * cross[j, i]
                 for k in range(i + 1, j):

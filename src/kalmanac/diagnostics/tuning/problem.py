@@ -50,6 +50,20 @@ class Problem:
         """The same parts of the same model, for one other log."""
         return replace(self, lines=[line], build=_builder(self.model, [line], self.parts))
 
+    def alone(self, number: int) -> "Problem":
+        """The problem of one series, or of one log."""
+        log = 0 if self.lines[0].series else number
+
+        def own(line: Timeline) -> Timeline:
+            return several.one_series(line, number) if line.series else line
+
+        def build(values: Array, _: int) -> tuple[Model, Timeline]:
+            model, line = self.build(values, log)
+            return model, own(line)
+
+        line = own(self.lines[log])
+        return self.on(line) if self.parts else replace(self, lines=[line], build=build)
+
     def visible_start(self) -> Array:
         """The start, with blocks' times brought to between a few rows and a part of the log."""
         stamps, start = max((line.t for line in self.lines), key=len), self.start.copy()
@@ -96,16 +110,20 @@ def _builder(model: Model, lines: Sequence[Timeline], parts: Sequence[Free]) -> 
 
 
 def of_model(
-    model: Model, lines: Sequence[Timeline], free: parameters.Names, signed: Names | None
+    model: Model,
+    lines: Sequence[Timeline],
+    free: parameters.Names,
+    signed: Names | None,
+    each: bool,
 ) -> Problem:
-    """The parts of a model that `free` names."""
+    """The parts of a model that `free` names. With `each`, the parts that one log has."""
     wishes, notes = parameters.wishes(free), list[str]()
     of_start = [name for name in wishes if name.partition("[")[0] == "x0"]
     if of_start:  # Each series has a start of its own.
         lines = [several.one_series(one, i) for one in lines for i in range(one.series or 1)]
     others = {name: shape for name, shape in wishes.items() if name not in of_start}
     parts = parameters.parse(model, lines, others, signed, notes)
-    parts += starts.parse(model, of_start, len(lines), notes)
+    parts += starts.parse(model, of_start, 1 if each else len(lines), notes)
     if not parts:
         advice = notes[-1] if of_start else 'Try free=("Q", "R").'
         raise InputError(f"free names nothing that this model has. {advice}")

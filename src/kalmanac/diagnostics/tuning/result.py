@@ -4,7 +4,7 @@ import math
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import combinations, compress
 from typing import Any, Self
 
@@ -14,13 +14,15 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.boundary.result import Result, listed, table
 from kalmanac.boundary.saving import Stored
-from kalmanac.diagnostics.tuning import full_matrices, parameters
+from kalmanac.diagnostics.tuning import em, full_matrices, parameters
 from kalmanac.diagnostics.tuning.likelihood import Joint
 from kalmanac.diagnostics.tuning.maximum import Summit
 from kalmanac.diagnostics.tuning.problem import Problem
 from kalmanac.diagnostics.tuning.search import Search
 from kalmanac.errors import InputError, held_warnings, warn
+from kalmanac.estimation.batch import jobs
 from kalmanac.model.model import Model
+from kalmanac.timeline import several
 
 _VANISHED = 1e-30
 _NO_LOG = "This fit was stored without its log. Tune fit.model again."
@@ -31,7 +33,7 @@ class FitOrigin(Stored):
     """What a fit was found on. Many fits are made at once, so each puts this off until asked."""
 
     def __init__(self, found: Callable[[], tuple[Problem, Search]]) -> None:
-        self.found = cache(found)
+        self.found = found
 
     def _fields(self) -> dict[str, Any]:
         """These are working parts, so they go as sealed bytes that a fit can open without."""
@@ -185,8 +187,20 @@ def count_readings(problem: Problem) -> Array:
     return np.hstack([*counts])
 
 
-def result(problem: Problem, top: Summit, search: Search) -> tuple[Fit, list[str]]:
+def fitted(problem: Problem, search: Search) -> tuple[Fit, list[str]]:
     """The fit, and those of its notes that deserve a warning."""
+    if search.algorithm == "em":
+        em.check(problem.parts)
+    if not count_readings(problem).any():
+        raise InputError("Every reading in z is missing, so there is nothing to tune to.")
+    for log, line in enumerate(problem.lines):  # Whatever is wrong with one is said once.
+        with several.about(log, len(problem.lines)):
+            jobs.bind(problem.model, line, search.options, None, search.backend)
+    with held_warnings(), np.errstate(all="ignore"):
+        return _result(*search.best(problem), search)
+
+
+def _result(problem: Problem, top: Summit, search: Search) -> tuple[Fit, list[str]]:
     p = len(top.point)
     top, singular = full_matrices.of_entries(problem.parts, top)
     spread = np.sqrt(np.diagonal(top.covariance).clip(0))
