@@ -9,6 +9,7 @@ from kalmanac.model.block_kinds import (
     Harmonic,
     Oscillator,
     RandomWalk,
+    Seasonal,
     Shaping,
 )
 from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear
@@ -27,5 +28,6 @@ __all__ = [
     "Oscillator",
     "Parameter",
     "RandomWalk",
+    "Seasonal",
     "Shaping",
 ]

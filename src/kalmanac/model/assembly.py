@@ -11,6 +11,7 @@ from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
 from kalmanac.functions.user_function import as_matrix, entries, user_function
+from kalmanac.model import discretization
 from kalmanac.model.block import Block
 from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Linear, Nonlinear
 
@@ -39,6 +40,43 @@ def assemble(
     inputs: int | None,
 ) -> Dynamics:
     """The dynamics of all the `states`. The base has `errors` rows in P, and `inputs` in u."""
+    whole = _summed(base, blocks, states, errors, inputs)
+    gridded = [block for block in blocks if block._grid]
+    return _in_whole_steps(whole, gridded, states) if gridded else whole
+
+
+def _in_whole_steps(whole: Dynamics, blocks: Sequence[Block], states: tuple[str, ...]) -> Dynamics:
+    """A state that changes sign at each step has no motion in between, so neither has the sum."""
+    grids = np.array([block._grid for block in blocks])
+    constant = isinstance(whole, Continuous) and all(
+        M is None or np.ndim(M) == 2 for M in whole._given.values()
+    )
+    period = grids.max() if constant else whole._given.get("period") or 1.0
+    stepped = isinstance(whole, Linear) or whole._given.get("period")
+    if not (constant or stepped) or not np.allclose(
+        np.rint(period / grids), period / grids, 1e-9, 0
+    ):
+        raise InputError(
+            f"The last harmonic of {blocks[0].name!r} is defined only at whole steps of "
+            f"{grids[0]:g}, and these dynamics do not move in those. Give them such a period=, "
+            "or give the block fewer harmonics."
+        )
+    if not isinstance(whole, Continuous):
+        return whole
+    F, Q, B = discretization.one_step(whole, 0.0, period)
+    for block in blocks:
+        own = [states.index(state) for state in block.states]
+        F[np.ix_(own, own)] = diagonal(_steps([block], period)[0])
+    return Linear(F=F, Q=Q, B=B, period=period)
+
+
+def _summed(
+    base: Dynamics | None,
+    blocks: Sequence[Block],
+    states: tuple[str, ...],
+    errors: int,
+    inputs: int | None,
+) -> Dynamics:
     n = len(states)
     processes = [process for block in blocks for process in block._processes]
     size = n - sum(len(process.A) for process in processes)

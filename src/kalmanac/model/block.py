@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanac.boundary import checks
+from kalmanac.boundary import checks, durations
 from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
@@ -15,6 +15,11 @@ from kalmanac.model.process import Process
 from kalmanac.model.record import Record
 
 Axes = str | Sequence[str]
+TIMES = ("period", "tau", "step", "delay")
+"""The arguments that are lengths of time, and so may be timedeltas."""
+
+
+_WHOLE = ("order", "harmonics", "on")
 
 
 class Placement(TypedDict, total=False):
@@ -32,7 +37,8 @@ class Block(Record):
     """The base of the building blocks. Add blocks with ``+``, to each other or to any dynamics.
 
     Every block takes `axes`, one state name or several, and runs one independent copy of its
-    process on each. A parameter is one number for all the axes, or one for each.
+    process on each. A parameter is one number for all the axes, or one for each. A period or a
+    time constant may be a timedelta, which a model turns into its own unit.
 
     A block added to `Nonlinear` or `ODE` dynamics can be an unknown parameter of theirs: a
     function with a keyword-only argument named after a block's state, as in
@@ -92,7 +98,7 @@ class Block(Record):
     ) -> Array:
         """A size for each axis, or for each of `among`."""
         among = among or self.axes
-        sizes = _spread(name, value, among)
+        sizes = _spread(name, durations.counted(name, value) if name in TIMES else value, among)
         if sizes.min() < 0 or (positive and sizes.min() == 0):
             wanted = "be positive" if positive else "not be negative"
             raise InputError(f"{name} must {wanted}, but {sizes.min():g} was given.")
@@ -112,7 +118,7 @@ class Block(Record):
         place = self._placement(placement)
         if place["x0"] is not None and processes[0].P0 is None:
             raise InputError("x0 needs sigma too: without it the block's start is diffuse.")
-        numbers = {key: value if key == "order" else _plain(value) for key, value in given.items()}
+        numbers = {key: value if key in _WHOLE else _plain(value) for key, value in given.items()}
         self._keep(
             {"axes": self.axes, **numbers, **place},
             name=place["name"] or "_".join(self.axes),
@@ -146,6 +152,21 @@ class Block(Record):
     def _attached(self) -> bool:
         """Whether the block is a noise on something else, rather than a part of the signal."""
         return self.sensor is not None or self.drives is not None
+
+    @property
+    def _grid(self) -> float | None:
+        """The step, if the block is defined only at whole multiples of one."""
+        return None
+
+    @property
+    def _inner(self) -> tuple[str, ...]:
+        """The states that only carry the phase of a cycle, and that plots leave out."""
+        return ()
+
+    @property
+    def _regressors(self) -> dict[str, int]:
+        """The states that a sensor reads times an entry of u, and that entry."""
+        return {}
 
     def _step(self, process: Process, dt: Value) -> tuple[Value, Value]:
         """F and Q of one axis over dt, with no branch, so that a traced function can hold it."""
@@ -245,7 +266,7 @@ def _spread(name: str, value: ArrayLike | None, among: Sequence[str]) -> Array:
 
 def _plain(value: Any) -> Any:
     """A checked argument as a number or a private array, so that it cannot change later."""
-    if value is None:
-        return None
+    if value is None or durations.duration(value) is not None:
+        return durations.duration(value)
     array = checks.floats("A parameter", value)
     return array if array.ndim else float(array)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanac.boundary import checks
+from kalmanac.boundary import checks, durations
 from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
@@ -187,10 +187,119 @@ class Harmonic(_Periodic):
         given = {"period": period, "frequency": frequency, "q": q, "sigma": sigma}
         self._finish(given, placement, processes)
 
+    @property
+    def _inner(self) -> tuple[str, ...]:
+        return self.states[1::2]
+
     def _step(self, process: Process, dt: Value) -> tuple[Value, Value]:
         angle, identity = process.A[0, 1] * dt, np.eye(2)
         F = identity * np.cos(angle) + np.sign(process.A) * np.sin(angle)
         return F, identity * (process.q * dt)
+
+
+class Seasonal(Block):
+    """A pattern of any shape that repeats, and may slowly change: a sum of harmonics.
+
+    The state ``x`` of an axis ``x`` is the whole pattern, which has a mean of zero. The others are
+    ``x_quad``, then ``x_2`` and ``x_2_quad`` and so on, as in `Harmonic`; tables and plots leave
+    them out. See `Block` for `axes` and the placement.
+
+    Parameters
+    ----------
+    period : float or timedelta
+        It need not be a whole number of rows.
+    harmonics : int, optional
+        By default all that the rows can show, so that each row of a period has its own value.
+    q : float or one for each axis, optional
+        Spectral density of the noise on each state of each harmonic. At 0 nothing changes.
+    sigma : float or one for each axis, optional
+        Prior standard deviation of each of those; diffuse without it.
+    step : float or timedelta, optional
+        The time between rows: 1 by default; for a period that is a timedelta, the longest of a
+        day, an hour, a minute and a second that fits in it more than twice. A harmonic of exactly
+        two steps only changes sign, and has one state. The model then moves in whole steps.
+    """
+
+    kind = "seasonal"
+    _tunable = ("q",)
+    _alternates: float | None
+    _speeds: Array
+
+    def __init__(
+        self,
+        axes: Axes,
+        *,
+        period: Any,
+        harmonics: int | None = None,
+        q: ArrayLike = 0.0,
+        sigma: ArrayLike | None = None,
+        step: Any = None,
+        **placement: Unpack[Placement],
+    ) -> None:
+        step = _usual_step(period, harmonics) if step is None else step
+        if (durations.duration(period) is None) != (durations.duration(step) is None):
+            raise InputError("Give period and step both as timedeltas, or both as numbers.")
+        length, apart = (
+            checks.number(name, durations.counted(name, value), positive=True)
+            for name, value in (("period", period), ("step", 1.0 if step is None else step))
+        )
+        half = round(min(length / apart, 1e9) / 2, 9)
+        count = int(half) if harmonics is None else checks.count("harmonics", harmonics, least=1)
+        if not 0 < count <= checks.MAX_STATES // 2:
+            raise InputError(
+                f"A period of {2 * half:.6g} steps would have {count:,} harmonics here; from 1 to "
+                f"{checks.MAX_STATES // 2} are possible. Give harmonics=, or the time between "
+                "rows as step=."
+            )
+        names = [f"_{k}" * (k > 1) + part for k in range(1, count + 1) for part in ("", "_quad")]
+        n = 2 * count - (count == half)
+        self._name_states(axes, names[:n])
+        speeds = 2 * np.pi / length * np.repeat(np.arange(1, count + 1), 2)[:n]
+        vars(self).update(_alternates=apart if count == half else None, _speeds=speeds)
+        if self._alternates and (placement.get("drives") or placement.get("inputs") is not None):
+            raise InputError("A harmonic of two steps has no rate of change. Give fewer harmonics.")
+        summed, turn, apart_again = _harmonic_basis(n)
+        A, shape = summed @ (turn * speeds) @ apart_again, summed @ summed.T
+        sizes = None if sigma is None else self._each("sigma", sigma)
+        processes = (
+            Process(A, summed, density, None if sizes is None else sizes[axis] ** 2 * shape)
+            for axis, density in enumerate(self._each("q", q))
+        )
+        given = {"period": period, "harmonics": harmonics and count, "q": q, "sigma": sigma}
+        self._finish({**given, "step": step}, placement, processes)
+
+    @property
+    def _grid(self) -> float | None:
+        return self._alternates
+
+    @property
+    def _inner(self) -> tuple[str, ...]:
+        return tuple(state for state in self.states if state not in self.axes)
+
+    def _step(self, process: Process, dt: Value) -> tuple[Value, Value]:
+        summed, turn, apart_again = _harmonic_basis(len(self._speeds))
+        angles = self._speeds * dt
+        F = np.eye(len(turn)) * np.cos(angles) + turn * np.sin(angles)
+        return summed @ F @ apart_again, summed @ summed.T * (process.q * dt)
+
+
+def _harmonic_basis(n: int) -> tuple[Array, Array, Array]:
+    """To the states whose first is the sum of all harmonics; a quarter turn of each; and back."""
+    others = np.zeros((n, n))
+    others[0, 2::2] = 1.0
+    turn = np.eye(n, k=1) * (np.arange(n) % 2)
+    return np.eye(n) + others, turn - turn.T, np.eye(n) - others
+
+
+def _usual_step(period: Any, harmonics: int | None) -> Any:
+    if (span := durations.duration(period)) is None:
+        return None
+    if harmonics is None and durations.months(span):
+        return np.timedelta64(1, "M")
+    seconds = durations.counted("period", span)
+    steps = [np.timedelta64(1, "D"), np.timedelta64(1, "h"), np.timedelta64(1, "m")]
+    fitting = (step for step in steps if seconds > 2 * durations.counted("step", step))
+    return next(fitting, np.timedelta64(1, "s"))
 
 
 class Oscillator(_Periodic):
