@@ -1,114 +1,246 @@
-"""An exact diffuse start: the UD form in the limit where some variances are infinite.
+"""An exact diffuse start, by de Jong's augmented filter (1991).
 
-The diagonal is ``d + κ w`` with κ → ∞. Wherever an infinite term is present it decides alone, so
-each of Bierman's and Thornton's sums is kept at both orders. The likelihood is that of Durbin and
-Koopman (2012, section 7.2.2).
+The error is ``A δ`` plus a finite part, where δ is what is unknown of the start. The UD form
+filters as if δ were 0, and its innovations are readings of δ for a `Regression`. Once that is well
+conditioned, it is collapsed into the finite part. The likelihood is that of Durbin and Koopman
+(2012, section 7.2.2).
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value, peel
-from kalmanac.equations import ud
-from kalmanac.equations.form import Encoded, Scalar, Update, one_at_a_time, score
-from kalmanac.equations.linalg import cancelled, reciprocal, upper_triangle
+from kalmanac.engine import Value, branch, fold
+from kalmanac.equations import regression
+from kalmanac.equations.form import Encoded, Factored, Links, Score, Update
+from kalmanac.equations.linalg import block_diagonal, cancelled, ldl, reciprocal, symmetric
+from kalmanac.equations.regression import Regression, product, reach
+from kalmanac.equations.ud import UD, UDFactors
 
-# Whether an infinite variance reaches something is a question of rank. A coefficient this small
-# beside the terms that it was formed from is taken for 0; being a ratio, that ignores units.
-_RANK = 1e-10
-_MINOR = 1e-4
-
-
-class DiffuseFactors(NamedTuple):
-    """``P = U diag(d + κ w) U'``, with V the transpose of U."""
-
-    V: Value
-    d: Value
-    w: Value
+_UD = UD()
+# A collapse may cost three digits: variances that are this much above what they will come to.
+_WELL_CONDITIONED = 1e6
+# Readings that were this much sharper than the present one are collapsed before it is taken.
+_SHARPER = 1e8
+# An angle this small, in radians, is what rounding leaves of a whole number of half turns.
+_NO_TURN = 1e-9
+_RANGE, _NEGLIGIBLE = 1e40, 1e-150
 
 
-def _ranked(value: Value, magnitude: Value, w: Value) -> Value:
-    """Clear the rounding from the rows of `value` that carry an infinite variance."""
-    return np.where(w[:, None] > 0, cancelled(value, magnitude, _RANK), value)
+class Augmented(NamedTuple):
+    """The error is ``A δ`` plus an independent part whose covariance is `finite`."""
+
+    finite: UDFactors
+    A: Value
+    known: Regression
 
 
-def _leading(w: Value, column: Value) -> Value:
-    """The weights, without those that units have made far smaller than the rest.
+class _Reading(NamedTuple):
+    """What one component of a reading has given."""
 
-    How infinities compare has no bearing on the limit, so these may count as of a lower order.
-    Left in, they would add terms too small to tell from rounding, and so upset the rank.
-    """
-    terms = w * column * column
-    return np.where(terms < _MINOR * np.sum(terms), 0.0, w)
-
-
-def _times(cov: DiffuseFactors, A: Value) -> Value:
-    return _ranked(cov.V @ A.T, np.abs(cov.V) @ np.abs(A.T), cov.w)
+    cov: Augmented
+    dx: Value
+    K: Value
+    cost: Value
+    exact: Value
+    precision: Value
 
 
-def _bierman(cov: DiffuseFactors, h: Value, r: Value, *, exact: bool) -> Scalar:
-    """The variance that it returns is negative if infinite: minus the coefficient of κ."""
-    V, d, w = cov
-    reach = _times(cov, h[None])[:, 0]
-    f = np.where(w > 0, reach, ud.seen(V, d, h, r, exact)[0])
-    finite, infinite = ud.sweep(V, d, f, r), ud.sweep(V, w, f, 0.0)
-    vague = infinite.variance > 0
-    gains = np.where(
-        vague[:, None],
-        infinite.gain * reciprocal(infinite.variance)[:, None],
-        finite.gain * reciprocal(finite.variance)[:, None],
-    )
-    # The first infinite column that the reading meets becomes finite, and shields the later ones.
-    found = np.where(vague[1:], finite.variance[:-1] / (f * f), ud.shrunk(d, finite.variance))
-    d, w = np.where(vague[:-1], d, found), ud.shrunk(w, infinite.variance)
-    V = _ranked(V - gains[:-1] * f[:, None], np.abs(V), w)
-    s = np.where(vague[-1], -infinite.variance[-1], finite.variance[-1])
-    return Scalar(DiffuseFactors(V, d, w), gains[-1], s, ())
+def _without_false_turns(F: Value) -> Value:
+    """A wave sampled at twice its frequency has a state that no reading sees. But sin(π) is 1e-16
+    and not 0, which in other units would be a sound way to see it."""
+    diagonal, loop = np.diagonal(F), -F * F.T
+    tiny = (loop > 0) & (loop <= _NO_TURN**2 * np.outer(diagonal, diagonal))
+    turn = (diagonal[:, None] < 0) | (np.abs(F + F.T) <= 1e-3 * np.abs(F))
+    return np.where(tiny & turn, 0.0, F)
 
 
-def _thornton(d: Value, w: Value, W: Value) -> tuple[Value, tuple[Value, Value, Value]]:
-    """Take the first column of W out of the others: what is left, a row of V, and its d and w."""
-    leading = _leading(w, W[:, 0]) * W[:, 0]
-    finite, infinite = (d * W[:, 0]) @ W, leading @ W
-    infinite = cancelled(infinite, np.abs(leading) @ np.abs(W), _RANK)
-    vague = infinite[0] > 0
-    dots = np.where(vague, infinite, finite)
-    row = dots[1:] * reciprocal(dots[0])
-    rest = _ranked(W[:, 1:] - W[:, :1] * row, np.abs(W[:, 1:]), w)
-    return rest, (row, np.where(vague, 0.0, finite[0]), infinite[0])
+def _variances(finite: UDFactors) -> Value:
+    return finite.d @ (finite.V * finite.V)
+
+
+def _collapsed(cov: Augmented, doubt: Value) -> tuple[Augmented, Value]:
+    """Move what has been seen of δ into the finite part; with it, the move of the mean."""
+    seen, unseen = reach(cov.known, cov.A, _variances(cov.finite))
+    n, d = cov.A.shape
+    finite = _UD.predict(cov.finite, np.eye(n), UDFactors(np.eye(d), np.ones(d)), seen)
+    after = Augmented(finite, unseen, regression.remainder(cov.known, doubt))
+    return after, cov.A @ cov.known.solution.mean
 
 
 @dataclass(frozen=True)
-class Diffuse(ud.UD):
-    """Runs until the readings have determined every state."""
+class Diffuse(Factored):
+    """Holds an `Augmented` covariance. It takes noises, and any other finite one, as UD factors.
 
-    def encode(self, P: Value) -> DiffuseFactors:
-        V, d = super().encode(P)
-        return DiffuseFactors(V, d, np.zeros(len(P)))
+    Its coordinates are those of the finite part, and then δ.
+    """
 
-    def project(self, cov: DiffuseFactors, H: Value) -> Value:
-        """What an infinite variance reaches has an infinite variance, and no covariances."""
-        reach = _times(cov, H)
-        vague = cov.w @ (reach * reach) > 0
+    name = "ud"
+    coordinates_first = True
+
+    size: int = 0
+    """The number of states."""
+    centred: bool = False
+    """Keep the state at its mean as far as is safe, for a model that is linearised about it."""
+    collapses: bool = True
+
+    def encode(self, P: Value) -> Encoded:
+        return _UD.encode(P)
+
+    def noise(self, Q: Value) -> Encoded:
+        return _UD.noise(Q)
+
+    def restate(self, cov: Encoded, links: Links) -> Encoded:
+        return cov
+
+    def pivots(self, cov: Augmented) -> Value:
+        return np.hstack([cov.finite.d, np.sum(cov.A, axis=0)])
+
+    def mean(self, cov: Augmented) -> Value:
+        return cov.A @ cov.known.solution.mean
+
+    def decode(self, cov: Augmented) -> Value:
+        return self.project(cov, np.eye(len(cov.A)))
+
+    def project(self, cov: Augmented, H: Value) -> Value:
+        """What an unseen direction reaches has an infinite variance, and no covariances."""
+        P = _UD.project(cov.finite, H)
+        seen, unseen = reach(cov.known, product(H, cov.A, cov.known.tolerance), np.diagonal(P))
+        vague = np.sum(np.abs(unseen), axis=1) > 0
         undefined = np.where(np.eye(len(H), dtype=bool), np.inf, np.nan)
-        return np.where(vague[:, None] | vague, undefined, super().project(cov, H))
+        return np.where(vague[:, None] | vague, undefined, symmetric(P + seen @ seen.T))
 
-    def predict(
-        self, cov: DiffuseFactors, F: Value, noise: Encoded = None, G: Value = None
-    ) -> DiffuseFactors:
-        W, d, w = _times(cov, F), cov.d, cov.w
-        if noise is not None:
-            W = np.vstack([W, noise.V if G is None else _times(noise, G)])
-            d, w = np.hstack([d, noise.d]), np.hstack([w, noise.w])
-        steps = peel(partial(_thornton, d, w), W[:, ::-1], W.shape[1])[1]
-        rows, d, w = zip(*steps, strict=True)
-        return DiffuseFactors(
-            upper_triangle(rows)[::-1, ::-1], np.stack(d[::-1]), np.stack(w[::-1])
-        )
+    def spread(self, cov: Augmented) -> Value:
+        """Functions are linear in what is undetermined, so any spread will show their slope."""
+        solution = cov.known.solution
+        vague = solution.unseen + (solution.variances * solution.terms > _WELL_CONDITIONED)
+        slopes = cov.A @ solution.W
+        sizes = np.where(vague > 0, reciprocal(np.sum(slopes * slopes, axis=0)), solution.variances)
+        return symmetric(_UD.decode(cov.finite) + (slopes * sizes) @ slopes.T)
+
+    def undetermined(self, cov: Augmented) -> Value:
+        """The directions in which nothing is known, as columns; the others are 0."""
+        return reach(cov.known, cov.A, _variances(cov.finite))[1]
+
+    def predict(self, cov: Encoded, F: Value, noise: Encoded = None, G: Value = None) -> Encoded:
+        if not isinstance(cov, Augmented):
+            return _UD.predict(cov, F, noise, G)
+        (n, d), known = cov.A.shape, cov.known
+        A = product(_without_false_turns(F), cov.A, known.tolerance)
+        A = np.where(np.abs(A) < _NEGLIGIBLE, 0.0, A)
+        after = Augmented(_UD.predict(cov.finite, F, noise, G), A, known)
+        if n == self.size + d:  # These are coordinates, on a smoother's way back.
+            return after
+        after = after._replace(known=known._replace(age=known.age + 1))
+        untouched = np.where(known.terms == 0, known.live, 0.0)
+        return branch(np.any(untouched > 0), lambda c: self._rebased(c, untouched), after)
+
+    def _rebased(self, cov: Augmented, untouched: Value) -> Augmented:
+        """Give the unknowns that no reading has touched a fresh basis. Through a long gap their
+        columns would all turn towards the slowest mode, and then leave the range of floats."""
+        d, known = len(untouched), cov.known
+        both = np.vstack([known.origin, cov.A])
+        both = regression.reduced(both, untouched, self.size, known.tolerance)
+        sizes = untouched * np.sum(np.abs(both[-self.size :]), axis=0)
+        small = (sizes > 0) & (sizes < 1 / _RANGE)
+        factors = np.where(small, _RANGE, np.where(sizes > _RANGE, 1 / _RANGE, 1.0))
+        known = known._replace(origin=both[:d], rescaled=known.rescaled + np.log(factors))
+        return Augmented(cov.finite, both[d:] * factors, known)
 
     def update(self, cov: Encoded, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
-        cov, dx, e, s, _ = one_at_a_time(partial(_bierman, exact=exact), cov, Y, H, R)
-        return Update(cov, dx, score(np.where(s < 0, 0.0, e), np.abs(s)), ())
+        """The first column of Y, and of the correction, is measured from the state as it is held,
+        which differs from its mean by `mean`."""
+        (m, n), (_, r, whiten) = H.shape, ldl(R, semidefinite=True)
+        Y, H, places = whiten @ Y, whiten @ H, np.arange(float(m))
+
+        def take(i: Value, carry: tuple[Augmented, Value, Score, Value]) -> Encoded:
+            (cov, dx, score, precision), here = carry, places == i
+            pick = np.where(here, 1.0, 0.0)
+            h, noise = pick @ H, pick @ r
+            cov, moved = self._collapsed_if_safe(cov, h, noise)
+            y = pick @ Y - h @ dx
+            y, first = np.hstack([y[0] - h @ moved, y[1:]]), dx[:, 0] + moved
+            innovation = y[0] - h @ self.mean(cov)
+            nis = innovation * innovation * reciprocal(self.project(cov, h[None])[0, 0] + noise)
+            step = self._scalar(cov, y[0], h, noise, exact)
+            dx = np.hstack([(first + step.dx)[:, None], dx[:, 1:] + step.K[:, None] * y[1:]])
+            score = Score(
+                score.nis + nis,
+                score.log_det + (step.cost - nis),
+                np.where(here, step.exact * 1.0, score.exact),
+                np.where(here, innovation, score.residual),
+            )
+            return step.cov, dx, score, np.minimum(precision, step.precision)
+
+        zero = np.float64(0)
+        start = (cov, np.zeros((n, Y.shape[1])), Score(zero, zero, *np.zeros((2, m))), zero + 1)
+        cov, dx, score, precision = fold(0.0, float(m), take, start)
+        if self.centred:
+            safe = cov.known.condition <= _WELL_CONDITIONED**2
+            moved = np.where(safe, self.mean(cov), 0.0)
+            dx = np.hstack([(dx[:, 0] + moved)[:, None], dx[:, 1:]])
+            cov = cov._replace(known=branch(safe, regression.centred, cov.known))
+        return Update(cov, dx, score._replace(exact=score.exact > 0), ((precision, 1.0),))
+
+    def _scalar(self, cov: Augmented, y: Value, h: Value, r: Value, exact: bool) -> _Reading:
+        """Given δ, this is an ordinary update; and its innovation is a reading of δ."""
+        step = _UD.update(cov.finite, np.ones((1, 1)), h[None], np.stack([r])[None], exact=exact)
+        K, weight, tolerance = step.dx[:, 0], step.score.nis, cov.known.tolerance
+        terms = np.abs(h) @ np.abs(cov.A)
+        e = cancelled(h @ cov.A, terms, tolerance)
+        A = cancelled(cov.A - K[:, None] * e, np.abs(cov.A), 8 * np.finfo(float).eps)
+        stalled = cov.known.stalled + np.any(h != 0)
+        zeros, informative = np.zeros(len(h)), np.any(e != 0)
+        taken = branch(
+            informative,
+            lambda _: regression.take(cov.known, A, e, terms, y, weight),
+            regression.Taken(cov.known._replace(stalled=stalled), A, zeros, zeros, y * y * weight),
+        )
+        ((value, magnitude),) = step.doubts
+        return _Reading(
+            Augmented(step.cov, taken.A, taken.regression),
+            K * y + taken.dx,
+            K + taken.K,
+            step.score.log_det + taken.cost,
+            step.score.exact[0] & ~informative,
+            np.where(magnitude > 0, value / magnitude, 1.0),
+        )
+
+    def _collapsed_if_safe(self, cov: Augmented, h: Value, r: Value) -> tuple[Augmented, Value]:
+        """Collapse before a reading, if that reading shows that it would cost few digits.
+
+        While some direction is unseen the next rows may yet see it, faintly; so that case waits.
+        """
+        known, solution, still = cov.known, cov.known.solution, (cov, np.zeros(len(h)))
+        if not self.collapses:
+            return still
+        terms = np.abs(h) @ np.abs(cov.A)
+        variance = solution.variances @ (terms @ np.abs(solution.W)) ** 2
+        rest = _UD.project(cov.finite, h[None])[0, 0] + r
+        sees_all = np.all((terms > 0) | (solution.variances == 0))
+        complete, waited = np.all(solution.unseen == 0), known.stalled >= 4 * len(terms) + 8
+        conditioned = known.condition <= np.where(complete, 1.0, 0.01) * _WELL_CONDITIONED
+        sound = (complete & sees_all) | ((complete | waited) & conditioned)
+        sharper = ~waited & (_SHARPER * variance < rest)
+        due = (variance > 0) & (sharper | (sound & (variance <= _WELL_CONDITIONED * rest)))
+        return branch(due, lambda both: _collapsed(both[0], ~sharper), still)
+
+    def basis(self, cov: Augmented) -> Value:
+        return np.hstack([_UD.basis(cov.finite), cov.A])
+
+    def coordinates(self, cov: Augmented) -> Augmented:
+        n, d = cov.A.shape
+        finite = UDFactors(np.eye(n + d), np.hstack([cov.finite.d, np.zeros(d)]))
+        return Augmented(finite, np.eye(n + d, d, -n) * cov.known.live, cov.known)
+
+    def pair(self, cov: Augmented) -> Augmented:
+        (n, d), (V, variances) = cov.A.shape, cov.finite
+        V = block_diagonal(np.eye(n + d), V) + np.eye(2 * n + d, k=-(n + d))
+        finite = UDFactors(V, np.hstack([np.zeros(n + d), variances]))
+        return Augmented(finite, np.vstack([self.coordinates(cov).A, cov.A]), cov.known)
+
+    def split(self, joint: Augmented) -> tuple[Augmented, Value, UDFactors]:
+        (V, variances), k = joint.finite, len(joint.A) - self.size
+        own = Augmented(UDFactors(V[k:, k:], variances[k:]), joint.A[k:], joint.known)
+        return own, np.hstack([V[k:, :k].T, joint.A[:k]]), UDFactors(V[:k, :k], variances[:k])

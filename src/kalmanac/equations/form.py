@@ -71,6 +71,18 @@ class Form(ABC):
         """``H P H'``."""
         return sandwich(H, self.decode(cov))
 
+    def mean(self, cov: Encoded) -> Value:
+        """The mean of the error, or None for a form that always leaves it at 0."""
+        return None
+
+    def spread(self, cov: Encoded) -> Value:
+        """A finite covariance, over which to linearise."""
+        return self.decode(cov)
+
+    def undetermined(self, cov: Encoded) -> Value:
+        """Columns that span what is wholly unknown, or None for a form that holds no such thing."""
+        return None
+
     def pivots(self, cov: Encoded) -> Value:
         """A few numbers that are all finite if the covariance is."""
         return np.diagonal(cov)

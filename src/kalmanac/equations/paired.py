@@ -38,15 +38,15 @@ class Paired(Form):
 
     def begin(self, cov: Encoded) -> Pair:
         """Start a link from this covariance of the inner form."""
-        return Pair(np.zeros(len(self.inner.basis(cov))), self.inner.pair(cov))
+        return Pair(np.zeros(self.inner.basis(cov).shape[1]), self.inner.pair(cov))
 
     def end(self, pair: Pair) -> tuple[Encoded, Link]:
         """The covariance as the inner form holds it, and the link back."""
         own, slope, rest = self.inner.split(pair.joint)
         return own, Link(pair.mean, slope, rest)
 
-    def _widened(self, H: Value) -> Value:
-        parts = [np.zeros(H.shape), H]
+    def _widened(self, cov: Pair, H: Value) -> Value:
+        parts = [np.zeros((len(H), len(cov.mean))), H]
         return np.hstack(parts if self.inner.coordinates_first else parts[::-1])
 
     def decode(self, cov: Pair) -> Value:
@@ -54,6 +54,15 @@ class Paired(Form):
 
     def project(self, cov: Pair, H: Value) -> Value:
         return self.inner.project(self.end(cov)[0], H)
+
+    def mean(self, cov: Pair) -> Value:
+        return self.inner.mean(self.end(cov)[0])
+
+    def spread(self, cov: Pair) -> Value:
+        return self.inner.spread(self.end(cov)[0])
+
+    def undetermined(self, cov: Pair) -> Value:
+        return self.inner.undetermined(self.end(cov)[0])
 
     def pivots(self, cov: Pair) -> Value:
         return self.inner.pivots(cov.joint)
@@ -65,9 +74,9 @@ class Paired(Form):
         return cov._replace(joint=self.inner.restate(cov.joint, np.tile(links, (2, 2))))
 
     def predict(self, cov: Pair, F: Value, noise: Encoded = None, G: Value = None) -> Pair:
-        parts = [np.eye(len(F)), F]
+        parts = [np.eye(len(cov.mean)), F]
         both = block_diagonal(*(parts if self.inner.coordinates_first else parts[::-1]))
-        into = self._widened((parts[0] if G is None else G).T).T
+        into = self._widened(cov, (np.eye(len(F)) if G is None else G).T).T
         return cov._replace(joint=self.inner.predict(cov.joint, both, noise, into))
 
     def prediction_doubts(self, before: Pair, F: Value, after: Pair) -> tuple[Cancellation, ...]:
@@ -77,7 +86,8 @@ class Paired(Form):
         return ()
 
     def update(self, cov: Pair, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
-        step, n = self.inner.update(cov.joint, Y, self._widened(H), R, exact=exact), len(cov.mean)
+        step = self.inner.update(cov.joint, Y, self._widened(cov, H), R, exact=exact)
+        n = len(cov.mean) if self.inner.coordinates_first else H.shape[1]
         halves = [step.dx[:n], step.dx[n:]]
         earlier, dx = halves if self.inner.coordinates_first else halves[::-1]
         return step._replace(cov=Pair(cov.mean + earlier[:, 0], step.cov), dx=dx)

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names, frozen
-from kalmanac.equations.diffuse import Diffuse
 from kalmanac.equations.form import Form
 from kalmanac.errors import InputError
 from kalmanac.estimation.batch import form_choice, passes
 from kalmanac.estimation.batch.continuation import future
 from kalmanac.estimation.batch.passes import READING_FIELDS, ROW_FIELDS, Job, Pass
+from kalmanac.estimation.binding.start import is_open, is_over
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Stamps
 
@@ -149,8 +149,8 @@ class Estimate(_Innovations):
         last, state = done.resume
         loglik = frozen(state.loglik.copy())
         # The exact start belongs to every form, unless it went on after it had done its job.
-        kept_on = isinstance(last, Diffuse) and not done.segments[-1].entry.w.any()
-        kept_on |= isinstance(last, Diffuse) and len(done.segments) == 1 and smoothed
+        kept_on = is_open(last) and is_over(done.segments[-1].entry, False)
+        kept_on |= is_open(last) and len(done.segments) == 1 and smoothed
         done.segments = [done.segments[-1]._replace(history=None)]
         vars(self).update(
             model=model,

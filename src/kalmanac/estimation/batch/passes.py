@@ -9,11 +9,11 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.engine import Kernel, Table, Value, tree_map
-from kalmanac.equations.diffuse import Diffuse
 from kalmanac.equations.form import Encoded, Factored, Form
 from kalmanac.equations.joseph import Joseph
-from kalmanac.equations.paired import Link
+from kalmanac.equations.paired import Link, Paired
 from kalmanac.estimation.batch.allocation import allocate
+from kalmanac.estimation.binding.start import begin, converted, in_coordinates, is_open, is_over
 from kalmanac.estimation.core import smoothing
 from kalmanac.estimation.core.driver import Outputs, RowTables, Saved, forward, load, store
 from kalmanac.estimation.core.smoothing import Past, Smoothed
@@ -27,8 +27,6 @@ READING_FIELDS = Outcome._fields
 
 # A kernel returns to Python this often, in seconds, for Ctrl-C and the progress bar.
 _PIECE = 0.1
-# The exact start hands over once no state is this nearly a combination of the others.
-_WELL_CONDITIONED = 1e-4
 
 
 class Resume(NamedTuple):
@@ -66,7 +64,7 @@ class Job:
             backend=None if brief and self.backend == "native" else self.backend,
             rows=rows,
             series=self.series,
-            lanes=self.model.is_linear,
+            lanes=self.model.is_linear and not any(map(_is_start, args)),
             single=self.single,
         )
 
@@ -86,6 +84,12 @@ class Job:
             if self.progress:
                 self.progress(end if start >= 0 and stop > 1 else T + end - 1, T)
             start = end
+
+
+def _is_start(argument: Any) -> bool:
+    """A diffuse start takes branches of its own in each series, so they cannot share lanes."""
+    form = argument.form if isinstance(argument, Past) else argument
+    return isinstance(form, Form) and is_open(form)
 
 
 def each_series(arrays: Any) -> Any:
@@ -132,7 +136,7 @@ class Pass:
 def _arrays(job: Job, fields: Iterable[str]) -> tuple[dict[str, Array], Any]:
     size, n, lead = job.system.space.size, job.system.space.dimension, (job.series, job.line.length)
     shapes: dict[str, tuple[int, ...]] = {"x": (size,), "P": (n, n), "std": (n,), "jump": (n,)}
-    shapes |= {"x_pred": (size,), "P_pred": (n, n)}
+    shapes |= {"x_pred": (size,), "P_pred": (n, n), "correction": (n,)}
     wanted: Any = {name: lead + shapes[name] for name in shapes if name in fields}, {}
     for name, rows in job.line.sensors.items():
         *count, m = rows.z.shape
@@ -144,17 +148,8 @@ def _arrays(job: Job, fields: Iterable[str]) -> tuple[dict[str, Array], Any]:
 def _start(job: Job, form: Form) -> Resume:
     if job.resume:
         return Resume(job.resume.form, tree_map(np.copy, job.resume.state))
-    form, cov = prior(job.model, form)
+    form, cov = begin(job.model, form)
     return Resume(form, job.spread(first_state(job.system, job.model.x0, cov)))
-
-
-def prior(model: Model, form: Form) -> tuple[Form, Encoded]:
-    """The form to start in, and P0 as it holds it."""
-    form = Diffuse() if model.diffuse else form
-    with np.errstate(all="ignore"):
-        cov = form.encode(model.P0)
-    unknown = np.array([float(name in model.diffuse) for name in model.error_states])
-    return form, cov._replace(w=unknown) if model.diffuse else cov
 
 
 def filtered(
@@ -168,6 +163,7 @@ def filtered(
     fields, T, n = set(fields), job.line.length, job.system.space.dimension
     if links:
         fields |= {"x", "P", *["jump"] * any(o.screen for o in job.system.observers.values())}
+        fields |= {"correction"} if job.system.space.wraps else set()
     running, state = _start(job, form)
     k = 1 if job.resume else 0
     done = Pass(*_arrays(job, fields), Saved(state, *job.spread((k, k))), [])
@@ -177,16 +173,15 @@ def filtered(
         return done.failed or (done.lost and not isinstance(form, Factored))
 
     while not done.segments or (k < T and not halt()):
-        starting = isinstance(running, Diffuse) and hand_over
-        if starting and determined(done.saved.state.cov, links or not isinstance(form, Factored)):
+        starting = is_open(running) and hand_over
+        if starting and is_over(done.saved.state.cov, links or not isinstance(form, Factored)):
             running, starting = form, False
             done.saved = _converted(job, form, done.saved)
         stop = min(T, max(_fewest_rows(job), k + 1 + k // 4)) if starting else T
         cov, history = done.saved.state.cov, None
         if links and isinstance(running, Factored):
-            example = (cov, Link(np.empty((1, n)), np.empty((1, n, n)), cov))
-            lead = (job.series, stop - k)
-            history = tree_map(lambda a, s=lead: allocate({"": s + a.shape[1:]})[""], example)
+            example, lead = _linked(running, cov), (job.series, stop - k)
+            history = tree_map(lambda a, s=lead: allocate({"": s + np.shape(a)})[""], example)
         done.segments.append(Segment(running, k, stop, history, tree_map(np.copy, cov)))
         out, span = Outputs(*_rows((done.rows, done.readings, history))), np.array([0.0, 0.0, k])
         args = (running, job.system, job.log, out, each_series(done.saved), span)
@@ -199,9 +194,9 @@ def filtered(
 
 
 def _fewest_rows(job: Job) -> int:
-    """The rows that a diffuse start will take if no value is missing."""
+    """The rows that a diffuse start will take if no value is missing, with one to confirm it."""
     components = sum(observer.space.size for observer in job.system.observers.values())
-    return -(-len(job.model.diffuse) // max(components, 1))
+    return len(job.model.diffuse) // max(components, 1) + 1
 
 
 def _work(job: Job, segment: Segment) -> int:
@@ -210,21 +205,15 @@ def _work(job: Job, segment: Segment) -> int:
     return (segment.stop - segment.start) * (1 + factored * job.system.space.dimension // 8)
 
 
-def determined(cov: Any, well_conditioned: bool) -> bool:
-    """Whether a diffuse start is over in every series, and if asked, fit to be held as P."""
-    variances = np.einsum("sji,sj->si", cov.V**2, cov.d)
-    return not cov.w.any() and bool(
-        not well_conditioned or (cov.d >= _WELL_CONDITIONED * variances).all()
-    )
-
-
-def finite(form: Form, cov: Any) -> Encoded:
-    """A covariance of the diffuse form that is now finite, as another form holds it."""
-    return form.predict(form.encode(np.diag(cov.d)), cov.V.T)
+def _linked(form: Factored, cov: Any) -> tuple[Encoded, Link]:
+    """A covariance and a link, for their shapes, from the arrays of a pass."""
+    paired = Paired(form)
+    with np.errstate(all="ignore"):
+        return paired.end(paired.begin(tree_map(lambda array: array[0], cov)))
 
 
 def _convert(form: Form, source: Any, target: Any) -> None:
-    store(target, finite(form, load(source)))
+    store(target, converted(form, load(source)))
 
 
 def _converted(job: Job, form: Form, saved: Saved) -> Saved:
@@ -248,14 +237,14 @@ def _hand_back(past: Past, entry: Any, later: Any, head: Past, last: Value, save
     """Take a smoothed row from the main form's coordinates to those of the diffuse start."""
     smoothed = load(later)
     error, P = smoothing.in_states(past.form, load(entry), smoothed)
-    inverse = np.linalg.inv(Diffuse().basis(head.cov(last)))
-    cov = Diffuse().encode(Joseph().project(P, inverse))
-    store(saved, Smoothed(inverse @ error, cov, smoothed.lost))
+    store(saved, Smoothed(*in_coordinates(head.form, head.cov(last), error, P), smoothed.lost))
 
 
-def _blank(job: Job, form: Form) -> Any:
+def _blank(job: Job, past: Past) -> Any:
+    """Arrays for a smoothed row."""
     n = job.system.space.dimension
-    return job.spread(Smoothed(np.zeros(n), form.encode(np.zeros((n, n))), 0.0))
+    cov = tree_map(lambda table: table.array[0, 0], past.history[0]) if past.history else np.eye(n)
+    return job.spread(smoothing.begun(past.form, cov))
 
 
 def smoothed(job: Job, form: Form, lag: int | None = None, point: int | None = None) -> Pass:
@@ -278,7 +267,7 @@ def _interval(job: Job, done: Pass) -> Array:
     for segment in reversed(done.segments):
         past, last = _past(job, done, segment), float(segment.stop - 1)
         if after is None or after.form != segment.form:
-            later, saved = saved, _blank(job, past.form)
+            later, saved = saved, _blank(job, past)
             if after is None:
                 job.kernel(_begin, past, last, each_series(saved), rows=1, brief=True)()
             else:
@@ -294,15 +283,16 @@ def _interval(job: Job, done: Pass) -> Array:
 
 
 def _moving(job: Job, done: Pass, lag: int | None, point: int | None) -> Array:
-    past, T, n = _past(job, done, done.segments[0]), job.line.length, job.system.space.dimension
-    arrays, blank = _arrays(job, ("x", "P"))[0], _blank(job, past.form)
+    past, T = _past(job, done, done.segments[0]), job.line.length
+    arrays, blank = _arrays(job, ("x", "P"))[0], _blank(job, past)
     lost: Array = blank.lost
     if point is None:
         span, first = np.array([0.0, 0.0, min(lag or 0, T), T - 1]), 0
         function, saved = smoothing.lagged, lost
     else:
         span, first = np.array([0.0, 0.0, point]), point
-        link = Link(blank.mean, job.spread(np.eye(n)), blank.cov)
+        n = blank.mean.shape[1]
+        link = job.spread(Link(np.zeros(n), np.eye(n), past.form.noise(np.zeros((n, n)))))
         function, saved = smoothing.fixed_point, (link, lost)  # type: ignore[assignment]
     args = (past, _rows(arrays), each_series(saved), span)
     job.run(job.kernel(function, *args, rows=T * (1 + (lag or 0))), span, first, T)

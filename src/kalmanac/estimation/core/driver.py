@@ -128,14 +128,20 @@ def forward(
             log.moves(k), lambda s: steps.predict(running, system, s, log.tick(k)), state
         )
         prior = running.restate(state.cov, system.links)
-        store_belief(out.rows, k, state.x, lambda: running.decode(prior), "_pred")
+        x = steps.estimate(running, system.space, state.x, prior)
+        store_belief(out.rows, k, x, lambda: running.decode(prior), "_pred")
+        if "correction" in out.rows:
+            state = state._replace(correction=np.zeros(system.space.dimension))
         for name in system.observers:
             state = log.each_reading(name, k, _taking(running, system, log, out, name, k), state)
         cov = running.restate(state.cov, system.links)
+        x = steps.estimate(running, system.space, state.x, cov)
         if isinstance(running, Paired):
-            cov, link = running.end(cov)
+            x, (cov, link) = state.x, running.end(cov)
             store(out.history, (cov, link), k - span[2])
-        store_belief(out.rows, k, state.x, lambda: form.decode(cov))
+        store_belief(out.rows, k, x, lambda: form.decode(cov))
+        if "correction" in out.rows:
+            out.rows["correction"][k], state = state.correction, state._replace(correction=None)
         if "jump" in out.rows:
             out.rows["jump"][k] = state.jump
         sound, alive = sound + (state.lost == 0), alive + (state.fault == 0)

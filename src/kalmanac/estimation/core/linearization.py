@@ -1,8 +1,11 @@
 """Every method reduces a function of the state to a value, a slope, and what the slope misses."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from kalmanac.engine import Value
+import numpy as np
+
+from kalmanac.engine import Value, branch, fold
 from kalmanac.equations.space import Space
 from kalmanac.equations.unscented import SigmaPoints, unscented
 from kalmanac.functions.preparation import Covariance, Function
@@ -42,6 +45,33 @@ def linearize(function: Function, at: Point, outputs: Space, *args: Value) -> Ta
         return Tangent(*unscented(call, at.x, P, spaces, at.spread, rolled=rolled, tangent=J))
     about = at.x if at.nominal is None else at.nominal
     return shifted(Tangent(*function.linearized(about, at.covariance, *args)), at, outputs)
+
+
+def first_bend(
+    local: Callable[[Point], tuple[Value, Value]], at: Point, directions: Value
+) -> Value:
+    """The first column of `directions` along which a model is not linear, or -1 if there is none.
+
+    ``local(point)`` gives its slope and its noise, which are compared at points far to each side.
+    """
+    P, places = at.covariance(), np.arange(float(directions.shape[1]))
+    at, sigma = at._replace(spread=None, covariance=lambda: P), np.sqrt(np.abs(np.diagonal(P)))
+    slope, noise = local(at)
+
+    def probe(i: Value, found: Value) -> Value:
+        j = np.floor(i / 2)
+        direction = directions @ np.where(places == j, 1.0, 0.0)
+        length = np.sum(np.abs(direction))
+
+        def compared(_: Value) -> Value:
+            far = np.where(i == 2 * j, 10.0, -1e6) * (1 + np.max(np.abs(at.x)))
+            other, more = local(at._replace(x=at.space.plus(at.x, direction * (far / length))))
+            alike = np.all(np.abs(other - slope) @ sigma <= 1e-3 * (np.abs(slope) @ sigma))
+            return np.where(alike & np.all(np.abs(more - noise) <= 1e-3 * np.abs(noise)), -1.0, j)
+
+        return branch((found < 0) & (length > 0), compared, found)
+
+    return fold(0.0, 2.0 * len(places), probe, np.float64(-1))
 
 
 def shifted(result: Tangent, at: Point, outputs: Space) -> Tangent:

@@ -45,14 +45,15 @@ class Past(NamedTuple):
 
     def unsmoothed(self, k: Value, lost: Value) -> Smoothed:
         """Row k, given nothing later."""
-        return begun(self.form, self.cov(k), self.system.space.dimension, lost)
+        return begun(self.form, self.cov(k), lost)
 
     def link(self, k: Value) -> tuple[Link, Any]:
         """From row k back to row k - 1, and the doubts of the covariance forms."""
         if self.history:
             offset, slope, noise = load(self.history[1], k - self.start)
             links = self.system.links
-            return Link(offset, np.where(links, slope, 0.0), self.form.restate(noise, links)), None
+            slope = np.where(links, slope, 0.0) if slope.shape == links.shape else slope
+            return Link(offset, slope, self.form.restate(noise, links)), None
         system, x, P, tick = self.system, self.filtered["x"], self.cov(k - 1), self.log.tick(k)
         if self.log.steps:
             tick = tick._replace(steps=self.log.steps[k])
@@ -60,7 +61,10 @@ class Past(NamedTuple):
         if "jump" in self.filtered:
             jump = np.where(self.log.moves(k), self.filtered["jump"][k - 1], 0.0)
             Q = Q + np.outer(jump, jump)
-        Y = np.hstack([system.space.minus(x[k], predicted)[:, None], np.eye(len(F))])
+        moved = system.space.minus(x[k], predicted)
+        if "correction" in self.filtered:  # The difference of two angles hides whole turns.
+            moved = np.where(system.space.wrapping, self.filtered["correction"][k], moved)
+        Y = np.hstack([moved[:, None], np.eye(len(F))])
         step = Joseph().update(P, Y, F, Q)
         return Link(step.dx[:, 0], step.dx[:, 1:], step.cov), step.doubts
 
@@ -85,9 +89,11 @@ class Past(NamedTuple):
         return self.system.space.plus(self.filtered["x"][k], error), P
 
 
-def begun(form: Form, cov: Encoded, n: int, lost: Value = 0.0) -> Smoothed:
+def begun(form: Form, cov: Encoded, lost: Value = 0.0) -> Smoothed:
     """A filtered row, in its own coordinates."""
-    return Smoothed(np.zeros(n), form.coordinates(cov) if isinstance(form, Factored) else cov, lost)
+    if not isinstance(form, Factored):
+        return Smoothed(np.zeros(len(cov)), cov, lost)
+    return Smoothed(np.zeros(form.basis(cov).shape[1]), form.coordinates(cov), lost)
 
 
 def follow(form: Form, link: Link, later: Smoothed) -> Smoothed:
@@ -100,8 +106,9 @@ def in_states(form: Form, filtered: Encoded, smoothed: Smoothed) -> tuple[Value,
     """The smoothed error and its covariance, from the coordinates of a filtered covariance."""
     if not isinstance(form, Factored):
         return smoothed.mean, smoothed.cov
-    basis = form.basis(filtered)
-    return basis @ smoothed.mean, form.project(smoothed.cov, basis)
+    basis, apart = form.basis(filtered), form.mean(smoothed.cov)
+    mean = smoothed.mean if apart is None else smoothed.mean + apart
+    return basis @ mean, form.project(smoothed.cov, basis)
 
 
 def interval(past: Past, out: dict[str, Table], saved: Smoothed, span: Value) -> None:

@@ -1,21 +1,19 @@
 """The two steps of every filter, for any form, motion and sensor. They hold no state."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from kalmanac.engine import Value, branch, choose, epsilon, fold, loop
-from kalmanac.equations.diffuse import Diffuse
 from kalmanac.equations.form import Cancellation, Encoded, Form, Links, Update
 from kalmanac.equations.linalg import sandwich
-from kalmanac.equations.paired import Paired
 from kalmanac.equations.space import Space
 from kalmanac.equations.transition import Transition, compose
 from kalmanac.equations.unscented import SigmaPoints
 from kalmanac.estimation.core import screening
-from kalmanac.estimation.core.linearization import Point
+from kalmanac.estimation.core.linearization import Point, first_bend
 from kalmanac.estimation.core.motions import Integrated, Motion, Move, StepFunction, StepInput
 from kalmanac.estimation.core.observers import BoundSensor, Expected, GivenGain, Reading
 from kalmanac.functions.preparation import Covariance
@@ -52,9 +50,11 @@ class Fault(IntEnum):
     SLOPE = 3
     NOISE = 4
     IMPOSSIBLE = 5
+    NO_PRIOR = 6
+    """Its fractional part is the diffuse state's number, over `PER_STATE`."""
 
 
-PER_SENSOR = 8
+PER_SENSOR, PER_STATE = 8, 4096
 
 
 class State(NamedTuple):
@@ -70,6 +70,8 @@ class State(NamedTuple):
     watches: dict[str, screening.GateState]
     jump: Value
     """After a lock-out, a move that the next prediction allows for; None without screens."""
+    correction: Value = None
+    """What readings have added to x since this was last set to 0; None unless it is wanted."""
 
 
 class Outcome(NamedTuple):
@@ -93,7 +95,13 @@ def first_state(system: System, x: Value, cov: Encoded) -> State:
     return State(x, cov, zero, zero, zero, watches, jump)
 
 
-def failing(state: State, condition: Value, code: int) -> State:
+def estimate(form: Form, space: Space, x: Value, cov: Encoded) -> Value:
+    """The mean of the state. A diffuse start holds some of it apart from x."""
+    apart = form.mean(cov)
+    return x if apart is None else space.plus(x, apart)
+
+
+def failing(state: State, condition: Value, code: Value) -> State:
     """Record a fault, unless there is an earlier one."""
     return state._replace(fault=np.where((state.fault == 0) & condition, code, state.fault))
 
@@ -112,6 +120,16 @@ def doubted(lost: Value, doubts: tuple[Cancellation, ...], tolerance: Value) -> 
 
 def _bad_noise(M: Value) -> Value:
     return ~np.all(np.diagonal(M) >= 0)
+
+
+def _needing_no_prior(
+    form: Form, state: State, at: Point, local: Callable[[Point], tuple[Value, Value]], code: int
+) -> State:
+    """Record a fault if a function is not linear in something of which nothing is known."""
+    if (unknown := form.undetermined(state.cov)) is None:
+        return state
+    j = branch(np.any(unknown != 0), lambda _: first_bend(local, at, unknown), np.float64(-1))
+    return failing(state, j >= 0, code + Fault.NO_PRIOR + j / PER_STATE)
 
 
 def move(system: System, x: Value, covariance: Covariance, tick: StepInput) -> Move:
@@ -135,9 +153,11 @@ def move(system: System, x: Value, covariance: Covariance, tick: StepInput) -> M
 def predict(form: Form, system: System, state: State, tick: StepInput) -> State:
     """Carry the state to the next row."""
     before = form.restate(state.cov, system.links)
-    x, F, Q = move(system, state.x, lambda: form.decode(before), tick)
+    x, F, Q = move(system, state.x, lambda: form.spread(before), tick)
     nonlinear = isinstance(system.motion, StepFunction | Integrated)
     if nonlinear:
+        at = Point(system.space, state.x, lambda: form.spread(before), None, tick.nominal)
+        state = _needing_no_prior(form, state, at, lambda at: system.motion(at, tick)[1:], 0)
         state = failing(state, not_finite(x), Fault.VALUE)
         state = failing(state, _bad_noise(Q) & ~not_finite(np.diagonal(F)), Fault.NOISE)
     if state.jump is not None:
@@ -236,10 +256,12 @@ def _expect(taking: _Taking, state: State, noise: Value) -> tuple[State, _Linear
     """The first stage: compare the reading with its prediction, as if it were to be believed."""
     (form, system, _, reading, present, fields), observer = taking, taking.observer
     cov = state.cov
-    at = Point(system.space, state.x, lambda: form.decode(cov), system.spread, reading.nominal)
+    at = Point(system.space, state.x, lambda: form.spread(cov), system.spread, reading.nominal)
     expected = observer.expect(at, reading, noise)
     linear = taking.masked(expected)
     if callable(observer.h) or callable(observer.R):
+        local = lambda at: taking.masked(observer.expect(at, reading))[1:]  # noqa: E731
+        state = _needing_no_prior(form, state, at, local, taking.code)
         state = failing(state, not_finite(linear.y), taking.code + Fault.VALUE)
         bad_noise = _bad_noise(linear.R) & callable(observer.R)
         state = failing(state, bad_noise, taking.code + Fault.NOISE)
@@ -251,15 +273,17 @@ def _expect(taking: _Taking, state: State, noise: Value) -> tuple[State, _Linear
         S = spread = form.project(cov, linear.H) + linear.R
     if "z_pred" in fields or "z_std" in fields:
         spread = form.project(cov, expected.H) + expected.R
-    diffuse = isinstance(form.inner if isinstance(form, Paired) else form, Diffuse)
-    known = present & (np.diagonal(S) < np.inf) if diffuse else present
+    y, z_pred, known = linear.y, expected.z, present
+    if (apart := form.mean(cov)) is not None:
+        y, z_pred = y - linear.H @ apart, z_pred + expected.H @ apart
+        known = present & (np.diagonal(S) < np.inf)
     outcome = Outcome(
-        innovation=np.where(known, linear.y, np.nan),
+        innovation=np.where(known, y, np.nan),
         S=np.where(present[:, None] & present, S, np.nan),
         K=None,
         nis=np.where(np.any(known), step.score.nis, np.nan),
         weight=np.float64(1),
-        z_pred=np.where(np.diagonal(spread) == np.inf, np.nan, expected.z),
+        z_pred=np.where(np.diagonal(spread) == np.inf, np.nan, z_pred),
         z_std=np.sqrt(np.maximum(np.diagonal(spread), 0.0)),
     )
     return state, linear, step, outcome
@@ -286,6 +310,12 @@ def _iterated(taking: _Taking, cov: Encoded, at: Point) -> _Linear:
     return loop(lambda c: np.logical_and(c[1], c[0] < MOST_ITERATIONS), again, start)[3]
 
 
+def _moved(form: Form, before: Encoded, step: Update) -> Value:
+    """How far an update moves the mean of the state."""
+    apart = form.mean(before)
+    return step.dx[:, 0] if apart is None else step.dx[:, 0] + (form.mean(step.cov) - apart)
+
+
 def _screen(
     taking: _Taking, state: State, linear: _Linear, step: Update, outcome: Outcome
 ) -> tuple[State, _Linear, Update, Outcome]:
@@ -297,7 +327,8 @@ def _screen(
     watch, locked = screening.watched(screen, watch, taking.reading.j, innovation, share, present)
     known = ~np.isnan(innovation)
     S = np.where(known[:, None] & known, outcome.S, 0.0)
-    jump = np.where(locked, screening.jump(step.dx[:, 0], linear.y, linear.H, S), state.jump)
+    y, dx = np.where(known, innovation, 0.0), _moved(taking.form, state.cov, step)
+    jump = np.where(locked, screening.jump(dx, y, linear.H, S), state.jump)
     state = state._replace(watches={**state.watches, name: watch}, jump=jump)
     if screen.robust is not None:  # Widen S until the reading lies on the limit.
         linear = linear._replace(R=linear.R + np.where(share > 0, 1 / share - 1, 0.0) * S)
@@ -326,6 +357,8 @@ def _correct(
     doubts = step.doubts + form.reading_doubts(state.cov, linear.H, linear.R)
     lost = doubted(state.lost, doubts, system.tolerance)
     taken = taken._replace(x=system.space.plus(state.x, dx), cov=cov, loglik=loglik, lost=lost)
+    if state.correction is not None:
+        taken = taken._replace(correction=state.correction + dx)
     K = np.where(present & (outcome.weight != 0), step.dx[:, 1:], 0.0) if "K" in fields else None
     return choose(outcome.weight == 0, state, taken), outcome._replace(K=K)
 
@@ -345,4 +378,14 @@ def _with_gain(
     rest = np.eye(n) - K @ H
     after = form.predict(cov, rest, form.noise(R), K)
     doubts = (*optimal.doubts[:1], *form.prediction_doubts(cov, rest, after))
-    return Update(after, np.hstack([(K @ y)[:, None], K]), optimal.score, doubts)
+    step = Update(after, np.hstack([(K @ y)[:, None], K]), optimal.score, doubts)
+    if gain.projection or form.mean(cov) is None:
+        return step
+    # In a diffuse start K may be huge, and I - K H all rounding. But to freeze a state is only to
+    # give back what the optimal update took from it, so long as that is finite.
+    frozen = np.eye(n)[list(gain.frozen)]
+    taken = form.project(cov, frozen) - form.project(optimal.cov, frozen)
+    after = form.predict(optimal.cov, np.eye(n), form.noise(taken), frozen.T)
+    dx = optimal.dx[:, 0] - (frozen @ _moved(form, cov, optimal)) @ frozen
+    given_back = Update(after, np.hstack([dx[:, None], K]), optimal.score, doubts)
+    return choose(not_finite(np.diagonal(taken)), step, given_back)

@@ -15,6 +15,7 @@ from kalmanac.errors import InputError
 from kalmanac.estimation.batch.jobs import check_model
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core.linearization import METHODS
+from kalmanac.estimation.core.steps import estimate
 from kalmanac.estimation.online.sequencer import Event, Sequencer
 from kalmanac.estimation.online.stepper import Stepper
 from kalmanac.model.model import Model
@@ -262,7 +263,9 @@ class Filter:
             return self._x.copy()
         machine = self._stepper.machine
         P = machine.covariance(self._stepper.model._space.dimension)
-        return self._shown(machine.memory.state.x, P)[0]
+        return self._shown(
+            estimate(machine.form, self._stepper.model._space, *machine.memory.state[:2]), P
+        )[0]
 
     @property
     def P(self) -> Array:

@@ -13,9 +13,9 @@ from kalmanac.equations.form import Factored, Form
 from kalmanac.equations.forms import FORMS
 from kalmanac.equations.paired import Paired
 from kalmanac.errors import InputError
-from kalmanac.estimation.batch import form_choice, passes
+from kalmanac.estimation.batch import form_choice
 from kalmanac.estimation.batch.jobs import backend_for
-from kalmanac.estimation.binding import faults
+from kalmanac.estimation.binding import faults, start
 from kalmanac.estimation.binding.parts import Parts, as_built, stack_length
 from kalmanac.estimation.binding.system import TOLERANCE, Options, singular
 from kalmanac.estimation.core import screening, smoothing
@@ -70,7 +70,7 @@ class Stepper:
         self.lengths = {name: stack_length(sensor) for name, sensor in sensors.items()}
         self.steps_length = stack_length(self.model.dynamics)
         self.warned = False
-        running, cov = passes.prior(self.model, self.form)
+        running, cov = start.begin(self.model, self.form)
         if lag is not None:
             assert isinstance(running, Factored)
             running = Paired(running)
@@ -187,11 +187,8 @@ class Stepper:
         machine = self.machine
         if isinstance(machine.form, Diffuse):
             state, row, elapsed = machine.memory
-            cov = tree_map(lambda part: part[None], state.cov)
-            if passes.determined(cov, not isinstance(self.form, Factored)):
-                with np.errstate(all="ignore"):
-                    state = state._replace(cov=passes.finite(self.form, state.cov))
-                self._enter(self.form, Memory(state, row, elapsed))
+            if over := start.hand_over(machine.form, self.form, state):
+                self._enter(self.form, Memory(over, row, elapsed))
 
     def explain(self, step: Step) -> None:
         """Raise or warn, for whatever the last step reported."""
@@ -223,7 +220,7 @@ class Stepper:
             raise InputError("This filter does not smooth. Make it with ka.Filter(model, lag=...).")
         with np.errstate(all="ignore"):
             x, (cov, link), form = state.x, paired.end(state.cov), paired.inner
-            smoothed = smoothing.begun(form, cov, self.model._space.dimension)
+            smoothed = smoothing.begun(form, cov)
             for earlier in reversed(self.trail if self.lag else ()):
                 smoothed = smoothing.follow(form, link, smoothed)
                 x, cov, link = earlier

@@ -20,6 +20,7 @@ from kalmanac.estimation.batch.jobs import prepare
 from kalmanac.estimation.batch.passes import Job, Pass, Progress
 from kalmanac.estimation.batch.whole_log import Observations
 from kalmanac.estimation.binding import faults
+from kalmanac.estimation.binding.start import begin
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core.driver import Saved
 from kalmanac.estimation.core.steps import first_state
@@ -140,7 +141,7 @@ def _solve(
     out, exact = _outputs(lead, bank), any(form_choice.exact(job.system) for job in jobs.values())
     for form in [FORMS["ud"]] if exact else [FORMS["joseph"], FORMS["ud"]]:
         states = tuple(
-            first_state(job.system, job.model.x0, passes.prior(job.model, form)[1])
+            first_state(job.system, job.model.x0, begin(job.model, form)[1])
             for job in jobs.values()
         )
         end: Carried = lead.spread(Carried(states, log_p, 0.0, 0.0, 0.0))
