@@ -18,6 +18,8 @@ def call(name, function):
     for place, p in enumerate(given):
         default = "" if p.default is p.empty else f"={p.default!r}"
         yield f"{name}({p.name}{default})" + f" at {place}" * (p.kind != p.KEYWORD_ONLY)
+        if p.kind == p.VAR_KEYWORD:  # No caller can tell how many arguments stand before **options.
+            yield from (f"{name}({p.name}) at {earlier}" for earlier in range(place))
 
 
 def members(name, kind):
