@@ -1,8 +1,8 @@
 """Tracing, derivatives and native code. This room knows nothing of Kalman filters."""
 
-from kalmanac.engine import arithmetic as _arithmetic  # noqa: F401  (It teaches tracers NumPy.)
+from kalmanac.engine.arithmetic import total
 from kalmanac.engine.capture import Captured, capture, parameter
-from kalmanac.engine.control import branch, choose, fold, loop
+from kalmanac.engine.control import branch, choose, fold, loop, seldom
 from kalmanac.engine.derivative import derivative, detached
 from kalmanac.engine.graph import epsilon
 from kalmanac.engine.kernel import Kernel, cores, trace
@@ -31,6 +31,8 @@ __all__ = [
     "parameter",
     "peel",
     "restated",
+    "seldom",
+    "total",
     "trace",
     "tree_map",
 ]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.engine import blocks
+from kalmanac.engine import blocks, vectors
 from kalmanac.engine.graph import SCALAR, Graph
 from kalmanac.engine.tracer import SPELLINGS, Tracer, Untraceable, Value, lift, wrap
 
@@ -92,6 +92,10 @@ def _joined(name: str, graph: Graph, parts: Any, *args: Any, **options: Any) -> 
 
 def _reduced(combine: np.ufunc, graph: Graph, a: Value, axis: int | None = None) -> Value:
     entries = np.ravel(a) if axis is None else np.moveaxis(a, axis, 0)
+    if graph.packed and combine is np.logical_or and axis is None:
+        return wrap(graph, vectors.any_of(graph, entries.ids.tolist()))
+    if graph.whole and combine is np.logical_or and axis is None and blocks.in_memory(entries.ids):
+        return total(np.abs(entries)) != 0
     start = [float(combine.identity)] if combine in (np.logical_or, np.logical_and) else []
     return reduce(combine, [*entries, *start] if len(entries) < 2 else entries)
 
@@ -109,6 +113,18 @@ def _sum(graph: Graph, a: Value, axis: int | None = None, keepdims: bool = False
     flat = terms.reshape(len(terms), int(np.prod(terms.shape[1:])))
     total = blocks.product(graph, np.ones((1, len(terms)), np.int64), flat)
     return wrap(graph, total.reshape(np.sum(a.ids, axis, keepdims=keepdims).shape))
+
+
+def total(terms: Value) -> Value:
+    """The sum of a vector, in whatever order is quickest."""
+    if not isinstance(terms, Tracer):
+        return np.sum(terms)
+    graph = terms.graph
+    rest = wrap(graph, blocks.total(graph, terms.ids))
+    while (graph.whole or graph.packed) and len(rest) > 2:  # By halves, for a shorter wait.
+        half = 1 << (len(rest) - 1).bit_length() - 1
+        rest = np.hstack([rest[: len(rest) - half] + rest[half:], rest[len(rest) - half : half]])
+    return np.sum(rest)
 
 
 def _cumsum(graph: Graph, a: Value, axis: int | None = None) -> Value:

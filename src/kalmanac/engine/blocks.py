@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanac.engine.graph import CELL, FLAGS, ONE, ZERO, Graph, Node
+from kalmanac.engine import vectors
+from kalmanac.engine.graph import CELL, ONE, ZERO, Graph, Node
 
 Ids = NDArray[np.int64]
 Shape = tuple[int, int]
@@ -27,7 +28,6 @@ _WORTH_IN_MEMORY = 8
 _SPARSE_SHARE, _SPARSE_MOST = 0.4, 400
 # A product of so few terms is taken as a sum of outer products, which fuse with what follows.
 _FEW_TERMS = 3
-_VECTOR_OPS = FLAGS | {"add", "sub", "mul", "div", "neg", "select", "fabs", "sqrt"}
 
 
 class View(NamedTuple):
@@ -36,6 +36,27 @@ class View(NamedTuple):
     first: int
     down: int
     across: int
+
+
+class Band(NamedTuple):
+    """The diagonals of a matrix that matter: ``low <= column - row <= high``. None is no limit."""
+
+    low: int | None = None
+    high: int | None = None
+
+    @classmethod
+    def of(cls, matters: NDArray[np.bool_]) -> "Band":
+        """The band around some entries. It has no edge that would save little."""
+        rows, columns = np.nonzero(matters)
+        low, high = ((columns - rows).min(), (columns - rows).max()) if len(rows) else (0, 0)
+        return cls(
+            int(low) if len(matters) + low > PAD else None,
+            int(high) if matters.shape[1] - high > PAD and len(matters) > PAD else None,
+        )
+
+    def transposed(self) -> "Band":
+        """That of the transposed matrix."""
+        return Band(*(None if edge is None else -edge for edge in (self.high, self.low)))
 
 
 def padded(columns: int) -> int:
@@ -110,24 +131,40 @@ def elementwise(graph: Graph, op: str, *operands: Ids) -> Ids:
         return np.array(graph.apply(op, *map(int, operands)))
     operands = np.broadcast_arrays(*operands)
     shape = operands[0].shape
-    if graph.whole and op in _VECTOR_OPS and _worth_a_loop(op, operands):
-        matrices = [as_matrix(operand) for operand in operands]
-        layout = next((v for v in map(_strides, matrices) if v and v.down and v.across), None)
-        turn = shape[-1] == 1 or bool(layout and layout.down == 1)
-        matrices = [M.T if turn else M for M in matrices]
-        views = [view(graph, M, (0, 1)) for M in matrices]
-        result = _block(graph, "map", matrices[0].shape, views, (op, *range(len(views))))
-        return (result.T if turn else result).reshape(shape)
+    if graph.packed and op in vectors.OPS and operands[0].size:
+        packed = vectors.elementwise(graph, op, [as_matrix(operand) for operand in operands])
+        if packed is not None:
+            return packed.reshape(shape)
+    if graph.whole and op in vectors.OPS:
+        work = _work(op, operands)
+        if work.ndim > 1 and WORTH_A_LOOP <= work.sum() <= work.size / 8 and op == "select":
+            # As in masking a diagonal matrix: a loop over all of it would forget the zeros.
+            result = np.where(operands[0] == ZERO, operands[2], operands[1])
+            result[work] = elementwise(graph, op, *(operand[work] for operand in operands))
+            return result
+        if _worth_a_loop(op, operands, int(work.sum())):
+            return _map(graph, op, [as_matrix(operand) for operand in operands]).reshape(shape)
     rows = list(zip(*(operand.ravel().tolist() for operand in operands), strict=True))
     results = {args: graph.apply(op, *args) for args in dict.fromkeys(rows)}
     return np.fromiter(map(results.get, rows), np.int64, len(rows)).reshape(shape)
 
 
-def _worth_a_loop(op: str, operands: tuple[Ids, ...]) -> bool:
+def _map(graph: Graph, op: str, matrices: list[Ids]) -> Ids:
+    layout = next((v for v in map(_strides, matrices) if v and v.down and v.across), None)
+    turn = matrices[0].shape[1] == 1 or bool(layout and layout.down == 1)
+    matrices = [M.T if turn else M for M in matrices]
+    views = [view(graph, M, (0, 1)) for M in matrices]
+    result = _block(graph, "map", matrices[0].shape, views, (op, *range(len(views))))
+    return result.T if turn else result
+
+
+def _worth_a_loop(op: str, operands: tuple[Ids, ...], work: int) -> bool:
     """Scalars have to be stored one by one for a loop, which also forgets where the zeros are."""
-    work, size = _work(op, operands), operands[0].size
+    size = operands[0].size
     if op == "mul" and work <= min(size / 8, _SPARSE_MOST):
         return False  # A product that follows would lose more by not seeing the zeros.
+    if op == "log":
+        return work >= vectors.FEWEST
     if any(map(in_memory, operands)):
         return work >= (_WORTH_IN_MEMORY if work == size else WORTH_A_LOOP)
     if work < WORTH_A_LOOP or work == size:
@@ -135,19 +172,26 @@ def _worth_a_loop(op: str, operands: tuple[Ids, ...]) -> bool:
     return work >= 2 * len({value for ids in operands for value in ids.ravel().tolist()})
 
 
-def _work(op: str, operands: tuple[Ids, ...]) -> int:
-    """How many entries would not fold away."""
+def _work(op: str, operands: tuple[Ids, ...]) -> NDArray[np.bool_]:
+    """The entries that would not fold away."""
     if op in ("add", "mul"):
-        return int(np.count_nonzero((operands[0] != ZERO) & (operands[1] != ZERO)))
+        return np.asarray((operands[0] != ZERO) & (operands[1] != ZERO))
     if op == "select":
-        return int(np.count_nonzero((operands[0] > ONE) & (operands[1] != operands[2])))
-    return int(np.count_nonzero(operands[-1 if op == "sub" else 0] != ZERO))
+        return np.asarray((operands[0] > ONE) & (operands[1] != operands[2]))
+    return np.asarray(operands[-1 if op == "sub" else 0] != ZERO)
 
 
 def product(graph: Graph, A: Ids, B: Ids) -> Ids:
     """The product of two matrices, with each sum taken in order."""
+    if graph.packed and (packed := vectors.product(graph, A, B)) is not None:
+        return packed
     enough = WORTH_A_LOOP if graph.whole and in_memory(A) and in_memory(B) else WORTH_A_PRODUCT
     if graph.whole and int((A != ZERO).sum(0) @ (B != ZERO).sum(1)) >= enough:
+        picks = (np.count_nonzero(B, axis=0) == 1) & (B.max(axis=0) == ONE)
+        if picks.sum() > len(picks) / 2:  # Columns of the identity only pick those of A.
+            result = A[:, B.argmax(axis=0)]
+            result[:, ~picks] = product(graph, A, B[:, ~picks])
+            return result
         if not _sparse(A) and (_sparse(B) or B.shape[1] == 1 < len(A)):
             return _whole_product(graph, B.T, A.T).T
         return _whole_product(graph, A, B)
@@ -171,8 +215,8 @@ def _whole_product(graph: Graph, A: Ids, B: Ids) -> Ids:
         return reduce(lambda total, term: elementwise(graph, "add", total, term), outers)
     shape = len(A), B.shape[1]
     if not _sparse(A):
-        right = view(graph, B)
-        return _block(graph, "product", shape, [view(graph, A, None), right], len(B))
+        right, bands = view(graph, B), (Band.of(A != ZERO), Band.of(B != ZERO))
+        return _block(graph, "product", shape, [view(graph, A, None), right], (len(B), *bands))
     rows, columns = np.nonzero(A)
     weights = A[rows, columns]
     used, among_used = np.unique(columns, return_inverse=True)
@@ -192,3 +236,13 @@ def running_sum(graph: Graph, A: Ids) -> Ids:
     for i in range(1, len(A)):
         sums[i] = elementwise(graph, "add", np.asarray(sums[i - 1]), np.asarray(A[i]))
     return sums
+
+
+def total(graph: Graph, terms: Ids) -> Ids:
+    """Fewer terms with the same sum, but for rounding: whole vectors are added first."""
+    width = PAD if graph.whole else vectors.WIDTH
+    count = len(terms) // width * width if graph.whole or graph.packed else 0
+    if count < 2 * width:
+        return terms
+    sums = product(graph, np.full((1, count // width), ONE), terms[:count].reshape(-1, width))
+    return np.concatenate([sums[0], terms[count:]])

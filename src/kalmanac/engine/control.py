@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from kalmanac.engine import blocks
+from kalmanac.engine import blocks, vectors
 from kalmanac.engine.blocks import Ids
 from kalmanac.engine.graph import CELL, RECORDING, Graph
 from kalmanac.engine.tracer import Tracer, Value, lift, wrap
@@ -39,6 +39,19 @@ def branch(condition: Value, body: Callable[[Carry], Carry], carry: Carry) -> Ca
     return body(carry) if condition else carry
 
 
+def seldom(condition: Value, compute: Callable[[], Carry], otherwise: Carry) -> Carry:
+    """``compute()`` if `condition` holds, at no cost if it does not. Series may differ in it."""
+    if not isinstance(condition, Tracer):
+        return compute() if condition else otherwise
+
+    def body(usual: Carry) -> Carry:
+        # Only unrolled code runs several series side by side, and enters if any of them must.
+        return compute() if graph.whole or graph.packed else choose(condition, compute(), usual)
+
+    graph = condition.graph
+    return _record(graph, lambda _: condition, body, otherwise, repeats=False, seldom=True)
+
+
 def choose(condition: Value, chosen: Carry, otherwise: Carry) -> Carry:
     """Select between two trees that have both been computed."""
     if not isinstance(condition, Tracer):
@@ -55,13 +68,26 @@ class _Variable:
         ids = np.empty(self.shape, np.int64)
         whole = graph.whole and ids.size >= blocks.WORTH_A_LOOP
         self.block = blocks.as_matrix(ids).shape if whole else None
-        count = 1 if whole else ids.size
-        self.nodes = [graph.pinned("variable", detail=self.block) for _ in range(count)]
+        self.packed = graph.packed and ids.ndim > 0 and ids.shape[-1] >= vectors.FEWEST
+        count = 1 if whole else len(vectors.chunks(ids)) if self.packed else ids.size
+        kind = "vector" if self.packed else self.block
+        self.nodes = [graph.pinned("variable", detail=kind) for _ in range(count)]
 
     def read(self) -> Value:
-        reads = [self.graph.pinned("read", node) for node in self.nodes]
+        graph = self.graph
+        reads = [graph.pinned("read", node) for node in self.nodes]
+        if self.packed:
+            pieces = zip(reads, vectors.chunks(np.empty(self.shape, np.int64)), strict=True)
+            reads = [i for read, piece in pieces for i in vectors.lanes_of(graph, read, len(piece))]
         ids = blocks.cells(reads[0], self.block) if self.block else np.array(reads, np.int64)
-        return wrap(self.graph, ids.reshape(self.shape))
+        return wrap(graph, ids.reshape(self.shape))
+
+    def write(self, ids: Ids) -> None:
+        values = ids.ravel().tolist()
+        if self.packed:
+            values = [vectors.pack(self.graph, piece) for piece in vectors.chunks(ids)]
+        for node, value in zip(self.nodes, values, strict=True):
+            self.graph.pinned("write", node, value)
 
 
 class _Copy(NamedTuple):
@@ -78,8 +104,7 @@ def _write(graph: Graph, variables: Any, values: Any) -> None:
     for variable, ids in pairs:
         assert ids.shape == variable.shape, f"a carry went from {variable.shape} to {ids.shape}"
         if not variable.block:
-            for node, value in zip(variable.nodes, ids.ravel().tolist(), strict=True):
-                graph.pinned("write", node, value)
+            variable.write(ids)
             continue
         source = blocks.view(graph, blocks.as_matrix(ids))
         made_by = graph.nodes[source.first >> CELL]
@@ -101,10 +126,11 @@ def _record(
     carry: Carry,
     *,
     repeats: bool,
+    seldom: bool = False,
 ) -> Carry:
     variables = tree_map(lambda value: _Variable(graph, value), carry)
     _write(graph, variables, carry)
-    with graph.nested(repeats=repeats):
+    with graph.nested(repeats=repeats, seldom=seldom):
         inside = tree_map(_Variable.read, variables)
         graph.pinned("proceed", int(lift(graph, test(inside))))
         _write(graph, variables, body(inside))

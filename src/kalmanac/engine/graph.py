@@ -41,11 +41,12 @@ SCALAR: dict[str, Callable[..., Any]] = {
     },
 }
 FLAGS = frozenset({"lt", "le", "eq", "and", "or", "not"})
+_STORES = ("store", "stores", "put")
 _COMMUTING = frozenset({"add", "mul", "eq", "and", "or"})
 
 
 class Node(NamedTuple):
-    """One operation. Beside those of `SCALAR` and of `blocks`, there are:
+    """One operation. Beside those of `SCALAR`, `blocks` and `vectors`, there are:
 
     ==========  ==============  =================================================================
     op          args            detail
@@ -76,6 +77,8 @@ class Scope:
 
     depth: int = 0
     repeats: bool = False
+    seldom: bool = False
+    """Whether it is rarely entered. Nothing is lifted out of such a scope."""
     body: list[int] = field(default_factory=list)
 
 
@@ -88,20 +91,30 @@ def owner(value: int) -> int:
     return value >> CELL or value
 
 
+def _scalar(op: str, args: tuple[int, ...]) -> Node:
+    return Node(op, args[::-1] if op in _COMMUTING and args[0] > args[1] else args)
+
+
 class Graph:
     """Nodes, folded and merged as they arrive, each in the outermost scope that can compute it."""
 
     def __init__(
-        self, *, whole: bool = False, limit: float = math.inf, epsilon: float = 2.0**-52
+        self,
+        *,
+        whole: bool = False,
+        packed: bool = False,
+        limit: float = math.inf,
+        epsilon: float = 2.0**-52,
     ) -> None:
-        self.whole, self.limit, self.epsilon = whole, limit, epsilon
+        """Arrays are unrolled into scalars, unless they stay `whole` or are `packed` in vectors."""
+        self.whole, self.packed, self.limit, self.epsilon = whole, packed, limit, epsilon
         self.nodes: list[Node] = []
         self.homes: list[Scope] = []
         self.constants: dict[int, np.float64] = {}
-        self.root = self.scope = Scope()
-        self._known: dict[Any, int] = {}
-        self.loops: dict[Any, Any] = {}
-        """The results of loops that depend on their arguments alone, so that repeats merge."""
+        self.root = self.scope = self._outermost = Scope()
+        self._numbers: dict[Any, int] = {}
+        self.memo: dict[Any, Any] = {}
+        """What has been recorded and depends on its arguments alone, so that repeats merge."""
         self.keeps_parameters = False
         self.constant(0.0)
         self.constant(1.0)
@@ -109,19 +122,20 @@ class Graph:
     def constant(self, number: float) -> int:
         """The value that is this number."""
         key = number if number == number else "nan"
-        if key not in self._known:
-            self._known[key] = self._add(Node("const", (), float(number)), self.root)
-            self.constants[self._known[key]] = np.float64(number)
-        return self._known[key]
+        if key not in self._numbers:
+            self._numbers[key] = self._add(Node("const", (), float(number)), self.root)
+            self.constants[self._numbers[key]] = np.float64(number)
+        return self._numbers[key]
 
     def apply(self, op: str, *args: int) -> int:
         """The result of a scalar operation. Only rewrites that round the same are made."""
         folded = self._fold(op, args)
-        if folded is not None:
-            return folded
-        if op in _COMMUTING and args[0] > args[1]:
-            args = args[::-1]
-        return self.pure(Node(op, args))
+        return self.pure(_scalar(op, args)) if folded is None else folded
+
+    def known(self, op: str, args: tuple[int, ...]) -> int | None:
+        """The result of a scalar operation, if that needs no new node."""
+        folded = self._fold(op, args)
+        return self.memo.get(_scalar(op, args)) if folded is None else folded
 
     def _fold(self, op: str, args: tuple[int, ...]) -> int | None:
         a, b, constants = args[0], args[-1], self.constants
@@ -143,14 +157,14 @@ class Graph:
 
     def pure(self, node: Node) -> int:
         """Add a node whose result depends on its arguments alone, unless it is already there."""
-        found = self._known.get(node)
+        found: int | None = self.memo.get(node)
         if found is None:
-            home = self.root
+            home = self._outermost
             for arg in node.args:
                 scope = self.homes[arg >> CELL or arg]
                 if scope.depth > home.depth:
                     home = scope
-            found = self._known[node] = self._add(node, home)
+            found = self.memo[node] = self._add(node, home)
         return found
 
     def pinned(self, op: str, *args: int, detail: Any = None) -> int:
@@ -167,19 +181,22 @@ class Graph:
         return index
 
     @contextmanager
-    def nested(self, *, repeats: bool) -> Iterator[None]:
+    def nested(self, *, repeats: bool, seldom: bool = False) -> Iterator[None]:
         """Record into a new scope, which then runs after whatever was lifted out of it."""
-        outer = self.scope
-        inner = self.scope = Scope(outer.depth + 1, repeats)
+        outer, outermost, known = self.scope, self._outermost, len(self.memo)
+        inner = self.scope = Scope(outer.depth + 1, repeats, seldom)
+        self._outermost = inner if seldom else outermost
         yield
-        self.scope = outer
+        while seldom and len(self.memo) > known:  # Later code cannot count on it having run.
+            self.memo.popitem()
+        self.scope, self._outermost = outer, outermost
         self.pinned("scope", detail=inner)
 
     @contextmanager
     def outermost_for(self, nodes: set[int]) -> Iterator[None]:
         """Record into the outermost scope that has all these nodes."""
-        inner = self.scope
-        self.scope = max((self.homes[node] for node in nodes), key=lambda scope: scope.depth)
+        inner, homes = self.scope, (self._outermost, *(self.homes[node] for node in nodes))
+        self.scope = max(homes, key=lambda scope: scope.depth)
         yield
         self.scope = inner
 
@@ -203,7 +220,7 @@ class Graph:
             elif op in ("scope", "proceed"):
                 also.setdefault(detail or self.homes[index], []).append(index)
         if wanted is None:
-            wanted = [i for i, node in enumerate(self.nodes) if node.op in ("store", "put")]
+            wanted = [i for i, node in enumerate(self.nodes) if node.op in _STORES]
         found, waiting = set(), list(wanted)
         while waiting:
             index = owner(waiting.pop())

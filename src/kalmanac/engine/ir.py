@@ -1,8 +1,10 @@
 """Writing LLVM IR as text: one function, and scalar operations on any vector width."""
 
+import copy
+import itertools
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 _INFIX = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -18,7 +20,14 @@ class Function:
         self.real, self.flag = self.vector(scalar), self.vector("i1")
         self._entry: list[str] = []
         self._lines: list[str] = []
-        self._names = 0
+        self._names = itertools.count(1)
+
+    def widened(self, width: int) -> "Function":
+        """The same text, for writing values of another width."""
+        twin = copy.copy(self)
+        twin.width = width
+        twin.real, twin.flag = twin.vector(self.scalar), twin.vector("i1")
+        return twin
 
     def vector(self, kind: str) -> str:
         """The type of `width` values of one kind."""
@@ -30,8 +39,7 @@ class Function:
 
     def name(self) -> str:
         """A fresh name for a value or a label."""
-        self._names += 1
-        return f"v{self._names}"
+        return f"v{next(self._names)}"
 
     def do(self, instruction: str) -> None:
         """Add an instruction that has no result."""
@@ -79,6 +87,17 @@ class Function:
             index, stride = self.let(f"sub i64 0, {index}"), -stride
         return self.let(f"getelementptr [{stride} x double], ptr {pointer}, i64 {index}")
 
+    def shifted(self, index: int | str, by: int) -> int | str:
+        """An i64 plus a number."""
+        return index + by if isinstance(index, int) else self.let(f"add nsw i64 {index}, {by}")
+
+    def extreme(self, kind: str, first: int | str, *others: int | str) -> int | str:
+        """The "min" or "max" of some i64."""
+        for other in others:
+            self.declarations.add(f"declare i64 @llvm.s{kind}.i64(i64, i64)")
+            first = self.let(f"call i64 @llvm.s{kind}.i64(i64 {first}, i64 {other})")
+        return first
+
     def load(self, pointer: str) -> str:
         """`width` neighbouring reals."""
         return self.let(f"load {self.real}, ptr {pointer}, align 8")
@@ -89,7 +108,10 @@ class Function:
 
     def splat(self, pointer: str) -> str:
         """One double from memory, in every lane."""
-        value = self.let(f"load double, ptr {pointer}")
+        return self.broadcast(self.let(f"load double, ptr {pointer}"))
+
+    def broadcast(self, value: str) -> str:
+        """One double, in every lane."""
         if self.width == 1:
             return value
         kind = self.vector("double")
@@ -102,6 +124,20 @@ class Function:
         mask = f"{self.vector('i32')} <{', '.join(f'i32 {lane}' for lane in lanes)}>"
         kind = self.vector("double")
         return self.let(f"shufflevector {kind} {a}, {kind} {b}, {mask}")
+
+    def resized(self, value: str, size: int, wanted: int) -> str:
+        """A vector of `size` doubles, cut short or filled up with its last one."""
+        lanes = ", ".join(f"i32 {min(lane, size - 1)}" for lane in range(wanted))
+        kind = f"<{size} x double>"
+        return self.let(f"shufflevector {kind} {value}, {kind} poison, <{wanted} x i32> <{lanes}>")
+
+    def any(self, flags: str, lanes: Iterable[int]) -> str:
+        """Whether a flag is set in any of these lanes."""
+        if self.width == 1:
+            return flags
+        kind, mask = f"i{self.width}", sum(1 << lane for lane in lanes)
+        bits = self.let(f"and {kind} {self.let(f'bitcast {self.flag} {flags} to {kind}')}, {mask}")
+        return self.let(f"icmp ne {kind} {bits}, 0")
 
     def transposed(self, rows: list[str]) -> list[str]:
         """The columns of `width` vectors of doubles: swap the corners of blocks of 1, 2, 4..."""
@@ -176,9 +212,15 @@ def _log(f: Function, x: str) -> str:
     biased = real(bitwise("or", bitwise("lshr", bits, 52), big))
     e = do("sub", biased, do("select", tiny, 2.0**52 + 1023 + 54, 2.0**52 + 1023))
     s = do("div", do("sub", m, 1), do("add", m, 1))
-    square, series = do("mul", s, s), f.constant(2 / 21)
-    for k in range(19, 0, -2):
-        series = do("add", do("mul", series, square), 2 / k)
+    # Pairs of terms, then pairs of those (Estrin), which takes half as long as Horner's rule.
+    power, terms = do("mul", s, s), [f.constant(2 / k) for k in range(1, 22, 2)]
+    first, *terms = terms
+    square = power
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [do("add", do("mul", b, power), a) for a, b in pairs] + terms[len(terms) // 2 * 2 :]
+        power = do("mul", power, power)
+    series = do("add", do("mul", terms[0], square), first)
     result = do("add", do("mul", e, math.log(2)), do("mul", s, series))
     beyond = do("select", do("eq", x, 0), -math.inf, do("select", do("lt", x, 0), math.nan, x))
     return do("select", do("and", do("lt", 0, x), do("lt", x, math.inf)), result, beyond)

@@ -14,14 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import jit, lowering
+from kalmanac.engine import jit, lowering, strategy
 from kalmanac.engine.graph import Graph, TooLarge
 from kalmanac.engine.shortcut import shortcut
 from kalmanac.engine.tables import Table, TracedTable
 from kalmanac.engine.trees import outline, tree_map
 
-# Sizes of graph, in nodes. LLVM takes about a second for 12,000.
-_UNROLLED_MOST, _WHOLE_MOST = 4_500, 20_000
 # NumPy takes this many rows in the time that a small kernel takes to compile.
 _ROWS_PER_COMPILE = 300
 _CACHE_SIZE = 256
@@ -76,21 +74,15 @@ def trace(function: Callable[..., None], args: Any, **options: Any) -> tuple[Gra
 
 
 def _compile(function: Callable[..., None], args: Any, lanes: bool, single: bool) -> Native:
-    try:
-        if single:
-            graph, tables = trace(function, args, epsilon=2.0**-23, limit=10 * _WHOLE_MOST)
-        else:
-            graph, tables = trace(function, args, limit=4 * _UNROLLED_MOST)
-            if len(graph.live()) > _UNROLLED_MOST:
-                raise TooLarge
-    except TooLarge:
-        if single:
-            raise
-        graph, tables = trace(function, args, whole=True, limit=3 * _WHOLE_MOST)
-        if len(graph.live()) > _WHOLE_MOST:
-            raise
+    tables: list[Table] = []
+
+    def record(**options: Any) -> Graph:
+        graph, tables[:] = trace(function, args, **options)
+        return graph
+
+    graph = strategy.cheapest(record, lanes=lanes, single=single)
     target = jit.processor()
-    count = target.width if lanes and not graph.whole else 1
+    count = target.width if lanes and not (graph.whole or graph.packed) else 1
     module = lowering.lower(graph, tables, lanes=count, width=target.width, single=single)
     address, engine = jit.machine_code(module.text, "kernel", target)
     call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import blocks, gathering, ir_blocks, planning
+from kalmanac.engine import blocks, gathering, ir_blocks, planning, vectors
 from kalmanac.engine.graph import CELL, FLAGS, SCALAR, Graph, Scope
 from kalmanac.engine.ir import Function, takes_flag
 from kalmanac.engine.tables import Table
@@ -38,9 +38,11 @@ class _Lowering:
         self.nodes = planning.fused(graph)
         self.shared: dict[int, int] = {}
         if graph.whole:
+            planning.narrow(self.nodes)
             planning.hasten(graph, self.nodes)
             self.shared = planning.shared(graph, self.nodes)
         self.f = Function(set(), lanes, "float" if single else "double")
+        self.wide = self.f.widened(vectors.WIDTH)
         self.values: dict[int, Any] = {}
         self.offsets: dict[int, int] = {}
         self.strides: dict[int, int] = {}
@@ -93,8 +95,12 @@ class _Lowering:
                 self.scope(detail, end)
                 f.do(f"br label %{top if detail.repeats else end}\n{end}:")
             elif op == "proceed":
-                flag, inside = self.first_lane(self.value(args[0], True), "i1"), f.name()
-                f.do(f"br i1 {flag}, label %{inside}, label %{way_out}\n{inside}:")
+                flags, inside = self.value(args[0], True), f.name()
+                flag = (
+                    f.any(flags, range(f.width)) if scope.seldom else self.first_lane(flags, "i1")
+                )
+                odds = ', !prof !{!"branch_weights", i32 1, i32 100}' * scope.seldom
+                f.do(f"br i1 {flag}, label %{inside}, label %{way_out}{odds}\n{inside}:")
             elif op in ir_blocks.WRITERS:
                 (rows, columns), *rest = detail
                 pointers = [self.allocate(index, detail[0]), *map(self.address, args)]
@@ -109,7 +115,22 @@ class _Lowering:
     def value(self, value: int, as_flag: bool = False) -> str:
         if value >> CELL:
             return self.f.typed(self.f.load(self.address(value)), False, as_flag)
-        return self.f.typed(self.values[value], self.nodes[value].op in FLAGS, as_flag)
+        return self.writer(value).typed(self.values[value], self.is_flag(value), as_flag)
+
+    def is_flag(self, value: int) -> bool:
+        op, _, detail = self.nodes[value]
+        return (detail if op == "vector" else op) in FLAGS or op == "any"
+
+    def writer(self, value: int) -> Function:
+        """The function, as it writes values as wide as this one."""
+        op, args, detail = self.nodes[value]
+        if op == "read":
+            return self.writer(args[0])
+        wide = op in ("vector", "splat", "shuffle", "loads") or (op, detail) == (
+            "variable",
+            "vector",
+        )
+        return self.wide if wide else self.f
 
     def first_lane(self, value: str, kind: str) -> str:
         f = self.f
@@ -121,17 +142,44 @@ class _Lowering:
                 float(np.float32(number)) if self.f.scalar == "float" else number
             )
 
-    def on_variable(self, index: int, shape: blocks.Shape | None) -> str:
-        return self.allocate(index, shape) if shape else self.f.variable(self.f.real)
+    def on_variable(self, index: int, kind: blocks.Shape | str | None) -> str:
+        if isinstance(kind, tuple):
+            return self.allocate(index, kind)
+        return self.f.variable(self.writer(index).real)
 
     def on_read(self, index: int, _: None, variable: int) -> str | None:
         if variable in self.offsets:
             self.offsets[index] = self.offsets[variable]
             return None
-        return self.f.load(self.values[variable])
+        return self.writer(variable).load(self.values[variable])
 
     def on_write(self, index: int, _: None, variable: int, value: int) -> None:
-        self.f.store(self.value(value), self.values[variable])
+        self.writer(variable).store(self.value(value), self.values[variable])
+
+    def on_vector(self, index: int, op: str, *args: int) -> str:
+        return self.wide.operate(op, [self.value(a, takes_flag(op, k)) for k, a in enumerate(args)])
+
+    def on_splat(self, index: int, _: None, value: int) -> str:
+        return self.wide.broadcast(self.value(value))
+
+    def on_shuffle(self, index: int, lanes: tuple[int, ...], a: int, b: int) -> str:
+        return self.wide.shuffled(self.value(a), self.value(b), list(lanes))
+
+    def on_lane(self, index: int, lane: int, vector: int) -> str:
+        return self.f.let(f"extractelement {self.wide.real} {self.value(vector)}, i32 {lane}")
+
+    def on_any(self, index: int, lanes: tuple[int, ...], vector: int) -> str:
+        return self.wide.any(self.value(vector, True), lanes)
+
+    def on_loads(self, index: int, detail: tuple[int, int], row: int) -> str:
+        f, (offset, count) = self.wide, detail
+        part = f.let(f"load <{count} x double>, ptr {f.at(self.values[row][0], offset)}, align 8")
+        return f.resized(part, count, f.width)
+
+    def on_stores(self, index: int, detail: tuple[int, int], row: int, vector: int) -> None:
+        f, (offset, count) = self.wide, detail
+        part = f.resized(self.value(vector), f.width, count)
+        f.do(f"store <{count} x double> {part}, ptr {f.at(self.values[row][0], offset)}, align 8")
 
     def on_row(self, index: int, number: int, k: int) -> list[str]:
         f = self.f

@@ -42,10 +42,10 @@ def peel(step: Step, carry: Any, count: int) -> tuple[Any, list[Any]]:
         length, key = min(left, max(_SHORTEST, -(-count // _LOOPS))), ids.tobytes()
         dense = any(blocks.in_memory(lift(graph, leaf)) for leaf in leaves(after))
         rolling |= dense and before + (len(graph.nodes) - before) * left > _ROOM
-        if (key, length) not in graph.loops and rolling and length >= _SHORTEST:
+        if (key, length) not in graph.memo and rolling and length >= _SHORTEST:
             with graph.outermost_for({owner(i) for i in np.unique(ids).tolist()}):
-                graph.loops[key, length] = _rolled(graph, step, carry, trial, length)
-        carry, more = graph.loops.get((key, length), (after, [result]))
+                graph.memo[key, length] = _rolled(graph, step, carry, trial, length)
+        carry, more = graph.memo.get((key, length), (after, [result]))
         results += more
     return carry, results
 

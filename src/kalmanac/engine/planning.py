@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.engine.blocks import Formula, cells, gathered, padded
+from kalmanac.engine.blocks import Band, Formula, cells, gathered, padded
 from kalmanac.engine.graph import CELL, SCALAR, ZERO, Graph, Node, Scope, owner
 
 # The live nodes of a graph, by their index.
@@ -51,6 +51,33 @@ def fused(graph: Graph) -> Nodes:
         firsts, all_steps = zip(*views, strict=True)
         nodes[index] = Node(op, firsts, (shape, all_steps, _substituted(detail[2], leaves)))
     return nodes
+
+
+def narrow(nodes: Nodes) -> None:
+    """Tell each map and product the band of its result that is read: half, if that is mirrored."""
+    read: dict[int, Any] = {}
+
+    def mark(values: Any) -> None:
+        for block in read.keys() & set(np.unique(values >> CELL).tolist()):
+            read[block][values[values >> CELL == block] % (1 << CELL)] = True
+
+    for index, (op, _, detail) in nodes.items():
+        if op in ("map", "product"):
+            read[index] = np.zeros(detail[0][0] * padded(detail[0][1]), bool)
+    for index, (op, args, detail) in sorted(nodes.items(), reverse=True):
+        if index in read:
+            wanted = read[index].reshape(detail[0][0], -1)[:, : detail[0][1]]
+            nodes[index] = Node(op, args, (*detail, Band.of(wanted)))
+        if op == "map":
+            rows, columns = np.nonzero(wanted)
+            for first, (down, across) in zip(args, detail[1], strict=True):
+                if first >> CELL in read:
+                    read[first >> CELL][first % (1 << CELL) + down * rows + across * columns] = True
+        elif op == "gather":
+            mark(gathered(detail).ravel())
+        else:
+            for arg in (arg for arg in args if arg >> CELL in read):
+                read[arg >> CELL][arg % (1 << CELL) if op in SCALAR else ...] = True
 
 
 def hasten(graph: Graph, nodes: Nodes) -> None:

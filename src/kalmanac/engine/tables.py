@@ -1,12 +1,13 @@
 """The arrays that a kernel reads and writes, one row at a time."""
 
 from collections.abc import Hashable
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanac.engine import blocks
+from kalmanac.engine import blocks, vectors
 from kalmanac.engine.graph import ONE, ZERO, Graph
 from kalmanac.engine.tracer import Value, lift, wrap
 
@@ -92,7 +93,17 @@ class TracedTable:
             return np.where(unknown, cells.reshape(self.shape), ids)
         offsets = np.flatnonzero(unknown).tolist()
         ids[unknown] = [self.graph.pinned("load", row, detail=offset) for offset in offsets]
+        for offset, piece in self._vectors(ids):
+            loaded = self.graph.pinned("loads", row, detail=(offset, len(piece)))
+            vectors.remember(self.graph, piece, loaded)
         return ids
+
+    def _vectors(self, ids: blocks.Ids) -> list[tuple[int, vectors.Lanes]]:
+        """The pieces of a row that move as vectors, each with its offset."""
+        if not (self.graph.packed and ids.ndim and ids.shape[-1] >= vectors.FEWEST):
+            return []
+        pieces = vectors.chunks(ids)
+        return list(zip(accumulate(map(len, pieces), initial=0), pieces, strict=False))
 
     def __getitem__(self, k: Value) -> Value:
         return wrap(self.graph, self._read(k) if self._value is None else self._value.copy())
@@ -104,6 +115,13 @@ class TracedTable:
             matrix = blocks.as_matrix(ids)
             first, down, _ = blocks.view(self.graph, matrix)
             self.graph.pinned("put", row, first, detail=(matrix.shape, down))
-        else:
-            for offset, item in enumerate(ids.ravel().tolist()):
-                self.graph.pinned("store", row, item, detail=offset)
+            return
+        loose = dict(enumerate(ids.ravel().tolist()))
+        for offset, piece in self._vectors(ids):
+            if vectors.are_lanes(self.graph, piece):
+                vector = vectors.pack(self.graph, piece)
+                self.graph.pinned("stores", row, vector, detail=(offset, len(piece)))
+                for place in range(offset, offset + len(piece)):
+                    del loose[place]
+        for offset, item in loose.items():
+            self.graph.pinned("store", row, item, detail=offset)

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from kalmanac.engine import blocks
+from kalmanac.engine import blocks, vectors
 from kalmanac.engine.blocks import Ids
 from kalmanac.engine.graph import Graph
 
@@ -175,7 +175,16 @@ def _call(graph: Graph, function: Any, args: Any, options: Any) -> Any:
 def restated(structure: Callable[[Value], Value], matrix: Value) -> Value:
     """Remind the graph of a structure (symmetry, zeros) that `matrix` is known to have.
 
-    Loops and tables forget it. It pays only where the matrix is unrolled.
+    Loops and tables forget it. Only scalars gain by all of it; vectors gain by the known entries.
     """
-    unrolled = isinstance(matrix, Tracer) and not blocks.in_memory(matrix.ids)
-    return structure(matrix) if unrolled else matrix
+    if not isinstance(matrix, Tracer) or blocks.in_memory(matrix.ids):
+        return matrix
+    graph, full = matrix.graph, structure(matrix)
+    if not graph.packed:
+        return full
+    ids = lift(graph, full)
+    ids = np.where(np.isin(ids, list(graph.constants)), ids, matrix.ids)
+    for own, now in zip(vectors.chunks(matrix.ids), vectors.chunks(ids), strict=True):
+        if own != now:
+            vectors.remember(graph, now, vectors.pack(graph, own))
+    return wrap(graph, ids)

@@ -13,20 +13,34 @@ from kalmanac.equations.linalg import ldl, pivot_doubt, reciprocal, symmetric
 class Gain(NamedTuple):
     """The optimal gain, and what was found on the way to it."""
 
-    K_transposed: Value
     HP: Value
+    whiten: Value
+    """``L⁻¹``, where ``S = L diag(s) L'``."""
+    cross: Value
+    """``L⁻¹ H P``: the covariance of the independent innovations with the error."""
+    weights: Value
+    """`cross` over s: their gains."""
     dx: Value
     score: Score
     doubt: Cancellation
+
+    def matrix(self) -> Value:
+        """K itself."""
+        return (self.whiten.T @ self.weights).T
+
+    def loss(self) -> Value:
+        """``K H P``."""
+        return self.cross.T @ self.weights
 
 
 def optimal_gain(P: Value, Y: Value, H: Value, R: Value) -> Gain:
     """``K = P H' S⁻¹``, through the factors of S."""
     HP = H @ P
     _, s, whiten = factors = ldl(HP @ H.T + R)
-    E, W = whiten @ Y, (whiten @ HP) * reciprocal(s)[:, None]
+    E, cross = whiten @ Y, whiten @ HP
+    W = cross * reciprocal(s)[:, None]
     doubt = pivot_doubt(factors, (H * H) @ np.diagonal(P) + np.diagonal(R))
-    return Gain(whiten.T @ W, HP, (E.T @ W).T, score(E[:, 0], s), doubt)
+    return Gain(HP, whiten, cross, W, (E.T @ W).T, score(E[:, 0], s), doubt)
 
 
 def subtracted(
@@ -49,5 +63,5 @@ class Conventional(Form):
 
     def update(self, cov: Value, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
         gain = optimal_gain(cov, Y, H, R)
-        P, doubt = subtracted(cov, gain.K_transposed.T @ gain.HP, H, np.diagonal(R), exact)
+        P, doubt = subtracted(cov, gain.loss(), H, np.diagonal(R), exact)
         return Update(P, gain.dx, gain.score, (gain.doubt, doubt))

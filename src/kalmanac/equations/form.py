@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanac.engine import Value, peel, restated
+from kalmanac.engine import Value, peel, restated, total
 from kalmanac.equations.linalg import ldl, reciprocal, sandwich, symmetric
 
 # A covariance as some form holds it: a matrix, or a tuple of its factors.
@@ -50,7 +50,8 @@ def narrowest(noise: Value) -> Value:
 def score(e: Value, s: Value) -> Score:
     """From the innovations of each component in turn, and their variances."""
     exact = s == 0
-    return Score(e @ (e * reciprocal(s)), np.sum(np.log(np.where(exact, 1.0, s))), exact, e)
+    nis, log_det = total(e * (e * reciprocal(s))), total(np.log(np.where(exact, 1.0, s)))
+    return Score(nis, log_det, exact, e)
 
 
 @dataclass(frozen=True)

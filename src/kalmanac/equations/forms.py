@@ -2,6 +2,7 @@
 
 from kalmanac.equations.conventional import Conventional
 from kalmanac.equations.form import Form
+from kalmanac.equations.guarded import Guarded
 from kalmanac.equations.information import Information
 from kalmanac.equations.joseph import Joseph
 from kalmanac.equations.sequential import Sequential
@@ -12,3 +13,5 @@ FORMS: dict[str, Form] = {
     form.name: form
     for form in (Conventional(), Joseph(), Sequential(), Information(), SquareRoot(), UD())
 }
+# What "auto" tries first.
+FASTEST = Guarded()

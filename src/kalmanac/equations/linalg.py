@@ -60,7 +60,7 @@ def ldl(A: Value, *, semidefinite: bool = False) -> Factors:
         *peel(eliminate, (np.hstack([A, np.eye(n)]), floors), n)[1], strict=True
     )
     inverse = [row[n - j - 1 : 2 * n - j - 1] for j, row in enumerate(rows)]
-    return Factors(upper_triangle(columns).T, np.stack(pivots), np.stack(inverse))
+    return Factors(upper_triangle(columns).T, np.stack(pivots), np.tril(np.stack(inverse)))
 
 
 def pivot_doubt(factors: Factors, diagonal: Value) -> tuple[Value, Value]:

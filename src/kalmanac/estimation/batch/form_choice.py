@@ -7,7 +7,7 @@ import numpy as np
 
 from kalmanac.boundary import checks
 from kalmanac.equations.form import Factored, Form
-from kalmanac.equations.forms import FORMS
+from kalmanac.equations.forms import FASTEST, FORMS
 from kalmanac.errors import InputError
 from kalmanac.estimation.batch import passes
 from kalmanac.estimation.batch.passes import Job, Pass
@@ -47,7 +47,7 @@ def solve(job: Job, name: str, run: Run, examine: Run) -> tuple[Job, Form, Pass]
     """
     check_form(name, job.model, exact(job.system))
     robust = FORMS["ud"]
-    form = FORMS.get(name) or (robust if exact(job.system) else FORMS["joseph"])
+    form = FORMS.get(name) or (robust if exact(job.system) else FASTEST)
     done = run(job, form)
     if not isinstance(form, Factored) and (done.lost or done.failed or exact(job.system)):
         row = int(min(done.saved.sound.min(), done.saved.alive.min()))

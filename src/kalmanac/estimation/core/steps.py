@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value, branch, choose, epsilon, fold, loop
+from kalmanac.engine import Value, branch, choose, epsilon, fold, loop, total
 from kalmanac.equations.form import Cancellation, Encoded, Form, Links, Update
 from kalmanac.equations.linalg import sandwich
 from kalmanac.equations.space import Space
@@ -108,7 +108,7 @@ def failing(state: State, condition: Value, code: Value) -> State:
 
 def not_finite(*parts: Value) -> Value:
     """Whether anything here is NaN or infinite."""
-    return ~np.isfinite(np.sum(np.hstack(parts)))
+    return ~np.isfinite(total(np.hstack(parts)))
 
 
 def doubted(lost: Value, doubts: tuple[Cancellation, ...], tolerance: Value) -> Value:
@@ -140,10 +140,9 @@ def move(system: System, x: Value, covariance: Covariance, tick: StepInput) -> M
 
     def further(_: Value, so_far: Move) -> Move:
         F, Q = (np.where(system.links, M, 0.0) for M in so_far[1:])
-        total = Transition(F, Q, None)
-        here = at._replace(x=so_far.x, covariance=lambda: sandwich(total.F, covariance()) + total.Q)
+        here = at._replace(x=so_far.x, covariance=lambda: sandwich(F, covariance()) + Q)
         step = system.motion(here, tick)
-        return Move(step.x, *compose(total, Transition(step.F, step.Q, None))[:2])
+        return Move(step.x, *compose(Transition(F, Q, None), Transition(step.F, step.Q, None))[:2])
 
     n = system.space.dimension
     x, F, Q = fold(0.0, tick.steps, further, Move(x, np.eye(n), np.zeros((n, n))))
@@ -346,7 +345,7 @@ def _correct(
     dx, (nis, log_det, exact, residual) = step.dx[:, 0], step.score
     # A component with no variance is fine if it repeats what is known, and impossible if not.
     clash = exact & (np.abs(residual) > epsilon() ** 0.6 * (np.abs(reading.z) + np.abs(linear.y)))
-    count = np.sum(np.where(present & ~exact, 1.0, 0.0))
+    count = total(np.where(present & ~exact, 1.0, 0.0))
     loglik = state.loglik - (nis + log_det + count * np.log(2 * np.pi)) / 2
     taken = failing(state, np.any(clash), taking.code + Fault.IMPOSSIBLE)
     taken = failing(taken, not_finite(loglik), taking.code + Fault.DIVERGED)
