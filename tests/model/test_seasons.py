@@ -29,7 +29,9 @@ def test_a_period_of_no_whole_rows_matches_statsmodels():
     seasons = [{"period": 7.3, "harmonics": 2}]
     peer = sm.tsa.UnobservedComponents(z, "llevel", freq_seasonal=seasons, use_exact_diffuse=True)
     theirs = peer.smooth([0.25, 0.1, 0.02])
-    model = structural(RandomWalk("level", q=0.1), Seasonal("cycle", period=7.3, harmonics=2, q=0.02))
+    model = structural(
+        RandomWalk("level", q=0.1), Seasonal("cycle", period=7.3, harmonics=2, q=0.02)
+    )
     est = ka.smooth(model, z, **NUMPY)
     assert est.loglik == pytest.approx(theirs.llf)
     assert_allclose(est.x[:, 1], theirs.freq_seasonal[0].smoothed, atol=1e-8)
@@ -41,7 +43,9 @@ def test_the_harmonic_of_two_steps_crosses_gaps_and_joins_other_dynamics():
     filled[t] = z
     gaps = ka.filter(structural(RandomWalk("level", q=1), season), z, t=t, **NUMPY)
     sensors = {"y": ka.Sensor(measures="level + season", sigma=0.5)}
-    rows = ka.filter(ka.Model(Linear(F=1, Q=1) + season, sensors, states=["level"]), filled, **NUMPY)
+    rows = ka.filter(
+        ka.Model(Linear(F=1, Q=1) + season, sensors, states=["level"]), filled, **NUMPY
+    )
     assert_allclose(gaps.x[-1], rows.x[-1], atol=1e-10)
     for base in (Linear(F=1, Q=1, period=0.5), ODE(dxdt=lambda x, u: -x, Qc=1)):
         with pytest.raises(ka.InputError, match="fewer harmonics"):

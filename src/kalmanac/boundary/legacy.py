@@ -36,7 +36,6 @@ _MOVED = {
     "engine.namespace": "functions.namespace",
     "estimation.batch:filter": "estimation.batch.whole_log:filter",
     "estimation.estimate": "estimation.batch.estimate",
-    "estimation.estimate:_restore": "estimation.batch.stored:upgraded",
     "estimation.imm_estimate": "estimation.switching.imm_estimate",
     "estimation.imm_modes:Layout": "estimation.switching.imm_modes:StateLayout",
     "estimation.online:Filter": "estimation.online.filter:Filter",

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from kalmanac.errors import InputError, warn
+from kalmanac.model.dynamics import traits
 
 if TYPE_CHECKING:
     from kalmanac.files.models.model_file import ModelFile
@@ -89,7 +90,7 @@ def _inputs(u: list[float], models: list["Model"]) -> list[float]:
     sizes = {input_size(model.dynamics, model.sensors) for model in models} - {None}
     if sizes - {len(u)}:
         raise InputError(f"--input gives {len(u)} inputs, but the model has {sizes.pop()}.")
-    if not sizes and all(m.is_linear and getattr(m.dynamics, "B", None) is None for m in models):
+    if not sizes and all(m.is_linear and traits(m.dynamics).B is None for m in models):
         raise InputError("The model has no input for --input to set. Give it B or D.")
     return u
 
@@ -117,15 +118,14 @@ def conditions(
 ) -> dict[str, Any]:
     """dt, u, params and schedule, as the studies take them."""
     from kalmanac.boundary import checks
-    from kalmanac.timeline import clock
 
-    periods = (getattr(model.dynamics, "period", None) for model in models)
+    periods = (traits(model.dynamics).period for model in models)
     dt = (
         next(filter(None, periods), None)
         if dt is None
         else checks.number("--dt", dt, positive=True)
     )
-    if dt is None and not all(clock.per_step(model.dynamics) for model in models):
+    if dt is None and not all(traits(model.dynamics).per_step for model in models):
         warn("Rows are taken to be one unit of time apart. Give --dt for another interval.")
         dt = 1.0
     for model in models if inputs is None else ():

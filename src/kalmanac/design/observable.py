@@ -10,7 +10,8 @@ from kalmanac.boundary.checks import Array, Flags
 from kalmanac.boundary.result import Result, deviations, listed
 from kalmanac.design import subspaces
 from kalmanac.design.system import StackedPath, constant_rates
-from kalmanac.estimation.batch.jobs import check_model
+from kalmanac.estimation.binding.binding import check_model
+from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 from kalmanac.timeline.imagined import ImaginedRows, Timetable
 
@@ -88,7 +89,7 @@ def observability(
     if model.is_linear:  # Its matrices are the same for any input and at any state.
         u = at = None
     length = ImaginedRows.length(model, steps, t=t, u=u, at=at, params=params, schedule=schedule)
-    varies = schedule is not None or getattr(model.dynamics, "functions_of_time", False)
+    varies = schedule is not None or traits(model.dynamics).of_time
     rates, states, endless = (
         constant_rates(model),
         model.error_states,

@@ -15,12 +15,13 @@ from kalmanac.equations import rotation
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError, warn
 from kalmanac.estimation.along_path import Path, along
-from kalmanac.estimation.batch.jobs import _NATIVE_MOST, bind, check_model
+from kalmanac.estimation.batch.jobs import _NATIVE_MOST, bind
+from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.parts import with_parts
 from kalmanac.estimation.binding.system import Options, traceable
 from kalmanac.estimation.simulation import blank_rows, simulate
 from kalmanac.model.assembly import diagonal
-from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear
+from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear, traits
 from kalmanac.model.model import Model
 from kalmanac.timeline.imagined import ImaginedRows, slices
 
@@ -110,7 +111,7 @@ class StackedPath:
         if model.is_linear:
             at = given["u"] = None
         T = max(ImaginedRows.length(model, None, at=at, **given) or 2, 2)
-        if getattr(model.dynamics, "functions_of_time", False):
+        if traits(model.dynamics).of_time:
             raise InputError(
                 "A constant gain needs a constant model. See ka.gain_table, or "
                 "model.dynamics.at(t)."

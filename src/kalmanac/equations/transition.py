@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value, loop
+from kalmanac.engine import Value, choose, loop, tree_map
 from kalmanac.equations.linalg import symmetric
 
 
@@ -20,6 +20,22 @@ def compose(first: Transition, then: Transition) -> Transition:
     """Two steps as one, with the input held."""
     B = None if first.B is None else then.F @ first.B + then.B
     return Transition(then.F @ first.F, symmetric(then.F @ first.Q @ then.F.T + then.Q), B)
+
+
+def repeated(step: Transition, count: Value, links: Value) -> Transition:
+    """A whole number of steps as one, by squaring. F and Q are zero outside `links`."""
+
+    def sparse(M: Transition) -> Transition:
+        return M._replace(F=np.where(links, M.F, 0.0), Q=np.where(links, M.Q, 0.0))
+
+    def halve(carry: tuple[Value, Transition, Transition]) -> tuple[Value, Transition, Transition]:
+        left, total, power = carry[0], sparse(carry[1]), sparse(carry[2])
+        half = np.floor(left / 2)
+        return half, choose(left > 2 * half, compose(total, power), total), compose(power, power)
+
+    total = loop(lambda carry: carry[0] > 0, halve, (count - 1, step, step))[1]
+    still = Transition(np.eye(len(step.F)), *tree_map(lambda M: np.zeros(M.shape), step[1:]))
+    return sparse(choose(count > 0, total, still))
 
 
 def doubled(step: Transition, change: Value) -> tuple[Transition, Value]:

@@ -9,20 +9,24 @@ from numpy.typing import ArrayLike
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, frozen
+from kalmanac.boundary.stamps import Stamps
 from kalmanac.engine import Table, Value, branch, fold, tree_map
 from kalmanac.equations.linalg import ldl
 from kalmanac.errors import InputError, NumericalError
 from kalmanac.estimation.batch.allocation import allocate
-from kalmanac.estimation.batch.jobs import bind, check_model
+from kalmanac.estimation.batch.jobs import bind
 from kalmanac.estimation.batch.passes import each_series
+from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core import steps as filter_steps
 from kalmanac.estimation.core.driver import RowTables
 from kalmanac.estimation.core.linearization import Point
 from kalmanac.estimation.core.steps import System
+from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
-from kalmanac.model.readings import Readings, Stamps
-from kalmanac.timeline.rows import Timeline, by_sensor, sizes, timeline
+from kalmanac.model.readings import Readings
+from kalmanac.timeline.merging import by_sensor, sizes, timeline
+from kalmanac.timeline.rows import Timeline
 
 
 def blank_rows(
@@ -36,7 +40,7 @@ def blank_rows(
     if dt is not None:
         t = np.arange(steps) * checks.number("dt", dt, positive=True)
     if t is None and any(sensor.delay for sensor in model.sensors.values()):
-        t = np.arange(steps) * (getattr(model.dynamics, "period", None) or 1.0)
+        t = np.arange(steps) * (traits(model.dynamics).period or 1.0)
     if t is not None and np.shape(t)[:1] != (steps,):
         raise InputError(f"t has shape {np.shape(t)}, but steps is {steps}. Give a time for each.")
     width = sum(sizes(model, by_sensor(model, params)))

@@ -14,7 +14,7 @@ from kalmanac.functions.preparation import prepared, try_out
 from kalmanac.model.consistency import input_size
 from kalmanac.model.dynamics import ODE, Nonlinear
 from kalmanac.model.model import Model
-from kalmanac.timeline.rows import check_inputs
+from kalmanac.timeline.merging import check_inputs
 
 _LONGEST = 64
 

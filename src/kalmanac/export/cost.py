@@ -16,7 +16,7 @@ from kalmanac.engine.c_routine import Operations
 from kalmanac.engine.graph import TooLarge
 from kalmanac.equations.forms import FORMS
 from kalmanac.errors import InputError, KalmanacError
-from kalmanac.estimation.batch.jobs import check_model
+from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.system import Options
 from kalmanac.export import textbook, wordlength
 from kalmanac.export.device import Device
@@ -25,7 +25,7 @@ from kalmanac.export.plan import Plan, planned
 from kalmanac.export.textbook import Textbook
 from kalmanac.export.wordlength import Wordlength
 from kalmanac.model.model import Model
-from kalmanac.timeline.rows import by_sensor
+from kalmanac.timeline.merging import by_sensor
 
 STEADY = "steady gain"
 # These keep an answer to a few seconds: nodes in one graph, and operations compiled in all.

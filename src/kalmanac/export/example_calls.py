@@ -6,11 +6,12 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.errors import NumericalError
-from kalmanac.estimation.binding.parts import stack_length, with_parts
+from kalmanac.estimation.binding.parts import with_parts
 from kalmanac.estimation.simulation import simulate
 from kalmanac.export.device import Device
 from kalmanac.export.plan import Plan
 from kalmanac.model.model import Model
+from kalmanac.model.record import stack_length
 
 
 class Script(NamedTuple):

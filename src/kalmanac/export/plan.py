@@ -14,16 +14,14 @@ from kalmanac.design.steady.steady_state import steady_state
 from kalmanac.design.studies.gains import GainTable
 from kalmanac.design.system import refuse_diffuse
 from kalmanac.errors import InputError, held_warnings, warn
-from kalmanac.estimation.batch.jobs import check_model
-from kalmanac.estimation.binding import system as systems
-from kalmanac.estimation.binding.parts import Parts, as_built, with_parts
+from kalmanac.estimation.binding.binding import Binding, bind, check_model
+from kalmanac.estimation.binding.parts import as_built, with_parts
 from kalmanac.estimation.binding.system import Options
-from kalmanac.estimation.core.linearization import METHODS
 from kalmanac.estimation.core.steps import System
 from kalmanac.export import arguments
-from kalmanac.model.dynamics import Continuous, Linear
+from kalmanac.model.dynamics import Continuous, Linear, traits
 from kalmanac.model.model import Model
-from kalmanac.timeline.rows import by_sensor, sizes
+from kalmanac.timeline.merging import by_sensor, sizes
 
 
 class Port(NamedTuple):
@@ -69,14 +67,14 @@ def planned(model: Model, options: Options, dt: Any, u: Any, params: Any) -> Pla
     """Check that a model can be C, and trace its functions."""
     check_model(model)
     refuse_diffuse(model, "C export")
-    checks.choice("method", options.method, METHODS)
     step = _step(model, dt, options.gain)
     with _refusing_the_untraceable():
         rows, given = arguments.inputs(model, u, step), by_sensor(model, params)
         ports = _ports(model, given)
         model = _completed(model, ports)
         options = replace(options, gain=_gain(model, options.gain, dt, ports))
-        parts = Parts(as_built(model), options, 0.0)
+        bind(model, options)
+        parts = bind(as_built(model), options)
         if parts.discretized_outside:
             raise InputError(
                 "A, Qc, B or L changes with time, so each step is discretised in Python, which C "
@@ -90,7 +88,7 @@ def _step(model: Model, dt: Any, gain: Any) -> float:
     """The usual step. The C takes any; this one is for the self-test."""
     given = None if dt is None else checks.number("dt", dt, positive=True)
     usual = 1.0 if isinstance(model.dynamics, Linear | Continuous) else 0.1
-    return getattr(model.dynamics, "period", None) or given or getattr(gain, "dt", None) or usual
+    return traits(model.dynamics).period or given or getattr(gain, "dt", None) or usual
 
 
 @contextmanager
@@ -126,8 +124,6 @@ def _completed(model: Model, ports: Mapping[str, Port]) -> Model:
 
 
 def _gain(model: Model, gain: Any, dt: Any, ports: Mapping[str, Port]) -> Any:
-    if gain is not None and any(sensor.C is not None for sensor in model.sensors.values()):
-        raise InputError("gain= cannot be combined with correlated noise C.")
     if (
         not isinstance(gain, str)
         or checks.choice("gain, if not a matrix or a design,", gain, ["steady", "projection"])
@@ -142,10 +138,8 @@ def _gain(model: Model, gain: Any, dt: Any, ports: Mapping[str, Port]) -> Any:
     return steady_state(model, dt=dt)
 
 
-def _system(parts: Parts, ports: Mapping[str, Port], dt: float, u: Array | None) -> System:
+def _system(parts: Binding, ports: Mapping[str, Port], dt: float, u: Array | None) -> System:
     moving, observers = parts.moving(dt, u), {}
     for name, port in ports.items():
         observers.update(parts.sensing(name, port.size, None, port.params).observers)
-    return moving._replace(
-        observers=observers, groups=systems.groups(parts.model, moving.motion, observers)
-    )
+    return parts.system(moving.motion, observers, whole=True)

@@ -14,10 +14,10 @@ from kalmanac.engine.c_routine import Routine, Values, record
 from kalmanac.engine.c_text import INDENT, Body
 from kalmanac.engine.graph import TooLarge
 from kalmanac.errors import InputError, warn
-from kalmanac.estimation.binding.parts import stack_length
 from kalmanac.export import names, selftest
 from kalmanac.export.device import Device, Status
-from kalmanac.timeline import clock
+from kalmanac.model.dynamics import traits
+from kalmanac.model.record import stack_length
 
 # Of one function, before dead ones drop. Beyond it, the code would run to megabytes.
 _MOST_NODES = 600_000
@@ -142,8 +142,8 @@ def _description(device: Device, name: str) -> dict[str, Any]:
         "errors": _indices(model.error_states),
         "auxiliary": [i in model._space.auxiliary for i in range(model._space.size)],
         "inputs": np.size(device.arguments().get("u", ())),
-        "period": getattr(model.dynamics, "period", None),
-        "per_step": clock.per_step(model.dynamics),
+        "period": traits(model.dynamics).period,
+        "per_step": traits(model.dynamics).per_step,
         "last_row": stack_length(model.dynamics, *model.sensors.values()),
         "fields": {key: np.shape(value) for key, value in device.start.items()},
         "updates": updates,

@@ -10,7 +10,7 @@ from kalmanac.boundary.checks import Array, Names
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError
 from kalmanac.model.block import Sum
-from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Linear, Nonlinear
+from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Linear, Nonlinear, traits
 from kalmanac.model.sensor import Sensor
 
 
@@ -116,7 +116,7 @@ def check_shapes(
 
 def input_size(dynamics: Dynamics | None, sensors: Mapping[str, Sensor]) -> int | None:
     """The length of u, if a matrix tells it."""
-    matrices = [getattr(dynamics, "B", None), *(sensor.D for sensor in sensors.values())]
+    matrices = [dynamics and traits(dynamics).B, *(sensor.D for sensor in sensors.values())]
     return next((M.shape[-1] for M in matrices if isinstance(M, np.ndarray)), None)
 
 

@@ -12,7 +12,7 @@ from kalmanac.equations import transition
 from kalmanac.equations.linalg import sandwich
 from kalmanac.equations.transition import Series, Transition
 from kalmanac.errors import InputError, NumericalError
-from kalmanac.model.dynamics import Continuous, OfTime
+from kalmanac.model.dynamics import Continuous, OfTime, traits
 
 METHODS = ("van_loan", "series", "first_order", "trapezoid")
 # Within its reach the series of Q gains a factor of 2 k at the k-th term: 15 give all the digits.
@@ -70,12 +70,12 @@ def discretize(
 
 def one_step(dynamics: Continuous, t: float, dt: float, method: str = "series") -> Transition:
     """The step from t to t + dt."""
-    now = dynamics.at(t) if dynamics._functions_of_time else dynamics
+    now = dynamics.at(t) if traits(dynamics).of_time else dynamics
     A, W, B = rates = rates_of(now)
     with np.errstate(all="ignore"):
         if method == "first_order":
             step = Transition(np.eye(len(A)) + A * dt, W * dt, None if B is None else B * dt)
-        elif dynamics._functions_of_time:
+        elif traits(dynamics).of_time:
             step = _integrated(dynamics, t, dt)
         elif method == "series":
             step = transition.any_step(series(rates, dt), np.float64(dt), pattern(rates))

@@ -1,15 +1,44 @@
 """How the state moves between readings."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
-from kalmanac.model.record import Record
+from kalmanac.model.record import Record, stack_length
 
 OfTime = Callable[[float], ArrayLike]
+
+
+class Traits(NamedTuple):
+    """What a kind of dynamics is like. Each kind states its own; see `traits`."""
+
+    system: Any
+    """F, A, or the function."""
+    noise: Any
+    """Q or Qc."""
+    coupling: Any = None
+    """G or L."""
+    B: Any = None
+    period: float | None = None
+    linear: bool = False
+    continuous: bool = False
+    of_time: bool = False
+    """Whether some matrix is a function of time."""
+    stack_length: int | None = None
+    """The entries that every matrix with a time axis has."""
+
+    @property
+    def per_step(self) -> bool:
+        """Whether each step adds the same noise, whatever its length."""
+        return not (self.continuous or callable(self.noise))
+
+    @property
+    def noise_key(self) -> str:
+        """The name of the argument that `noise` is."""
+        return "Qc" if self.continuous else "Q"
 
 
 def _period(period: float | None) -> float | None:
@@ -56,6 +85,9 @@ class Linear(Record):
         B = None if B is None else checks.matrix("B", B, n)
         self._keep({"F": F, "Q": Q, "B": B, "G": G, "period": _period(period)})
 
+    def _traits(self) -> Traits:
+        return Traits(self.F, self.Q, self.G, self.B, self.period, linear=True)
+
 
 class Continuous(Record):
     """Linear motion in continuous time: ``dx/dt = A x + B u + L w``, discretised exactly.
@@ -98,10 +130,9 @@ class Continuous(Record):
             Qc = checks.covariance("Qc", Qc, r)
         self._keep({"A": A, "Qc": Qc, "B": B, "L": L})
 
-    @property
-    def _functions_of_time(self) -> bool:
-        """Whether any matrix is a function of time."""
-        return any(map(callable, self._given.values()))
+    def _traits(self) -> Traits:
+        of_time = any(map(callable, self._given.values()))
+        return Traits(self.A, self.Qc, self.L, self.B, None, True, True, of_time)
 
     def at(self, t: float) -> "Continuous":
         """The constant dynamics that hold at time `t`."""
@@ -135,6 +166,9 @@ class Nonlinear(Record):
         f = checks.function("f", f, "f(x, u, dt)")
         Q = Q if callable(Q) else checks.covariance("Q", Q)
         self._keep({"f": f, "Q": Q, "period": _period(period)})
+
+    def _traits(self) -> Traits:
+        return Traits(self.f, self.Q, period=self.period)
 
 
 class ODE(Record):
@@ -170,5 +204,13 @@ class ODE(Record):
             Qc = checks.covariance("Qc", Qc, r, varying=False)
         self._keep({"dxdt": dxdt, "Qc": Qc, "L": L})
 
+    def _traits(self) -> Traits:
+        return Traits(self.dxdt, self.Qc, self.L, continuous=True)
+
 
 Dynamics = Linear | Continuous | Nonlinear | ODE
+
+
+def traits(dynamics: Dynamics) -> Traits:
+    """What these dynamics are like. It is a function because an attribute is public for good."""
+    return dynamics._traits()._replace(stack_length=stack_length(dynamics))

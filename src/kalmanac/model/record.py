@@ -51,6 +51,14 @@ def arguments_of(record: Record) -> Mapping[str, Any]:
     return record._given
 
 
+def stack_length(*records: Record) -> int | None:
+    """The entries that every matrix with a time axis has; None if there is no such matrix."""
+    matrices = (M for record in records for M in record._given.values())
+    return min(
+        (len(M) for M in matrices if isinstance(M, np.ndarray) and M.ndim == 3), default=None
+    )
+
+
 def brief(value: Any) -> str:
     """A one-line view of a value: small arrays in full, large ones by their shape."""
     if isinstance(value, np.ndarray):

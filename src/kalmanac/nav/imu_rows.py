@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
+from kalmanac.boundary.stamps import Stamps, stamps
 from kalmanac.errors import InputError, warn
-from kalmanac.model.readings import Stamps, stamps
 
 
 class ImuRows(NamedTuple):

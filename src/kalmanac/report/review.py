@@ -23,6 +23,7 @@ from kalmanac.design.system import refuse_diffuse
 from kalmanac.errors import KalmanacError, NumericalError, held_warnings, warn
 from kalmanac.export.cost import cost
 from kalmanac.figures import Panel
+from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 from kalmanac.timeline.imagined import ImaginedRows
 
@@ -144,7 +145,7 @@ class Review:
 
     def _observability(self, title: str) -> Topic:
         design, given = self.design, self._own()
-        timeless = not getattr(design.dynamics, "functions_of_time", False)
+        timeless = not traits(design.dynamics).of_time
         constant = design.is_linear and timeless and not given["schedule"]
         found = observability(design, None if constant else len(self.rows), **given)
         text = [found.summary, *found.descriptions, *found.notes]

@@ -1,21 +1,143 @@
-"""Stamps: their order, their common type, and the steps between them, with no digit lost."""
+"""All arithmetic on stamps, in a batch and online, with no digit lost."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kalmanac.boundary.checks import Array
+from kalmanac.boundary.stamps import Stamps, seconds
 from kalmanac.errors import InputError, warn
-from kalmanac.model.dynamics import Dynamics, Linear, Nonlinear
-from kalmanac.model.readings import Stamps
+from kalmanac.model.dynamics import Traits, traits
+from kalmanac.model.model import Model
 
 # A stamp may lie this share of a period off its grid, as stamps printed with few digits do.
 _OFF_GRID = 2e-3
 # Steps that differ by less than this share differ only by the rounding of their stamps.
 _EQUAL = 1e-11
-MOST_STEPS = 10_000_000
+# Stamps this share of a step apart are one instant, reached by different sums.
+_SAME_INSTANT = 1e-9
+# Past this, a float cannot hold a whole stamp and a fraction beside it.
+_LARGE = 2**45
+# The periods in one gap, and those that a function may have to step through in all the gaps.
+MOST_STEPS, _MOST_CALLS = 10_000_000, 1_000_000_000
+_CHECK_UNITS = "Check that t and period are in the same unit."
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How a model counts time. `origin` is the log's first stamp."""
+
+    dynamics: Traits
+    origin: Any = None
+
+    @classmethod
+    def of(cls, model: Model, origin: Any = None) -> "Clock":
+        """The clock of a model."""
+        return cls(traits(model.dynamics), origin)
+
+    def elapsed(self, difference: Any) -> Any:
+        """A difference of stamps as floats, in the model's unit: seconds, if they are dates."""
+        return seconds(difference)
+
+    def later(self, t: Any, amount: Any) -> Any:
+        """Stamps moved on by a number of units; whole numbers stay whole where they can."""
+        t, amount = np.asarray(t), np.asarray(amount)
+        if t.dtype.kind == "M":
+            return t + np.rint(amount * 1e9).astype("timedelta64[ns]")
+        whole = t.dtype.kind == "i" and (amount == np.rint(amount)).all()
+        return t + (amount.astype(np.int64) if whole else amount)
+
+    def between(self, start: Any, end: Any) -> float:
+        """The time from one stamp to another."""
+        if type(start) is type(end) is np.float64:
+            return float(end - start)
+        (first, last), _ = self.common([(np.array([start]), 0), (np.array([end]), 0)])
+        return float(self.elapsed(last - first)[0])
+
+    def time(self, t: Stamps) -> Array:
+        """What a matrix that is a function of time is given. Dates count from the origin."""
+        return np.asarray(self.elapsed(t - self.origin)) if t.dtype.kind == "M" else t
+
+    def common(self, clocks: Sequence[tuple[Stamps | None, float]]) -> tuple[list[Any], int]:
+        """Take the delay off each set of stamps, and give them all one type.
+
+        Large whole numbers that must become floats are first counted from a nearby stamp, which
+        is returned too; else that is 0.
+        """
+        used = [(t, delay) for t, delay in clocks if t is not None and len(t)]
+        if len({t.dtype.kind == "M" for t, _ in used}) > 1:
+            raise InputError("Some stamps are dates and others are numbers. Give them all one way.")
+        large = [t[0] for t, _ in used if t.dtype.kind == "i" and abs(t[0]) > _LARGE]
+        whole = all(t.dtype.kind == "i" and delay == round(delay) for t, delay in used)
+        shift = int(float(large[0])) if large and not whole else 0
+        moved = [t if t is None or not shift else t - shift for t, _ in clocks]
+        pairs = zip(moved, clocks, strict=True)
+        moved = [t if t is None or not delay else self.later(t, -delay) for t, (_, delay) in pairs]
+        kind = np.result_type(*(t for t in moved if t is not None and len(t))) if used else float
+        return [None if t is None else t.astype(kind, copy=False) for t in moved], shift
+
+    def require_period(self) -> None:
+        """Without a period, adding a sensor would add steps, and so change the process noise."""
+        if self.dynamics.per_step and self.dynamics.period is None:
+            raise InputError(
+                "These dynamics move in fixed steps, so with readings on their own clocks they "
+                "need period=, the time of one step. Or describe the motion in continuous time."
+            )
+
+    def check_gap(self, count: float, gap: str) -> None:
+        """Refuse a gap of too many periods."""
+        if count > MOST_STEPS:
+            raise InputError(
+                f"{gap} is {count:.3g} periods long; the limit is {MOST_STEPS:,}. {_CHECK_UNITS}"
+            )
+
+    def check_even(self, shortest: float, longest: float) -> None:
+        """Warn where steps of different lengths all get the same F."""
+        own = self.dynamics
+        if own.linear and own.per_step and np.ndim(own.system) == 2 and longest > 1.15 * shortest:
+            warn(
+                f"The times are uneven (steps of {shortest:g} to {longest:g}), but F has no period,"
+                " so each row is one step. Give period=, or describe the motion in continuous time."
+            )
+
+    def intervals(self, t: Stamps | None) -> tuple[Array, Array | None]:
+        """The length of each step, and how many lead to each row if that is not always one."""
+        own = self.dynamics
+        if t is None or len(t) < 2:
+            return np.array(own.period or 1.0), None
+        if own.period is not None:
+            return np.array(own.period), self._on_grid(t, own.period)
+        dt = self.elapsed(np.diff(t))
+        shortest, longest = dt.min(), dt.max()
+        if not np.isfinite(longest):
+            raise InputError("The steps between the times t are too large to compute with.")
+        self.check_even(shortest, longest)
+        # A function Q(x, u, dt) describes the passing of time; none passes between equal stamps.
+        idle = shortest == 0 and not (own.continuous or own.per_step)
+        steps = np.append(0.0, dt > 0) if idle else None
+        return (np.array(dt.mean()) if longest - shortest <= _EQUAL * longest else dt), steps
+
+    def _on_grid(self, t: Stamps, period: float) -> Array | None:
+        rounding = 2 * float(np.spacing(np.abs(t).max())) if t.dtype.kind == "f" else 0.0
+        count, off = whole_steps(self.elapsed(t - t[0]), period, rounding)
+        if off.any():
+            row = int(np.argmax(off))
+            raise InputError(
+                f"The stamp of row {row}, {t[row]}, is not a whole number of periods ({period:g}) "
+                f"after the first, {t[0]}. Round the stamps, or describe the motion in continuous "
+                "time."
+            )
+        steps: Array = np.diff(count, prepend=0.0)
+        self.check_gap(steps.max(), f"The gap before row {np.argmax(steps)}")
+        if not self.dynamics.linear and count[-1] - len(t) > _MOST_CALLS:
+            raise InputError(
+                f"The gaps between the rows add up to {count[-1]:.3g} periods, each a call of f; "
+                f"the limit is {_MOST_CALLS:,}. {_CHECK_UNITS}"
+            )
+        return None if (steps[1:] == 1).all() else steps
 
 
 def time_order(name: str, t: Stamps) -> NDArray[np.intp] | None:
@@ -28,96 +150,51 @@ def time_order(name: str, t: Stamps) -> NDArray[np.intp] | None:
     return np.argsort(t, kind="stable")
 
 
-def elapsed(difference: Any) -> Any:
-    """A difference of stamps as floats: seconds for dates, else the stamps' own unit."""
-    difference = np.asarray(difference)
-    return difference / np.timedelta64(1, "s") if difference.dtype.kind == "m" else difference * 1.0
-
-
-def later(t: Any, amount: Any) -> Any:
-    """Stamps moved on by a number of units; whole numbers stay whole where they can."""
-    t, amount = np.asarray(t), np.asarray(amount)
-    if t.dtype.kind == "M":
-        return t + np.rint(amount * 1e9).astype("timedelta64[ns]")
-    whole = t.dtype.kind == "i" and (amount == np.rint(amount)).all()
-    return t + (amount.astype(np.int64) if whole else amount)
-
-
-def common(clocks: Sequence[tuple[Stamps | None, float]]) -> list[Any]:
-    """Take the delay off each clock, and give them all one type."""
-    moved = [t if t is None or not delay else later(t, -delay) for t, delay in clocks]
-    used = [t for t in moved if t is not None and len(t)]
-    if len({t.dtype.kind == "M" for t in used}) > 1:
-        raise InputError("Some stamps are dates and others are numbers. Give them all one way.")
-    kind = np.result_type(*used) if used else np.float64
-    return [None if t is None else t.astype(kind, copy=False) for t in moved]
-
-
-def between(start: Any, end: Any) -> float:
-    """The time from one stamp to another."""
-    if type(start) is type(end) is np.float64:
-        return float(end - start)
-    first, last = common([(np.array([start]), 0), (np.array([end]), 0)])
-    return float(elapsed(last - first)[0])
-
-
-def per_step(dynamics: Dynamics) -> bool:
-    """Whether each step adds the same noise, whatever its length."""
-    return isinstance(dynamics, Linear | Nonlinear) and not callable(dynamics.Q)
-
-
-def require_period(dynamics: Dynamics) -> None:
-    """Without a period, adding a sensor would add steps, and so change the process noise."""
-    if per_step(dynamics) and getattr(dynamics, "period", None) is None:
-        raise InputError(
-            "These dynamics move in fixed steps, so with readings on their own clocks they need "
-            "period=, the time of one step. Or describe the motion in continuous time."
-        )
-
-
 def whole_steps(span: Any, period: float, rounding: float = 0.0) -> tuple[Any, Any]:
     """The periods in a span of time, and whether it lies off their grid."""
     count = np.rint(span / period)
     return count, np.abs(span - count * period) > _OFF_GRID * period + rounding
 
 
-def intervals(dynamics: Dynamics, t: Stamps | None, *, merged: bool) -> tuple[Array, Array | None]:
-    """The length of each step, and how many lead to each row if that is not always one."""
-    period = getattr(dynamics, "period", None)
-    if merged:
-        require_period(dynamics)
-    if t is None or len(t) < 2:
-        return np.array(period or 1.0), None
-    if period is not None:
-        return np.array(period), _on_grid(t, period)
-    dt = elapsed(np.diff(t))
-    shortest, longest = dt.min(), dt.max()
-    if not np.isfinite(longest):
-        raise InputError("The steps between the times t are too large to compute with.")
-    if isinstance(dynamics, Linear) and dynamics.F.ndim == 2 and longest > 1.15 * shortest:
-        warn(
-            f"The times are uneven (steps of {shortest:g} to {longest:g}), but F has no period, so "
-            "each row is one step. Give period=, or describe the motion in continuous time."
-        )
-    # A function Q(x, u, dt) describes the passing of time, and none passes between equal stamps.
-    idle = shortest == 0 and isinstance(dynamics, Nonlinear) and not per_step(dynamics)
-    steps = np.append(0.0, dt > 0) if idle else None
-    return (np.array(dt.mean()) if longest - shortest <= _EQUAL * longest else dt), steps
+def resolution(t: Stamps) -> Any:
+    """How far rounding alone can put a stamp from these sorted ones, as with 0.3 - 0.2 and 0.1."""
+    if t.dtype.kind == "i" or not len(t):
+        return 0
+    steps = np.diff(t[:1000])
+    steps = np.sort(steps[steps > 0 * steps])
+    if t.dtype.kind == "M":
+        rounding = np.timedelta64(1, "ns")
+        return min(rounding, steps[0] // 4) if len(steps) else rounding
+    error, usual = 4 * np.spacing(max(abs(t[0]), abs(t[-1]))), steps[len(steps) // 2 :][:1].sum()
+    return min(error + _SAME_INSTANT * usual, usual / 4) if usual else error
 
 
-def _on_grid(t: Stamps, period: float) -> Array | None:
-    rounding = 2 * float(np.spacing(np.abs(t).max())) if t.dtype.kind == "f" else 0.0
-    count, off = whole_steps(elapsed(t - t[0]), period, rounding)
-    if off.any():
-        row = int(np.argmax(off))
-        raise InputError(
-            f"The stamp of row {row}, {t[row]}, is not a whole number of periods ({period:g}) "
-            f"after the first, {t[0]}. Round the stamps, or describe the motion in continuous time."
-        )
-    steps: Array = np.diff(count, prepend=0.0)
-    if steps.max() > MOST_STEPS:
-        raise InputError(
-            f"The gap before row {np.argmax(steps)} is {steps.max():.3g} periods long; the limit "
-            f"is {MOST_STEPS:,}. Check that t and period are in the same unit."
-        )
-    return None if (steps[1:] == 1).all() else steps
+def united(clocks: Sequence[Stamps]) -> tuple[Stamps, list[Stamps]]:
+    """The distinct instants of some sets of stamps, and those sets with their stamps among them.
+
+    A stamp that differs from one of an earlier set by rounding alone becomes that one.
+    """
+    known, snapped = np.unique(clocks[0]), [clocks[0]]
+    for t in clocks[1:]:
+        if len(known) and len(t) and t.dtype.kind != "i":
+            reach = max(resolution(known), resolution(np.sort(t)))
+            nearest = known[np.minimum(np.searchsorted(known, t - reach), len(known) - 1)]
+            close = np.abs(nearest - t) <= reach
+            if (moved := close & (nearest != t)).any():
+                t = np.where(moved & ~np.isin(t, known), nearest, t)
+        known = np.union1d(known, t)
+        snapped.append(t)
+    return known, snapped
+
+
+# For callers that do not hold a Clock yet.
+_ANY = Clock(Traits(None, None))
+later, between, elapsed = _ANY.later, _ANY.between, _ANY.elapsed
+
+
+def per_step(dynamics: Any) -> bool:
+    return traits(dynamics).per_step
+
+
+def require_period(dynamics: Any) -> None:
+    Clock(traits(dynamics)).require_period()

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Flags
+from kalmanac.boundary.stamps import stamps
 from kalmanac.errors import InputError
 from kalmanac.model.consistency import input_size
-from kalmanac.model.dynamics import ODE, Continuous, Linear
+from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
-from kalmanac.model.readings import stamps
-from kalmanac.timeline import rows
+from kalmanac.timeline import merging
+from kalmanac.timeline.clock import Clock
 
 Timetable = Mapping[str, int | ArrayLike] | Sequence[str | None]
 _NEEDS_TIMES = "A continuous model needs dt=, the time between readings, or their times t=."
@@ -77,14 +78,15 @@ class ImaginedRows:
 
     def arguments(self, model: Model) -> dict[str, Any]:
         """t, u and params, as far as this model takes them. Inputs that are not given are 0."""
-        B = getattr(model.dynamics, "B", None)
+        own = traits(model.dynamics)
+        B = own.B
         size = (
             np.shape(B(self.t[0]))[-1] if callable(B) else input_size(model.dynamics, model.sensors)
         )
         u = self.u if self.u is not None or size is None else np.zeros((len(self), size))
-        if size is None and isinstance(model.dynamics, Linear | Continuous):
+        if size is None and own.linear:
             u = None
-        if not self.timed and isinstance(model.dynamics, Continuous | ODE):
+        if not self.timed and own.continuous:
             raise InputError(_NEEDS_TIMES)
         functions = [name for name, s in model.sensors.items() if s.h or callable(s.R)]
         params = {name: self.params[name] for name in functions if name in self.params}
@@ -92,7 +94,7 @@ class ImaginedRows:
 
     def sizes(self, model: Model) -> dict[str, int]:
         """How many values each of a model's sensors reads."""
-        found = rows.sizes(model, self.arguments(model)["params"])
+        found = merging.sizes(model, self.arguments(model)["params"])
         return dict(zip(model.sensors, found, strict=True))
 
     def mask(self, sizes: Mapping[str, int]) -> Flags:
@@ -103,7 +105,7 @@ class ImaginedRows:
     def dt(self) -> float | None:
         """The time between rows, if they have times and those are even."""
         gaps = np.diff(self.t)
-        rounding = 8 * np.spacing(np.abs(self.t).max())
+        rounding = 8 * np.spacing(np.abs(self.t).max()) if self.t.dtype.kind == "f" else 0
         even = self.timed and len(gaps) and gaps[0] > 0 and np.ptp(gaps) <= rounding
         return float(gaps.mean()) if even else None
 
@@ -154,8 +156,8 @@ def _lengths(
 def _times(model: Model, T: int, dt: float | None, t: ArrayLike | None) -> Array | None:
     checks.one_of({"dt": dt, "t": t}, required=False)
     if t is None:
-        dt = getattr(model.dynamics, "period", None) if dt is None else dt
-        if dt is None and isinstance(model.dynamics, Continuous | ODE):
+        dt = traits(model.dynamics).period if dt is None else dt
+        if dt is None and traits(model.dynamics).continuous:
             raise InputError(_NEEDS_TIMES)
         if dt is None:
             return None
@@ -163,11 +165,10 @@ def _times(model: Model, T: int, dt: float | None, t: ArrayLike | None) -> Array
     times = stamps("t", t)
     if len(times) != T or not T:
         raise InputError(f"t has {len(times)} times, but there must be {T or 'some'}: one a row.")
-    if times.dtype.kind == "M":
-        times = (times - times[0]) / np.timedelta64(1, "s")
+    times = Clock.of(model, times[0]).time(times)
     if (back := np.diff(times) < 0).any():
         raise InputError(f"t runs backwards at row {np.argmax(back) + 1}. Give times in order.")
-    return times.astype(float)
+    return times if np.abs(times).max() > 2**53 else times.astype(float)
 
 
 def _inputs(u: ArrayLike, T: int, size: int | None) -> Array:

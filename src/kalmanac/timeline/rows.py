@@ -1,24 +1,22 @@
-"""From what the user passes (arrays, or readings on their own clocks) to rows in time order."""
+"""The rows of a run, and how they stand to the rows that the user gave."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
-from kalmanac.errors import InputError, warn
-from kalmanac.functions.preparation import try_out
-from kalmanac.model.consistency import input_size
-from kalmanac.model.dynamics import Continuous, Linear
-from kalmanac.model.model import Model
-from kalmanac.model.readings import Readings, Stamps, stamps
-from kalmanac.model.sensor import Sensor
-from kalmanac.timeline import clock
+from kalmanac.boundary.stamps import Stamps
+from kalmanac.errors import InputError
+from kalmanac.timeline.clock import Clock
 
 Indices = NDArray[np.intp]
+
+
+def _varies(matrix: Any) -> bool:
+    return isinstance(matrix, np.ndarray) and matrix.ndim == 3
 
 
 @dataclass(frozen=True)
@@ -34,12 +32,25 @@ class SensorRows:
     """Where each reading stood as given, if they had to be sorted."""
     rows: Indices | None = None
     """The row of the timeline that each falls on; None if there is one for each row."""
+    u: Array | None = None
+    """(count, p) the input that each meets, where that is not always its row's."""
+
+    def for_readings(self, name: str, matrix: Any) -> Any:
+        """A matrix of the sensor. If it varies, entry j belongs to reading j as given."""
+        if not _varies(matrix):
+            return matrix
+        if len(matrix) != (count := self.z.shape[1]):
+            raise InputError(
+                f"{name} has {len(matrix)} matrices, but there are {count} rows of readings."
+            )
+        return matrix if self.order is None else matrix[self.order]
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """The rows of a run."""
+    """The rows of a run: those of the log, and any that delays, inputs and ``times=`` add."""
 
+    clock: Clock
     length: int
     stamps: Stamps | None
     dt: Array
@@ -56,6 +67,8 @@ class Timeline:
     """The rows to report, if not all."""
     first_row: int = 0
     """The number of row 0, if this is a piece of a longer log."""
+    given: Indices | None = None
+    """The row on which each row of the user's log falls, if others were added or some merged."""
 
     @property
     def t(self) -> Stamps:
@@ -64,205 +77,73 @@ class Timeline:
             return (self.first_row + np.arange(self.length)) * self.dt
         return self.stamps
 
+    @property
+    def shown(self) -> Indices | slice:
+        """The rows to report."""
+        return slice(None) if self.wanted is None else self.wanted
 
-def timeline(
-    model: Model, z: Any, u: Any = None, t: Any = None, times: Any = None, params: Any = None
-) -> Timeline:
-    """Check the readings and inputs against the model, and line them up."""
-    if isinstance(z, Readings):
-        if len(model.sensors) > 1:
-            raise InputError(f"Say whose readings these are: {{{next(iter(model.sensors))!r}: z}}.")
-        z = {next(iter(model.sensors)): z}
-    if isinstance(z, Mapping):
-        if t is not None or params is not None:
+    @cached_property
+    def _work(self) -> Array | None:
+        """The steps up to each row, if gaps add any. Matrices cross a gap by squaring."""
+        if self.steps is None or self.steps.max() <= 1:
+            return None
+        steps = np.maximum(self.steps, 1)
+        return np.cumsum(1 + np.log2(steps) if self.clock.dynamics.linear else steps)
+
+    @property
+    def steps_a_row(self) -> float:
+        """The work of the whole run, in steps, over its rows."""
+        return 1.0 if self._work is None else float(self._work[-1]) / self.length
+
+    def reached(self, start: int, stop: int, steps: int) -> int:
+        """Where a run from `start` ends if it takes about so many steps; rows back are negative."""
+        if self._work is not None:
+            here = self._work[abs(start)]
+            there = np.searchsorted(self._work, here + (steps if start >= 0 else -steps))
+            steps = max(1, abs(int(there) - abs(start)))
+        return min(stop, start + steps)
+
+    def _in_force(self, given: Indices) -> Indices:
+        """The user's row that each row is, or follows; -1 before the first."""
+        return np.searchsorted(given, np.arange(self.length), side="right") - 1
+
+    def for_steps(self, name: str, matrix: Any) -> Any:
+        """A matrix of the dynamics, with one entry for each step if it varies.
+
+        Entry k holds from the user's row k to the next, whatever rows were added between them.
+        """
+        if not _varies(matrix):
+            return matrix
+        T = self.length if self.given is None else len(self.given)
+        mapped = self.given is not None and len(matrix) in (T, T - 1)
+        if not mapped and len(matrix) not in (self.length, self.length - 1):
             raise InputError(
-                "Readings carry their own times and parameters. Leave out t and params."
+                f"{name} has {len(matrix)} matrices, but there are {T} rows. "
+                f"Give one for each row, or {T - 1}: one for each step between them."
             )
-        return merged(model, z, u, times)
-    params = by_sensor(model, params)
-    columns, series = _columns(model, z, params)
-    length = next(iter(columns.values())).shape[1]
-    if t is not None and len(t := stamps("t", t)) != length:
-        raise InputError(f"t has {len(t)} entries, but z has {length} rows.")
-    delayed = any(sensor.delay for sensor in model.sensors.values())
-    if not (delayed or times is not None or isinstance(u, Readings)):
-        return _aligned(model, columns, params, _inputs(model, u, length, series), t, series)
-    if t is None or series is not None:
-        raise InputError("A delay, times= or inputs on their own clock need t, and one series.")
-    if u is not None and not isinstance(u, Readings):
-        u = Readings(t, _inputs(model, u, length, None)[0])  # type: ignore[index]
-    readings = {name: Readings(t, v[0], params=params.get(name)) for name, v in columns.items()}
-    return merged(model, readings, u, t if times is None and delayed else times)
+        if self.shuffled or (mapped and any(s.order is not None for s in self.sensors.values())):
+            raise InputError(f"{name} varies from step to step, so the rows must be in time order.")
+        steps = slice(max(self.length - 1, 1))
+        if self.given is None or not mapped:
+            return matrix[steps]
+        entries = np.maximum(self._in_force(self.given)[steps], 0)
+        if entries[-1] >= len(matrix):
+            raise InputError(
+                f"{name} ends at the log's last row, but the run goes on to {self.t[-1]}. "
+                f"Give {T} matrices: the last then holds from there on."
+            )
+        return matrix[entries]
+
+    def ahead(self, lag: int) -> Indices:
+        """For each row, the row that lies `lag` of the user's rows later, or the last."""
+        own, last = np.arange(self.length), self.length - 1
+        if self.given is None or not lag:
+            return np.minimum(own + min(lag, last), last)
+        ends = np.append(self.given[:-1], last)
+        return ends[np.minimum(self._in_force(self.given) + min(lag, len(ends)), len(ends) - 1)]
 
 
-def sizes(model: Model, params: Mapping[str, Any]) -> list[int]:
-    """How many values each sensor reads. Where no matrix tells, its function is asked."""
-
-    def asked(name: str, sensor: Sensor) -> int:
-        assert sensor.h
-        extra = checks.floats("params", params[name])[:1] if name in params else ()
-        return int(try_out(f"h(x) of sensor {name!r}", sensor.h, None, model.x0, *extra).size)
-
-    return [sensor.size or asked(name, sensor) for name, sensor in model.sensors.items()]
-
-
-def by_sensor(model: Model, params: Any) -> Mapping[str, Any]:
-    """Parameters by the sensor's name; a plain array is for every sensor that has a function."""
-    if not isinstance(params, Mapping):
-        return {name: params for name, s in model.sensors.items() if s.h and params is not None}
-    return {checks.choice("A name in params", name, model.sensors): params[name] for name in params}
-
-
-def _columns(
-    model: Model, z: Any, params: Mapping[str, Any]
-) -> tuple[dict[str, Array], int | None]:
-    """Split (T,), (T, m) or (N, T, m) among the sensors, in their order."""
-    z = checks.floats("z", z, missing=True)
-    given, series = z.shape, len(z) if z.ndim == 3 else None
-    edges = np.cumsum([0, *sizes(model, params)])
-    z = z[:, None] if z.ndim == 1 and edges[-1] == 1 else z
-    if z.ndim not in (2, 3) or z.shape[-1] != edges[-1]:
-        raise InputError(
-            f"z has shape {given}, but must have shape (T, {edges[-1]}): a row for each time and "
-            f"a column for each measurement; or (N, T, {edges[-1]}) for N series."
-        )
-    if not z.size:
-        raise InputError(f"z has shape {given}: there are no rows to filter.")
-    z = z if z.ndim == 3 else z[None]
-    return dict(zip(model.sensors, np.split(z, edges[1:-1], axis=-1), strict=True)), series
-
-
-def check_inputs(model: Model, size: int | None) -> None:
-    """Refuse inputs that the model lacks or cannot use; `size` is their length, or None."""
-    wanted, dynamics = input_size(model.dynamics, model.sensors), model.dynamics
-    driven = wanted is not None or getattr(dynamics, "B", None) is not None
-    if size is None and driven:
-        raise InputError("The model has inputs (B or D), so give u; zeros if nothing drives it.")
-    if size is not None and not driven and isinstance(dynamics, Linear | Continuous):
-        raise InputError("u was given, but the model has no B or D for it to act through.")
-    if wanted not in (None, size):
-        raise InputError(f"u has {size} columns, but the model's B or D takes {wanted}.")
-
-
-def _inputs(model: Model, u: Any, length: int, series: int | None) -> Array | None:
-    if u is None:
-        check_inputs(model, None)
-        return None
-    u = checks.floats("u", u)
-    given, u = u.shape, u[:, None] if u.ndim == 1 else u
-    direct = any(sensor.D is not None for sensor in model.sensors.values())
-    lengths = (length,) if direct else (length, length - 1)
-    if u.ndim not in (2, 3) or u.shape[-2] not in lengths or u.shape[:-2] not in ((), (series,)):
-        raise InputError(
-            f"u has shape {given}, but z has {length} rows, so u needs "
-            f"{' or '.join(map(str, lengths))}: shape (T, p), or (N, T, p) for N series."
-        )
-    check_inputs(model, u.shape[-1])
-    u = u if u.ndim == 3 else u[None]
-    spare = np.zeros((len(u), length - u.shape[1], u.shape[2]))
-    return np.concatenate([u, spare], axis=1) if spare.size else u
-
-
-def _aligned(
-    model: Model,
-    columns: dict[str, Array],
-    params: Mapping[str, Any],
-    u: Array | None,
-    t: Stamps | None,
-    series: int | None,
-) -> Timeline:
-    length = next(iter(columns.values())).shape[1]
-    order = None if t is None else clock.time_order("t", t)
-    sensors = {
-        name: _sorted(SensorRows(t, z, params=_params(name, params.get(name), length)), order)
-        for name, z in columns.items()
-    }
-    if order is not None and t is not None:
-        t, u = t[order], None if u is None else u[:, order]
-    dt, steps = clock.intervals(model.dynamics, t, merged=False)
-    return Timeline(length, t, dt, steps, u, sensors, series, order is not None)
-
-
-def _params(name: str, params: Any, length: int) -> Array | None:
-    if params is not None and (params := checks.floats("params", params)).shape[:1] != (length,):
-        raise InputError(f"params of {name!r} has shape {params.shape}, but needs {length} rows.")
-    return params  # type: ignore[no-any-return]
-
-
-def _sorted(rows: SensorRows, order: Indices | None) -> SensorRows:
-    if order is None or rows.t is None:
-        return rows
-    R = rows.R if rows.R is None or rows.R.ndim == 2 else rows.R[order]
-    params = None if rows.params is None else rows.params[order]
-    return SensorRows(rows.t[order], rows.z[:, order], R, params, order)
-
-
-def merged(
-    model: Model, readings: Mapping[str, Any], u: Any, times: Any, start: Stamps | None = None
-) -> Timeline:
-    """One row for each distinct stamp of the readings, the inputs, `times` and `start`."""
-    for name, given in readings.items():
-        size = model.sensors[checks.choice("A sensor's name", name, model.sensors)].size
-        if not isinstance(given, Readings):
-            raise InputError(f"The readings of {name!r} must be ka.Readings(t, z).")
-        if size not in (None, given.z.shape[1]):
-            raise InputError(f"Sensor {name!r} reads {size} values, but z has {given.z.shape[1]}.")
-    if u is not None and not isinstance(u, Readings):
-        raise InputError("With ka.Readings, give the inputs their times too: u=ka.Readings(t, u).")
-    check_inputs(model, None if u is None else u.z.shape[1])
-    names = [name for name in model.sensors if name in readings]
-    *clocks, of_u, asked = clock.common(
-        [(readings[name].t, model.sensors[name].delay) for name in names]
-        + [
-            (None if u is None else u.t, 0.0),
-            (times if times is None else stamps("times", times), 0),
-        ]
-    )
-    present = [c for c in (*clocks, of_u, start) if c is not None and len(c)]
-    if not present:
-        raise InputError("There are no readings to filter.")
-    shared = (
-        all(np.array_equal(c, present[0]) for c in present)
-        and (present[0][1:] > present[0][:-1]).all()
-    )
-    t = present[0] if shared else np.unique(np.concatenate(present))
-    if asked is not None:
-        if len(asked) and asked.min() < t[0]:
-            raise InputError(f"times starts at {asked.min()}, before the first reading at {t[0]}.")
-        order = clock.time_order("times", asked)
-        t, asked = np.union1d(t, asked), asked if order is None else asked[order]
-    sensors = {}
-    for name, own in zip(names, clocks, strict=True):
-        given = readings[name]
-        rows = SensorRows(own, given.z[None], given.R, given.params)
-        rows = _sorted(rows, clock.time_order(f"t of {name!r}", own))
-        aligned = shared and asked is None and len(own)
-        assert rows.t is not None
-        sensors[name] = rows if aligned else replace(rows, rows=np.searchsorted(t, rows.t))
-    dt, steps = clock.intervals(model.dynamics, t, merged=True)
-    wanted = None if asked is None else np.searchsorted(t, asked)
-    held = (
-        None
-        if u is None
-        else _held(t if shared and asked is None and len(of_u) else of_u, u.z, t)[None]
-    )
-    return Timeline(len(t), t, dt, steps, held, sensors, wanted=wanted)
-
-
-def _held(own: Stamps, u: Array, t: Stamps) -> Array:
-    """Each input at the times t: its last value so far. An empty cell changes nothing."""
-    order = clock.time_order("t of u", own)
-    own, u = (own, u) if order is None else (own[order], u[order])
-    given = ~np.isnan(u)
-    if not given.any(axis=0).all():
-        raise InputError(f"Column {np.argmin(given.any(axis=0))} of u has no value at all.")
-    first = given.argmax(axis=0)
-    if own[first.max()] > t[0]:
-        warn(
-            f"The inputs begin at {own[first.max()]}, after the first reading at {t[0]}. "
-            "Their first values are taken to hold from there."
-        )
-    if not given.all():
-        latest = np.maximum.accumulate(np.where(given, np.arange(len(u))[:, None], first), axis=0)
-        u = np.take_along_axis(u, latest, axis=0)
-    return u if own is t else u[np.maximum(np.searchsorted(own, t, side="right") - 1, 0)]
+def __getattr__(name: str) -> Any:
+    if name.startswith("__"):
+        raise AttributeError(name)
+    return getattr(__import__("kalmanac.timeline.merging", fromlist=[name]), name)

@@ -16,7 +16,7 @@ from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.causes.quantization import lattice_step
 from kalmanac.diagnostics.diagnosis.repair import Residuals
 from kalmanac.estimation.binding.system import Options
-from kalmanac.timeline.rows import timeline
+from kalmanac.timeline.merging import timeline
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 N, DT = 2000, 0.1

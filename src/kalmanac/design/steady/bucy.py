@@ -19,7 +19,7 @@ from kalmanac.errors import InputError, NumericalError
 from kalmanac.estimation.batch.panels import time_panel
 from kalmanac.figures import Line, Panel
 from kalmanac.model.discretization import rates_of
-from kalmanac.model.dynamics import Continuous
+from kalmanac.model.dynamics import Continuous, traits
 from kalmanac.model.model import Model
 from kalmanac.timeline.imagined import ImaginedRows
 
@@ -91,7 +91,7 @@ def kalman_bucy(
     if t is not None:
         refuse_diffuse(model, "The course of a Kalman-Bucy filter")
         return _course(model, dynamics, Rc, ImaginedRows.of(model, None, t=t, u=u), z)
-    if dynamics._functions_of_time or z is not None:
+    if traits(dynamics).of_time or z is not None:
         raise InputError(
             "Give t=: readings, and matrices that vary with time, have no steady state."
         )
@@ -115,7 +115,7 @@ def _course(
     wide_H, padding = np.hstack([H, -np.eye(m), np.vstack(feeds)]), np.zeros((held.shape[1],) * 2)
 
     def hamiltonian(time: float) -> Array:
-        A, W, B = rates_of(dynamics.at(time) if dynamics._functions_of_time else dynamics)
+        A, W, B = rates_of(dynamics.at(time) if traits(dynamics).of_time else dynamics)
         wide_A = block_diag(A, padding)
         if B is not None and u.size:
             wide_A[:n, n + m :] = B
@@ -125,7 +125,7 @@ def _course(
     x, P = [model.x0], [block_diag(model.P0, padding)]
     with np.errstate(all="ignore"):
         for start, gap, known in zip(t, np.diff(t), held, strict=False):
-            if dynamics._functions_of_time:
+            if traits(dynamics).of_time:
                 flows = {gap: _varying_flow(hamiltonian, start, gap, P[-1])}
             elif gap not in flows:
                 flows[gap] = CovarianceMap.continuous(hamiltonian(start) * gap)

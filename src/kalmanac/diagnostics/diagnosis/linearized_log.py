@@ -19,7 +19,6 @@ from kalmanac.estimation.along_path import Path
 from kalmanac.estimation.batch.passes import Job
 from kalmanac.model.dynamics import Continuous, Linear
 from kalmanac.model.model import Model
-from kalmanac.timeline import clock
 
 DETAILED_MOST = 8
 """Up to this many states, each has its own candidates, and each row its own step."""
@@ -289,7 +288,7 @@ def _usual_std(job: Job, std: Array) -> Array:
 
 def _clock(job: Job, rows: Indices) -> tuple[Array, float]:
     line, dynamics = job.line, job.model.dynamics
-    stamps = clock.elapsed(line.t[rows] - line.t[rows[0]])
+    stamps = line.clock.elapsed(line.t[rows] - line.t[rows[0]])
     if isinstance(dynamics, Linear) and dynamics.period is None:
         count = (rows - rows[0]) * 1.0
         return count, float(stamps[-1] / (count[-1] or 1.0)) or 1.0

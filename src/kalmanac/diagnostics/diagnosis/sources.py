@@ -90,7 +90,9 @@ def share(
         weights = editing.scaled(np.ones(Q.shape[1:]), _factors(source, _LOUDER, Q.shape[-1]))
     else:
         inner = decorrelated(louder(model, source, _LOUDER), job.line)
-        job = replace(job, system=job.system._replace(motion=systems.build_motion(inner, job.line)))
+        u = None if job.line.u is None else job.line.u[0, 0]
+        motion = systems.build_motion(inner, job.line.dt, u, job.line)
+        job = replace(job, system=job.system._replace(motion=motion))
     raised = along_path.moves(job, path, rows[:2] if len(Q) == 1 else rows, weights).Q
     return (raised[: len(Q)] - Q) / (_LOUDER - 1)
 

@@ -17,13 +17,13 @@ from kalmanac.diagnostics.diagnosis.search import MOST_REPAIRS, Fitted
 from kalmanac.diagnostics.innovations.battery import UNGATED, innovation_tests
 from kalmanac.diagnostics.innovations.scores import FEWEST, TOLERATED
 from kalmanac.errors import InputError, NumericalError, held_warnings
-from kalmanac.estimation.batch import jobs
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.estimation.batch.whole_log import Observations
+from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.system import Options
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
-from kalmanac.timeline.rows import timeline
+from kalmanac.timeline.merging import timeline
 
 
 def diagnose(
@@ -59,7 +59,7 @@ def diagnose(
         With ``.consistent``, ``.findings``, ``.tests`` and the repaired ``.model``. Print it.
     """
     rate = checks.probability("false_alarm", false_alarm) / 2  # The tests and the search share it.
-    jobs.check_model(model)
+    check_model(model)
     rows_for = partial(timeline, z=z, u=u, t=t, params=params)
     case = Case(model, rows_for, Options(method, gate, consider, None, sigma_points), form, backend)
     job = case.job

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from kalmanac.boundary.checks import Array
+from kalmanac.boundary.stamps import seconds
 from kalmanac.diagnostics.innovations.scores import autocorrelation
 from kalmanac.diagnostics.innovations.spectrum import spectrum
 from kalmanac.estimation.batch.panels import SIGMAS, band, time_panel
 from kalmanac.figures import Band, Bars, Line, Marks, Panel, Rule
 from kalmanac.figures.panel import Layer
-from kalmanac.timeline.clock import elapsed
 
 Runs = Mapping[str, tuple[Array, Array]]
 """By label: the times of one channel's readings, and their whitened innovations, with no NaN."""
@@ -40,7 +40,7 @@ def spectrum_panel(title: str, runs: Runs) -> Panel:
     layers: list[Layer] = []
     top = limit = 0.0
     for (label, (t, e)), color in zip(runs.items(), _colors(runs), strict=True):
-        frequency, power = spectrum(elapsed(t - t[0]), e[:, None])
+        frequency, power = spectrum(seconds(t - t[0]), e[:, None])
         layers.append(Line(frequency, np.maximum(power[:, 0], _LOWEST_POWER), label, color=color))
         top, limit = max(top, power.max()), np.log(len(frequency) / _CHANCE)
     layers.append(Rule(y=limit, label=f"white, {1 - _CHANCE:.0%}", color="ink"))

@@ -10,7 +10,6 @@ from scipy.special import chdtr
 from kalmanac.boundary.checks import Array
 from kalmanac.estimation.batch import form_choice, passes
 from kalmanac.estimation.batch.estimate import Estimate, SensorEstimate
-from kalmanac.timeline import clock
 
 # A component left with less than this share of its variance only repeats the earlier ones.
 _REDUNDANT = 1e-10
@@ -38,7 +37,7 @@ def whiten(seen: SensorEstimate) -> Whitened:
     if limits := [c for c in (screen.gate, screen.robust) if c is not None] if screen else []:
         kept = variance_within(np.min(limits, axis=0), np.arange(1, y.shape[1] + 1))
         e /= np.sqrt(kept[np.sum(~np.isnan(y), axis=1) - 1, None])
-    return Whitened(clock.elapsed(seen.t - est.t[:1]), y, e, rejected)
+    return Whitened(est._line.clock.elapsed(seen.t - est.t[:1]), y, e, rejected)
 
 
 def variance_within(limit: Any, m: Any) -> Any:

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
+from kalmanac.boundary.stamps import stamps
 from kalmanac.diagnostics.noise.allan_terms import Terms, fit_terms
 from kalmanac.errors import InputError, warn
 from kalmanac.figures import Band, Line, Marks, Panel
 from kalmanac.model.block import Block
 from kalmanac.model.block_kinds import GaussMarkov, RandomWalk
-from kalmanac.model.readings import stamps
 
 _LEAST_ROWS = 100
 _LEAST_CLUSTERS = 5

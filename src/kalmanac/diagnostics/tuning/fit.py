@@ -18,8 +18,8 @@ from kalmanac.diagnostics.tuning.problem import (
 from kalmanac.diagnostics.tuning.result import Fit, fitted
 from kalmanac.diagnostics.tuning.search import Search
 from kalmanac.errors import InputError, warn
-from kalmanac.estimation.batch import jobs
 from kalmanac.estimation.batch.whole_log import Observations
+from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.system import Options
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
@@ -90,7 +90,7 @@ def tune(  # type: ignore[misc]
         function = model_function(model, start, signed)
         problem = of_function(function, several.split(function(function.start), given) or [given])
     else:
-        jobs.check_model(model)
+        check_model(model)
         if start is not None:
             raise InputError("start is for a function. A model starts from its own values.")
         lines = lines_of(model, several.split(model, given) or [given])

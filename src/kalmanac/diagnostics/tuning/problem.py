@@ -12,9 +12,11 @@ from kalmanac.diagnostics.scoring import Axes
 from kalmanac.diagnostics.tuning import parameters, starts
 from kalmanac.diagnostics.tuning.parameters import Free
 from kalmanac.errors import InputError
+from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
-from kalmanac.timeline import clock, several
-from kalmanac.timeline.rows import Timeline, timeline
+from kalmanac.timeline import several
+from kalmanac.timeline.merging import timeline
+from kalmanac.timeline.rows import Timeline
 from kalmanac.timeline.several import GivenLog
 
 Build = Callable[[Array, int], tuple[Model, Timeline]]
@@ -67,7 +69,7 @@ class Problem:
     def visible_start(self) -> Array:
         """The start, with blocks' times brought to between a few rows and a part of the log."""
         stamps, start = max((line.t for line in self.lines), key=len), self.start.copy()
-        span = float(clock.elapsed(stamps[-1:] - stamps[:1])[0])
+        span = float(self.lines[0].clock.elapsed(stamps[-1:] - stamps[:1])[0])
         shortest, longest = sorted([5 * span / len(stamps), span / 5])
         for part, own in zip(self.parts, parameters.split(self.parts, start), strict=True):
             if span and part.key.endswith((".tau", ".period")):
@@ -188,7 +190,7 @@ def of_function(function: ModelFunction, logs: Sequence[GivenLog]) -> Problem:
 
     def rows(model: Model) -> list[Timeline]:
         timing = (
-            getattr(model.dynamics, "period", None),
+            traits(model.dynamics).period,
             *(s.delay for s in model.sensors.values()),
         )
         if timing not in known:

@@ -1,8 +1,8 @@
 """The result of filtering or smoothing."""
 
-import pickle
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -11,14 +11,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names, frozen
+from kalmanac.boundary.saving import Stored
+from kalmanac.boundary.stamps import Stamps
 from kalmanac.equations.form import Form
+from kalmanac.equations.forms import FORMS
 from kalmanac.errors import InputError
-from kalmanac.estimation.batch import form_choice, passes
-from kalmanac.estimation.batch.continuation import future
+from kalmanac.estimation.batch import form_choice, passes, stored
+from kalmanac.estimation.batch.continuation import forecast
 from kalmanac.estimation.batch.passes import READING_FIELDS, ROW_FIELDS, Job, Pass
 from kalmanac.estimation.binding.start import is_open, is_over
 from kalmanac.model.model import Model
-from kalmanac.model.readings import Stamps
+from kalmanac.timeline.rows import Timeline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -104,15 +107,15 @@ class SensorEstimate(_Innovations):
     @property
     def t(self) -> Stamps:
         """(T,) the times that the readings describe: their stamps, less the sensor's delay."""
-        job = self._owner._job
-        own = job.line.sensors[self._name].t
-        return frozen((job.line.t if own is None else own)[self._owner._own(self._name)])
+        line = self._owner._line
+        own = line.sensors[self._name].t
+        return frozen((line.t if own is None else own)[self._owner._own(self._name)])
 
     @property
     def z(self) -> Array:
         """(T, m) the readings, in time order."""
         owner = self._owner
-        return owner._shown(owner._job.line.sensors[self._name].z, owner._own(self._name))
+        return owner._shown(owner._line.sensors[self._name].z, owner._own(self._name))
 
     def _reading(self, name: str) -> Array:
         return self._owner._of_sensor(self._name, name)
@@ -121,7 +124,7 @@ class SensorEstimate(_Innovations):
         return f"<innovations of sensor {self._name!r}: {len(self.t)} readings>"
 
 
-class Estimate(_Innovations):
+class Estimate(_Innovations, Stored):
     """States and their uncertainty, row by row. N series put N in front of every field.
 
     Until the readings have determined a diffuse state, its `x` is NaN and its `std` infinite.
@@ -141,9 +144,11 @@ class Estimate(_Innovations):
     form: str
     backend: str
     smoothed: bool
-    _job: Job
+    _line: Timeline
     _form: Form
-    _done: Pass
+    _rows: dict[str, Array]
+    _readings: dict[str, dict[str, Array]]
+    _recipe: stored.Recipe | None = None
 
     def __init__(self, model: Model, job: Job, form: Form, done: Pass, smoothed: bool = False):
         last, state = done.resume
@@ -161,8 +166,22 @@ class Estimate(_Innovations):
             _job=replace(job, progress=None),
             _form=form,
             _done=done,
+            _line=job.line,
+            _rows=done.rows,
+            _readings=done.readings,
         )
         self._mask(done)
+
+    @cached_property
+    def _job(self) -> Job:
+        """An estimate that was stored binds its model again only when it must."""
+        assert self._recipe
+        return stored.job_of(self._recipe, self._form)
+
+    @cached_property
+    def _done(self) -> Pass:
+        done = passes.filtered(self._job, self._form, ())
+        return replace(done, rows=self._rows, readings=self._readings)
 
     def _mask(self, done: Pass) -> None:
         """The filter carries an arbitrary mean for an undetermined state; do not show it."""
@@ -177,39 +196,35 @@ class Estimate(_Innovations):
         fields = next((group for group in _TOGETHER if name in group), (name,))
         more = passes.filtered(self._job, self._form, fields)
         self._mask(more)
-        self._done.rows = more.rows | self._done.rows
+        self._rows.update(more.rows | self._rows)
         for sensor, arrays in more.readings.items():
-            self._done.readings[sensor] = arrays | self._done.readings[sensor]
+            self._readings[sensor] = arrays | self._readings[sensor]
 
     def _shown(self, array: Array, rows: Any) -> Array:
         array = array[:, rows]
-        return frozen(array if self._job.line.series else array[0])
-
-    @property
-    def _wanted(self) -> Any:
-        return slice(None) if self._job.line.wanted is None else self._job.line.wanted
+        return frozen(array if self._line.series else array[0])
 
     def _own(self, sensor: str) -> Any:
-        aligned = self._job.line.sensors[sensor].rows is None
-        return self._wanted if aligned else slice(None)
+        aligned = self._line.sensors[sensor].rows is None
+        return self._line.shown if aligned else slice(None)
 
     def _row(self, name: str) -> Array:
-        if name not in self._done.rows:
+        if name not in self._rows:
             self._compute(name)
-        array, n = self._done.rows[name], len(self.model.error_states)
-        if self._job.model._space != self.model._space:  # Correlated noise was carried as states.
+        array, n = self._rows[name], len(self.model.error_states)
+        if any(s.C is not None for s in self.model.sensors.values()):  # It was carried as states.
             array = array[..., :n, :n] if array.ndim == 4 else array[..., :n]
-        return self._shown(array, self._wanted)
+        return self._shown(array, self._line.shown)
 
     def _of_sensor(self, sensor: str, name: str) -> Array:
-        if name not in self._done.readings[sensor]:
+        if name not in self._readings[sensor]:
             self._compute(name)
-        array = self._done.readings[sensor][name]
+        array = self._readings[sensor][name]
         array = array[:, :, : len(self.model.error_states)] if name == "K" else array
         return self._shown(array, self._own(sensor))
 
     def _reading(self, name: str) -> Array:
-        only, *others = self._job.line.sensors or [None]
+        only, *others = self._line.sensors or [None]
         if others or only is None:
             raise AttributeError(f"Each sensor has its own {name}: see est.sensors[name].{name}.")
         return self._of_sensor(only, name)
@@ -217,7 +232,7 @@ class Estimate(_Innovations):
     @property
     def t(self) -> Stamps:
         """(T,) the time of each row."""
-        return frozen(self._job.line.t[self._wanted])
+        return frozen(self._line.t[self._line.shown])
 
     @property
     def x(self) -> Array:
@@ -232,9 +247,9 @@ class Estimate(_Innovations):
     @property
     def std(self) -> Array:
         """(T, n) the square root of the diagonal of P."""
-        if "std" not in self._done.rows and "P" in self._done.rows:
-            variances = np.einsum("...ii->...i", self._done.rows["P"])
-            self._done.rows["std"] = np.sqrt(np.maximum(variances, 0))
+        if "std" not in self._rows and "P" in self._rows:
+            variances = np.einsum("...ii->...i", self._rows["P"])
+            self._rows["std"] = np.sqrt(np.maximum(variances, 0))
         return self._row("std")
 
     @property
@@ -250,7 +265,7 @@ class Estimate(_Innovations):
     @property
     def sensors(self) -> Mapping[str, SensorEstimate]:
         """The innovation fields of each sensor, by name."""
-        names = self._job.line.sensors
+        names = self._line.sensors
         return MappingProxyType({name: SensorEstimate(self, name) for name in names})
 
     def to_frame(self, library: str = "polars", *, time: str = "t") -> Any:
@@ -280,18 +295,26 @@ class Estimate(_Innovations):
         u : (steps, p) array, optional
             The input during each step.
         """
-        job = future(self.model, self._job, self._done.resume, steps, dt, u)
+        job = forecast(self.model, self._job, self._done.resume, steps, dt, u)
         done = passes.filtered(job, self._form, ("x", "P"))
         form_choice.raise_fault(job, done)
         return Estimate(self.model, job, self._form, done)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
+    def _fields(self) -> dict[str, Any]:
+        kept = {key: vars(self)[key] for key in ("model", "loglik", "form", "backend", "smoothed")}
+        recipe = self._recipe or stored.recipe_of(self.model, self._job)
+        arrays = {"rows": self._rows, "readings": self._readings}
+        return kept | arrays | {"recipe": recipe, "chosen": self._form.name}
 
-        return _restore, (cloudpickle.dumps(vars(self)),)
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any]) -> "Estimate":
+        estimate, inner = cls.__new__(cls), dict[str, Any]({"_form": FORMS[fields.pop("chosen")]})
+        inner |= {"_" + key: fields.pop(key) for key in ("recipe", "rows", "readings")}
+        vars(estimate).update(fields, **inner, _line=stored.line_of(inner["_recipe"]))
+        return estimate
 
     def __repr__(self) -> str:
-        series = f"{self._job.line.series} series of " if self._job.line.series else ""
+        series = f"{self._line.series} series of " if self._line.series else ""
         return (
             f"<Estimate: {series}{len(self.t):,} rows {'smoothed' if self.smoothed else 'filtered'}"
             f" ({self.form}, {self.backend}); states {', '.join(self.model.states)};"
@@ -300,9 +323,8 @@ class Estimate(_Innovations):
 
 
 def _restore(fields: bytes) -> Estimate:
-    estimate = Estimate.__new__(Estimate)
-    vars(estimate).update(pickle.loads(fields))
-    return estimate
+    """Pickles of the first release name this."""
+    return Estimate._from_fields(stored.old_fields(fields))
 
 
 def columns(est: Estimate, time: str = "t") -> dict[str, NDArray[Any]]:

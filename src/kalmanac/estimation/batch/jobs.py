@@ -5,24 +5,16 @@ from typing import Any
 from kalmanac.boundary import checks
 from kalmanac.errors import InputError
 from kalmanac.estimation.batch.passes import Job
+from kalmanac.estimation.binding import binding
 from kalmanac.estimation.binding import system as systems
-from kalmanac.estimation.binding.correlation import decorrelated
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core.driver import as_log
 from kalmanac.model.model import Model
-from kalmanac.timeline.rows import Timeline, timeline
+from kalmanac.timeline.merging import timeline
+from kalmanac.timeline.rows import Timeline
 
 # Beyond this many states a row's time is all in BLAS, and compiling gains nothing.
 _NATIVE_MOST = 128
-
-
-def check_model(model: Any) -> None:
-    """Refuse anything that is not a model."""
-    if not isinstance(model, Model):
-        raise InputError(
-            f"model must be a ka.Model, not {type(model).__name__}. "
-            "Build one with ka.Model.linear, or read one with ka.load_model."
-        )
 
 
 def backend_for(system: Any, n: int, backend: str | None) -> str | None:
@@ -46,7 +38,7 @@ def prepare(
     backend: str | None = None,
 ) -> Job:
     """Check everything that `filter` takes, and make the job."""
-    check_model(model)
+    binding.check_model(model)
     return bind(model, timeline(model, z, u, t, times, params), options, nominal, backend)
 
 
@@ -58,9 +50,10 @@ def bind(
         if options.method != "ekf" or line.shuffled:
             raise InputError('nominal= needs method="ekf", and rows that are in time order.')
         nominal = checks.matrix("nominal", nominal, line.length, model._space.size, varying=False)
-    inner = decorrelated(model, line)
-    if inner is not model and options.gain is not None:
-        raise InputError("gain= cannot be combined with correlated noise C.")
-    system = systems.build(inner, line, options)
-    backend = backend_for(system, inner._space.dimension, backend)
-    return Job(inner, line, system, as_log(line, None if model.is_linear else nominal), backend)
+    bound = binding.bind(model, options, line)
+    system, log = bound.for_rows(line), as_log(line, None if model.is_linear else nominal)
+    backend = backend_for(system, system.space.dimension, backend)
+    return Job(bound.model, line, system, log, backend, options=options)
+
+
+check_model = binding.check_model

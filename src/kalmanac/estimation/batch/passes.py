@@ -14,6 +14,7 @@ from kalmanac.equations.joseph import Joseph
 from kalmanac.equations.paired import Link, Paired
 from kalmanac.estimation.batch.allocation import allocate
 from kalmanac.estimation.binding.start import begin, converted, in_coordinates, is_open, is_over
+from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core import smoothing
 from kalmanac.estimation.core.driver import Outputs, RowTables, Saved, forward, load, store
 from kalmanac.estimation.core.smoothing import Past, Smoothed
@@ -50,6 +51,9 @@ class Job:
     single: bool = False
     """Compute in float32."""
     progress: Progress | None = field(default=None, compare=False)
+    options: Options = Options()  # noqa: RUF009  (It is frozen.)
+    before: "Job | None" = None
+    """The job that a forecast carries on."""
 
     @property
     def series(self) -> int:
@@ -62,7 +66,7 @@ class Job:
             function,
             *args,
             backend=None if brief and self.backend == "native" else self.backend,
-            rows=rows,
+            rows=rows if brief else round(rows * self.line.steps_a_row),
             series=self.series,
             lanes=self.model.is_linear and not any(map(_is_start, args)),
             single=self.single,
@@ -77,7 +81,7 @@ class Job:
         n, T = self.system.space.dimension, self.line.length
         size = max(1, 10**8 // (self.series * (n**3 + 300))) if kernel.native else 32
         while start < stop and not (halt and halt()):
-            span[:2] = start, (end := min(stop, start + size))
+            span[:2] = start, (end := self.line.reached(start, stop, size))
             began = time.perf_counter()
             kernel(end - start)
             size = max(1, int(size * min(8.0, _PIECE / (time.perf_counter() - began + 1e-9))))
@@ -287,14 +291,17 @@ def _moving(job: Job, done: Pass, lag: int | None, point: int | None) -> Array:
     arrays, blank = _arrays(job, ("x", "P"))[0], _blank(job, past)
     lost: Array = blank.lost
     if point is None:
-        span, first = np.array([0.0, 0.0, min(lag or 0, T), T - 1]), 0
-        function, saved = smoothing.lagged, lost
+        span, first = np.zeros(2), 0
+        function, saved = (
+            smoothing.lagged,
+            (Table(job.line.ahead(lag or 0).astype(float)), each_series(lost)),
+        )
     else:
         span, first = np.array([0.0, 0.0, point]), point
         n = blank.mean.shape[1]
         link = job.spread(Link(np.zeros(n), np.eye(n), past.form.noise(np.zeros((n, n)))))
-        function, saved = smoothing.fixed_point, (link, lost)  # type: ignore[assignment]
-    args = (past, _rows(arrays), each_series(saved), span)
+        function, saved = smoothing.fixed_point, each_series((link, lost))
+    args = (past, _rows(arrays), saved, span)
     job.run(job.kernel(function, *args, rows=T * (1 + (lag or 0))), span, first, T)
     done.rows = arrays
     return lost

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanac.boundary import checks
@@ -122,7 +123,7 @@ def smooth(
     Parameters
     ----------
     lag : int, optional
-        Use only this many later rows for each estimate.
+        Use only this many later rows of the log for each estimate.
     point : int, optional
         Estimate the state at this one row. The result has an entry for it and for each later
         row: the estimate given the readings up to there.
@@ -145,9 +146,11 @@ def smooth(
         )
     lag = None if lag is None else checks.count("lag", lag)
     if point is not None:
-        if (point := checks.count("point", point)) >= job.line.length:
-            raise InputError(f"point is {point}, but the last row is {job.line.length - 1}.")
-        job = replace(job, line=replace(job.line, wanted=slice(point, None)))
+        shown = np.arange(job.line.length)[job.line.shown]
+        if (point := checks.count("point", point)) >= len(shown):
+            raise InputError(f"point is {point}, but the last row is {len(shown) - 1}.")
+        wanted = slice(point, None) if job.line.wanted is None else shown[point:]
+        job, point = replace(job, line=replace(job.line, wanted=wanted)), int(shown[point])
 
     def run(job: Job, form: Any) -> passes.Pass:
         done = passes.smoothed(job, form, lag, point)

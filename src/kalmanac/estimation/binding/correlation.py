@@ -9,7 +9,6 @@ import numpy as np
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError
-from kalmanac.estimation.binding.system import for_readings, for_steps
 from kalmanac.model.dynamics import Linear
 from kalmanac.model.model import Model
 from kalmanac.timeline.rows import Timeline
@@ -19,14 +18,15 @@ def _grown(M: Array, rows: int, columns: int) -> Array:
     return np.pad(M, [(0, 0)] * (M.ndim - 2) + [(0, rows), (0, columns)])
 
 
-def decorrelated(model: Model, line: Timeline) -> Model:
+def decorrelated(model: Model, line: Timeline | None) -> Model:
     """The same model with no C. Its first states are the given model's."""
     tied = {name: s for name, s in model.sensors.items() if s.C is not None}
     if not tied:
         return model
     if not model.is_linear or not isinstance(model.dynamics, Linear):
         raise InputError("C needs a linear model.")
-    F, Q, B, G = (for_steps(name, getattr(model.dynamics, name), line) for name in "FQBG")
+    given = {name: getattr(model.dynamics, name) for name in "FQBG"}
+    F, Q, B, G = (line.for_steps(name, M) if line else M for name, M in given.items())
     n, r, extra = len(model.x0), Q.shape[-1], sum(sensor.size or 0 for sensor in tied.values())
     noise, P0, start = _grown(Q, extra, extra), _grown(model.P0, extra, extra), 0
     sensors = {name: s.replace(H=_grown(s.H, 0, extra)) for name, s in model.sensors.items()}  # type: ignore[arg-type]
@@ -56,9 +56,8 @@ def decorrelated(model: Model, line: Timeline) -> Model:
     return Model(dynamics, sensors, x0=x0, P0=P0, states=states, diffuse=model.diffuse or None)
 
 
-def _by_row(name: str, key: str, matrix: Array, line: Timeline) -> Array:
-    rows = line.sensors.get(name)
-    if rows is None:
+def _by_row(name: str, key: str, matrix: Array, line: Timeline | None) -> Array:
+    if line is None or (rows := line.sensors.get(name)) is None:
         return matrix
     twice = line.steps is not None and not line.steps[1:].all()
     if rows.rows is not None:
@@ -68,5 +67,5 @@ def _by_row(name: str, key: str, matrix: Array, line: Timeline) -> Array:
             f"Sensor {name!r} has C, which ties each reading to the step before it. So it can be "
             "read once a step, and with ka.Readings its R and C must be its own and constant."
         )
-    result: Array = for_readings(key, matrix, rows)
+    result: Array = rows.for_readings(key, matrix)
     return result

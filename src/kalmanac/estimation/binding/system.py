@@ -14,16 +14,13 @@ from kalmanac.equations.space import Space
 from kalmanac.equations.unscented import SigmaPoints
 from kalmanac.errors import InputError
 from kalmanac.estimation.core import motions
-from kalmanac.estimation.core.linearization import METHODS
 from kalmanac.estimation.core.observers import BoundSensor, GivenGain
 from kalmanac.estimation.core.screening import Screen, is_screened
-from kalmanac.estimation.core.steps import System
 from kalmanac.functions.preparation import Function, Untraced, prepared, try_out
 from kalmanac.model import discretization
-from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear
+from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear, traits
 from kalmanac.model.model import Model
 from kalmanac.model.sensor import Sensor
-from kalmanac.timeline import clock
 from kalmanac.timeline.rows import SensorRows, Timeline
 
 # With less than this share of its terms left, a result has under nine good digits.
@@ -39,24 +36,6 @@ class Options:
     consider: Names | None = None
     gain: Any = None
     sigma_points: tuple[float, float, float] | None = None
-
-
-def build(model: Model, line: Timeline, options: Options) -> System:
-    """Check that the model fits these rows, and trace its functions."""
-    checks.choice("method", options.method, METHODS)
-    motion = build_motion(model, line)
-    observers = {
-        name: build_observer(model, name, rows, options) for name, rows in line.sensors.items()
-    }
-    return System(
-        model._space,
-        motion,
-        observers,
-        groups(model, motion, observers),
-        TOLERANCE,
-        spread(model, options),
-        options.method == "iekf",
-    )
 
 
 def spread(model: Model, options: Options) -> SigmaPoints | None:
@@ -82,50 +61,32 @@ def _table(matrix: Array, *, ones: bool = True) -> Table:
     return Table(matrix, constant=matrix.ndim == 2, known=(0.0, 1.0) if ones else (0.0,))
 
 
-def for_steps(name: str, matrix: Any, line: Timeline) -> Any:
-    """A matrix of the dynamics, with exactly one entry for each step if it varies."""
-    if not isinstance(matrix, np.ndarray) or matrix.ndim == 2:
-        return matrix
-    if len(matrix) not in (line.length, line.length - 1):
-        raise InputError(
-            f"{name} has {len(matrix)} matrices, but there are {line.length} rows. "
-            f"Give one for each row, or {line.length - 1}: one for each step between them."
-        )
-    if line.shuffled:
-        raise InputError(f"{name} varies from step to step, so the rows must be in time order.")
-    return matrix[: max(line.length - 1, 1)]
-
-
-def for_readings(name: str, matrix: Any, rows: SensorRows) -> Any:
-    """A matrix of a sensor, in time order if it varies."""
-    if not isinstance(matrix, np.ndarray) or matrix.ndim == 2:
-        return matrix
-    if len(matrix) != rows.z.shape[1]:
-        raise InputError(
-            f"{name} has {len(matrix)} matrices, but there are {rows.z.shape[1]} rows of readings."
-        )
-    return matrix if rows.order is None else matrix[rows.order]
+def _as_given(name: str, matrix: Any) -> Any:
+    return matrix
 
 
 def _matrices(F: Array, Q: Array, B: Array | None) -> motions.Matrices:
     return motions.Matrices(_table(F), _table(Q, ones=False), None if B is None else _table(B))
 
 
-def build_motion(model: Model, line: Timeline) -> motions.Motion:
-    """The dynamics, for these rows."""
+def build_motion(
+    model: Model, dt: Array, u: Array | None, line: Timeline | None = None
+) -> motions.Motion:
+    """The dynamics, for one even step `dt` or for any, and for inputs like `u`."""
     dynamics, n = model.dynamics, model._space.dimension
+    laid = line.for_steps if line else _as_given
     if isinstance(dynamics, Linear):
-        F, Q, B, G = (for_steps(name, getattr(dynamics, name), line) for name in "FQBG")
+        F, Q, B, G = (laid(name, getattr(dynamics, name)) for name in "FQBG")
         return _matrices(F, Q if G is None else G @ Q @ G.mT, B)
     if isinstance(dynamics, Continuous):
-        return _continuous(dynamics, line, n)
-    args = (model.x0, None if line.u is None else line.u[0, 0])
+        own = traits(dynamics)
+        varying = line and (own.of_time or own.stack_length)
+        return _step_by_step(dynamics, line, n) if line and varying else _continuous(dynamics, dt)
+    args = (model.x0, u)
     if isinstance(dynamics, Nonlinear):
-        args += (np.float64(line.dt.max()),)  # type: ignore[assignment]
+        args += (np.float64(dt.max()),)  # type: ignore[assignment]
         f = _function("f(x, u, dt)", dynamics.f, model, (model._space.size,), args, model._space)
-        return motions.StepFunction(
-            f, _noise("Q", for_steps("Q", dynamics.Q, line), model, n, args)
-        )
+        return motions.StepFunction(f, _noise("Q", laid("Q", dynamics.Q), model, n, args))
     assert isinstance(dynamics, ODE)
     size, L = model._space.size, dynamics.L
     dxdt = _function("dxdt(x, u)", dynamics.dxdt, model, (size,), args, Space(size))
@@ -137,24 +98,27 @@ def build_motion(model: Model, line: Timeline) -> motions.Motion:
     return motions.Integrated(dxdt, _noise("Qc", dynamics.Qc, model, r[0], args), coupling)
 
 
-def _continuous(dynamics: Continuous, line: Timeline, n: int) -> motions.Motion:
-    given = {name: for_steps(name, getattr(dynamics, name), line) for name in ("A", "Qc", "B", "L")}
-    stacks = {name: M for name, M in given.items() if np.ndim(M) == 3}
-    if stacks or dynamics._functions_of_time:
-        t = line.t
-        starts = clock.elapsed(t - t[0]) if t.dtype.kind == "M" else t
-        steps = [
-            discretization.one_step(
-                dynamics.replace(**{name: M[k] for name, M in stacks.items()}), starts[k], dt
-            )
-            for k, dt in enumerate(np.broadcast_to(line.dt, max(line.length - 1, 1)))
-        ]
-        checks.expect_shape("A", steps[0].F, n, n)
-        return _matrices(*tree_map(lambda *each: np.array(each), *steps))
-    if line.dt.ndim == 0:
-        return _matrices(*discretization.one_step(dynamics, 0.0, float(line.dt)))
+def _step_by_step(dynamics: Continuous, line: Timeline, n: int) -> motions.Motion:
+    given = {name: line.for_steps(name, getattr(dynamics, name)) for name in ("A", "Qc", "B", "L")}
+    stacks, starts = (
+        {name: M for name, M in given.items() if np.ndim(M) == 3},
+        line.clock.time(line.t),
+    )
+    steps = [
+        discretization.one_step(
+            dynamics.replace(**{name: M[k] for name, M in stacks.items()}), starts[k], dt
+        )
+        for k, dt in enumerate(np.broadcast_to(line.dt, max(line.length - 1, 1)))
+    ]
+    checks.expect_shape("A", steps[0].F, n, n)
+    return _matrices(*tree_map(lambda *each: np.array(each), *steps))
+
+
+def _continuous(dynamics: Continuous, dt: Array) -> motions.Motion:
+    if dt.ndim == 0:
+        return _matrices(*discretization.one_step(dynamics, 0.0, float(dt)))
     rates = discretization.rates_of(dynamics)
-    F, Q, B, reach = discretization.series(rates, float(line.dt.max()))
+    F, Q, B, reach = discretization.series(rates, float(dt.max()))
     pattern = discretization.pattern(rates).tobytes()
     F, Q, B = tree_map(lambda M: Table(M, constant=True, known=(0.0,)), (F, Q, B))
     ends = discretization.is_polynomial(rates.F)
@@ -200,27 +164,36 @@ def _noise(
     return function
 
 
-def build_observer(model: Model, name: str, rows: SensorRows, options: Options) -> BoundSensor:
-    """One sensor, for these readings."""
-    sensor, m, of = model.sensors[name], rows.z.shape[2], f" of sensor {name!r}"
+def build_observer(
+    model: Model,
+    name: str,
+    options: Options,
+    m: int,
+    R: Any,
+    params: Array | None,
+    rows: SensorRows | None = None,
+) -> BoundSensor:
+    """One sensor, for readings of m values, which may bring their own `R` and rows of `params`."""
+    sensor, of = model.sensors[name], f" of sensor {name!r}"
+    laid = rows.for_readings if rows else _as_given
     if max(sensor.angles, default=-1) >= m:
         raise InputError(f"angles{of} holds {max(sensor.angles)}, but it reads {m} values.")
     space, args = Space(m, sensor.angles), (model.x0,)
-    R = rows.R if rows.R is not None else for_readings("R", sensor.R, rows)
+    R = laid("R", sensor.R) if R is None else R
     if R is None:
         raise InputError(f"Sensor {name!r} has no noise. Give it, or its readings, R or sigma.")
-    if rows.params is not None:
+    if params is not None:
         if sensor.h is None and not callable(R):
             raise InputError(f"The readings{of} have params, but it has no function to take them.")
-        args += (rows.params[0] if len(rows.params) else np.ones(rows.params.shape[1:]),)  # type: ignore[assignment]
+        args += (params[0] if len(params) else np.ones(params.shape[1:]),)  # type: ignore[assignment]
     rounding = None if sensor.quantization is None else _each(sensor.quantization, m) ** 2 / 12
     return BoundSensor(
         space,
-        _table(for_readings("H", sensor.H, rows))
+        _table(laid("H", sensor.H))
         if sensor.h is None
         else _function("h(x)" + of, sensor.h, model, (m,), args, space),
         _noise("R", R, model, m, args, of),
-        None if sensor.D is None else _table(for_readings("D", sensor.D, rows)),
+        None if sensor.D is None else _table(laid("D", sensor.D)),
         rounding,
         not callable(R) and singular(R if rounding is None else R + np.diag(rounding)),
         _screen(sensor, m, options.gate),

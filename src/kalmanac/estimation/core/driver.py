@@ -21,6 +21,8 @@ class SensorTables(NamedTuple):
     params: Table | None
     first: Table | None
     """Row k has readings first[k] up to first[k + 1]; None if it has reading k."""
+    u: Table | None = None
+    """The input that each reading meets; None if that is its row's."""
 
 
 class RowTables(NamedTuple):
@@ -46,9 +48,9 @@ class RowTables(NamedTuple):
 
     def reading(self, name: str, j: Value, k: Value) -> Reading:
         """Reading j of a sensor, which falls on row k."""
-        z, params, _ = self.feeds[name]
-        u, nominal = (table and table[k] for table in (self.u, self.nominal))
-        return Reading(j, z[j], params and params[j], u, nominal)
+        z, params, _, own = self.feeds[name]
+        u = own[j] if own else self.u and self.u[k]
+        return Reading(j, z[j], params and params[j], u, self.nominal and self.nominal[k])
 
     def each_reading(self, name: str, k: Value, body: Any, carry: Any) -> Any:
         """Apply ``body(j, carry)`` for each of a sensor's readings on row k."""
@@ -62,8 +64,8 @@ def as_log(line: Timeline, nominal: Any = None) -> RowTables:
     for name, rows in line.sensors.items():
         edges = np.arange(line.length + 1) if rows.rows is not None else None
         first = None if edges is None else Table(np.searchsorted(rows.rows, edges) * 1.0)  # type: ignore[arg-type]
-        params = None if rows.params is None else Table(rows.params)
-        feeds[name] = SensorTables(Table(rows.z, series=True), params, first)
+        params, own = (None if given is None else Table(given) for given in (rows.params, rows.u))
+        feeds[name] = SensorTables(Table(rows.z, series=True), params, first, own)
     u = line.u
     return RowTables(
         Table(line.dt, constant=line.dt.ndim == 0),

@@ -44,9 +44,15 @@ class Matrices(NamedTuple):
     Q: Table
     B: Table | None
 
+    def _step(self, k: Value) -> Transition:
+        return Transition(*(None if table is None else table[k] for table in self))
+
     def __call__(self, at: Point, tick: StepInput) -> Move:
-        F, Q, B = (None if table is None else table[tick.k] for table in self)
-        return _linear(Transition(F, Q, B), at, tick.u)
+        return _linear(self._step(tick.k), at, tick.u)
+
+    def across(self, at: Point, tick: StepInput, links: Value) -> Move:
+        """All the periods of a gap at once."""
+        return _linear(transition.repeated(self._step(tick.k), tick.steps, links), at, tick.u)
 
 
 class Exponential(NamedTuple):

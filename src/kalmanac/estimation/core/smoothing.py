@@ -124,11 +124,15 @@ def interval(past: Past, out: dict[str, Table], saved: Smoothed, span: Value) ->
     store(saved, fold(span[0], span[1], row, load(saved)))
 
 
-def lagged(past: Past, out: dict[str, Table], lost: Table, span: Value) -> None:
-    """Smooth the rows from span[0] up to span[1], each by span[2] more, but none past span[3]."""
+def lagged(past: Past, out: dict[str, Table], saved: tuple[Table, Table], span: Value) -> None:
+    """Smooth the rows from span[0] up to span[1].
+
+    `saved` holds the last row that each may use, and whether precision was lost.
+    """
+    ahead, lost = saved
 
     def row(k: Value, lost: Value) -> Value:
-        last = np.minimum(k + span[2], span[3])
+        last = ahead[k]
         smoothed = fold(-last, -k, lambda i, s: past.back(-i, s), past.unsmoothed(last, lost))
         x, P = past.result(k, smoothed)
         store_belief(out, k, x, lambda: P)

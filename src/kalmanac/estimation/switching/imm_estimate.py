@@ -9,11 +9,11 @@ import numpy as np
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names, frozen
+from kalmanac.boundary.stamps import Stamps
 from kalmanac.engine import leaves
 from kalmanac.errors import InputError
 from kalmanac.estimation.batch.estimate import columns
 from kalmanac.estimation.switching.imm_modes import StateLayout
-from kalmanac.model.readings import Stamps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

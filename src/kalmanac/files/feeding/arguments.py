@@ -9,16 +9,17 @@ import numpy as np
 import polars as pl
 
 from kalmanac.boundary.checks import Array
+from kalmanac.boundary.stamps import Stamps
 from kalmanac.errors import InputError, warn
 from kalmanac.files.feeding.feed_queue import FeedQueue, check_clocks
 from kalmanac.files.feeding.feeds import FedColumns, open_feeds
 from kalmanac.files.logs.parsing.options import ReadOptions
 from kalmanac.files.models.model_file import ModelFile
 from kalmanac.files.output import PathLike
-from kalmanac.model.dynamics import Linear
+from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
-from kalmanac.model.readings import Readings, Stamps
-from kalmanac.timeline import clock
+from kalmanac.model.readings import Readings
+from kalmanac.timeline.clock import Clock
 
 
 @dataclass(frozen=True)
@@ -104,11 +105,11 @@ class _Joiner:
         check_clocks(model, queues)
         fed = sum(not part.is_input for part in first.feed.parts)
         self._as_arrays = len(queues) == 1 and first.is_plain and fed == len(model.sensors)
-        by_row = clock.per_step(model.dynamics) and getattr(model.dynamics, "period", 0) is None
+        by_row = traits(model.dynamics).per_step and traits(model.dynamics).period is None
         self._numbered = (
             by_row
             and not (self._as_arrays or len(queues) > 1 or any(first.delays.values()))
-            and (isinstance(model.dynamics, Linear) or not first.is_timed)
+            and (traits(model.dynamics).linear or not first.is_timed)
         )
         self._held: Array | None = None
         self._is_begun = False
@@ -130,7 +131,7 @@ class _Joiner:
         frames = {part: frame for frames in taken for part, frame in frames.items() if part}
         model, t = self._model, None
         if self._numbered:
-            clock.intervals(model.dynamics, stamps["t"].to_numpy(), merged=False)  # It may warn.
+            Clock.of(model).intervals(stamps["t"].to_numpy())  # It may warn.
             model, stamps = model.replace(period=1), stamps.with_columns(t="row")
             frames = {part: frame.with_columns(t="row") for part, frame in frames.items()}
         if self._as_arrays:
@@ -145,6 +146,7 @@ class _Joiner:
         self, stamps: pl.DataFrame, z: dict[str, Readings], u: Readings | None
     ) -> pl.DataFrame:
         """A negative delay puts the first reading, where the prior holds, after the first stamp."""
+        clock = Clock.of(self._model)
         starts = [clock.later(z[name].t[:1], -self._model.sensors[name].delay) for name in z]
         start = np.concatenate(starts if u is None else [*starts, u.t[:1]])
         early = stamps["t"].to_numpy() < start.min() if len(start) else np.array(False)

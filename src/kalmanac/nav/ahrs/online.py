@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
+from kalmanac.boundary.stamps import stamps
 from kalmanac.errors import InputError
 from kalmanac.estimation.online.filter import Filter
-from kalmanac.model.readings import stamps
 from kalmanac.nav.ahrs.model import ZEROS, attitude_model, inputs
 from kalmanac.nav.ahrs.readout import Readout
 from kalmanac.nav.ahrs.state import unpack

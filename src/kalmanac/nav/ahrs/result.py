@@ -11,11 +11,11 @@ from scipy.spatial.transform import Rotation
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, frozen
+from kalmanac.boundary.stamps import Stamps
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.estimation.batch.panels import band, time_panel
 from kalmanac.figures import Line, Panel
 from kalmanac.model.model import Model
-from kalmanac.model.readings import Stamps
 from kalmanac.nav.ahrs import detectors
 from kalmanac.nav.ahrs.readout import FRAMES, Readout
 from kalmanac.nav.ahrs.state import AttitudeState, unpack

@@ -6,8 +6,8 @@ import numpy as np
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
+from kalmanac.boundary.stamps import Stamps, stamps
 from kalmanac.errors import InputError, warn
-from kalmanac.model.readings import Stamps, stamps
 
 
 def seconds(t: Stamps) -> Array:

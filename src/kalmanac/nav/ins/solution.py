@@ -9,11 +9,11 @@ import numpy as np
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, frozen
+from kalmanac.boundary.stamps import Stamps
 from kalmanac.errors import warn
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.figures import Panel
 from kalmanac.model.model import Model
-from kalmanac.model.readings import Stamps
 from kalmanac.nav import earth
 from kalmanac.nav.ins.carrier import ReceiverTrack
 from kalmanac.nav.ins.columns import seconds

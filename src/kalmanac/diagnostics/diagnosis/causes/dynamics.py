@@ -24,7 +24,7 @@ from kalmanac.diagnostics.diagnosis.wording import measured
 from kalmanac.model import editing
 from kalmanac.model.block_kinds import Constant
 from kalmanac.model.discretization import reachable
-from kalmanac.model.dynamics import Continuous, Linear
+from kalmanac.model.dynamics import Continuous, Linear, traits
 from kalmanac.model.model import Model
 
 _CHECK = "Check that coefficient, its sign and its units."
@@ -234,5 +234,5 @@ class Drive(Repair):
         if not isinstance(base.B, np.ndarray):
             return None
         B = base.B.copy()
-        B[..., i, self.column] += values[0] * (getattr(base, "period", None) or 1.0)
+        B[..., i, self.column] += values[0] * (traits(base).period or 1.0)
         return editing.changed(model, {"B": B})

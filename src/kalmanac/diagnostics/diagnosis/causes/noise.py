@@ -16,6 +16,7 @@ from kalmanac.diagnostics.diagnosis.sources import NoiseSource
 from kalmanac.diagnostics.diagnosis.wording import measured
 from kalmanac.model import editing
 from kalmanac.model.assembly import diagonal
+from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 
 Member = TypeVar("Member")
@@ -228,7 +229,7 @@ class MissingNoise(Repair):
         key, via = editing.noise_name(dynamics), "G" if self.scene.stepped else "L"
         noise, coupling = getattr(dynamics, key), getattr(dynamics, via, None)
         step = np.median(self.scene.dt) if self.scene.stepped else 1.0
-        size = getattr(dynamics, "period", None) or step
+        size = traits(dynamics).period or step
         if coupling is None:
             changes = {key: editing.widened(noise, column @ column.T * values[0] * size)}
         else:

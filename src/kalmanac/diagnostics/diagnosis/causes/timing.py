@@ -13,8 +13,8 @@ from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels
 from kalmanac.diagnostics.diagnosis.repair import Parameter, Repair, Residuals
 from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
-from kalmanac.timeline import clock
 
 # Delays to try either way, in the sensor's steps: first a glance, and more if that promises.
 _GLANCE, _SCAN = (1, 3, 8), (2, 5, 12, 17, 24, 34, 48)
@@ -151,9 +151,9 @@ class Delay(Repair):
     def mended(self, model: Model, values: Array, errors: Array) -> Model | None:
         name, dynamics = self.part.sensor, model.dynamics
         delay, error = self._delay(values[0], errors[0])
-        period, sensor = getattr(dynamics, "period", None), model.sensors[name]
+        period, sensor = traits(dynamics).period, model.sensors[name]
         if self.whole and self.scene.job.line.stamps is not None:
-            if period is None and not clock.per_step(dynamics):
+            if period is None and not traits(dynamics).per_step:
                 return model.replace(**{f"{name}.delay": sensor.delay + delay})
             if period is not None and (whole := period * round(delay / period)):
                 model = model.replace(**{f"{name}.delay": sensor.delay + whole})

@@ -1,0 +1,54 @@
+"""Times as users give them: numbers, whole numbers too large for a float, or dates."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmanac.boundary import checks
+from kalmanac.errors import InputError
+
+Stamps = NDArray[Any]
+
+
+def stamps(name: str, value: Any) -> Stamps:
+    """Copy times as (T,) float64, int64 or datetime64[ns], so that no digit is lost."""
+    if getattr(getattr(value, "dtype", None), "tz", None) is not None:
+        value = getattr(value, "dt", value).tz_convert("UTC")
+        value = getattr(value, "dt", value).tz_localize(None)
+    try:
+        t = np.asanyarray(value)
+        if t.dtype.kind == "O" and t.size and hasattr(t.flat[0], "isoformat"):
+            t = np.array([_naive(item) for item in t.flat], "datetime64[ns]").reshape(t.shape)
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{name} is not a list of times ({error}).") from None
+    if t.dtype.kind == "M":
+        if np.isnat(t).any():
+            raise InputError(f"{name} has no time at row {np.argmax(np.isnat(t))}. Drop that row.")
+        exact = t.astype("datetime64[ns]")
+        if (exact.astype(t.dtype) != t).any():
+            raise InputError(f"{name} has dates outside the years 1678 to 2261. Give numbers.")
+        t = exact
+    elif t.dtype.kind == "m":
+        t = checks.floats(name, seconds(t))
+    elif t.dtype.kind in "iu" and type(t) is np.ndarray and t.max(initial=0) < 2**63:
+        t = t.astype(np.int64)
+    else:
+        t = checks.floats(name, value)
+    if t.shape[1:] == (1,):
+        t = t[:, 0]
+    if t.ndim != 1:
+        raise InputError(f"{name} has shape {t.shape}, but must have shape (T,): one time a row.")
+    return checks.frozen(t)
+
+
+def _naive(moment: Any) -> Any:
+    offset = getattr(moment, "utcoffset", lambda: None)()
+    plain = moment if offset is None else moment.replace(tzinfo=None) - offset
+    return getattr(plain, "asm8", plain)  # A pandas Timestamp keeps its nanoseconds this way.
+
+
+def seconds(difference: Any) -> Any:
+    """A difference of stamps as floats: seconds for dates, else the stamps' own unit."""
+    difference = np.asarray(difference)
+    return difference / np.timedelta64(1, "s") if difference.dtype.kind == "m" else difference * 1.0

@@ -1,0 +1,95 @@
+"""A model and the options of a run, checked once and without the readings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kalmanac.boundary import checks
+from kalmanac.boundary.checks import Array
+from kalmanac.engine import Table
+from kalmanac.errors import InputError
+from kalmanac.estimation.binding import system as systems
+from kalmanac.estimation.binding.correlation import decorrelated
+from kalmanac.estimation.binding.system import TOLERANCE, Options
+from kalmanac.estimation.core import motions
+from kalmanac.estimation.core.linearization import METHODS
+from kalmanac.estimation.core.observers import BoundSensor
+from kalmanac.estimation.core.steps import System
+from kalmanac.model.dynamics import traits
+from kalmanac.model.model import Model
+from kalmanac.timeline.rows import Timeline
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything that is not a model."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"model must be a ka.Model, not {type(model).__name__}. "
+            "Build one with ka.Model.linear, or read one with ka.load_model."
+        )
+
+
+def bind(model: Model, options: Options, line: Timeline | None = None) -> "Binding":
+    """Refuse what no front end can run. `line` lays out a correlated noise that varies."""
+    checks.choice("method", options.method, METHODS)
+    inner = decorrelated(model, line)
+    if inner is not model and options.gain is not None:
+        raise InputError("gain= cannot be combined with correlated noise C.")
+    return Binding(inner, options)
+
+
+@dataclass(frozen=True)
+class Binding:
+    """Makes the `System` for a log, or its parts one by one as calls show their shapes."""
+
+    model: Model
+    """With any correlated noise as states, after the user's."""
+    options: Options
+    tolerance: float = TOLERANCE
+
+    def system(self, motion: Any, sensors: Mapping[str, BoundSensor], *, whole: bool) -> System:
+        """Put parts together. Only in the `whole` run can states be known to stay apart."""
+        model, options, sensors = self.model, self.options, dict(sensors)
+        linked = bytes(2 * model._space.dimension)
+        groups = systems.groups(model, motion, sensors) if whole else linked
+        spread, iterated = systems.spread(model, options), options.method == "iekf"
+        return System(model._space, motion, sensors, groups, self.tolerance, spread, iterated)
+
+    def for_rows(self, line: Timeline) -> System:
+        """For a whole log."""
+        u = None if line.u is None else line.u[0, 0]
+        motion = systems.build_motion(self.model, line.dt, u, line)
+        sensors = {
+            name: systems.build_observer(
+                self.model, name, self.options, rows.z.shape[2], rows.R, rows.params, rows
+            )
+            for name, rows in line.sensors.items()
+        }
+        return self.system(motion, sensors, whole=True)
+
+    @property
+    def discretized_outside(self) -> bool:
+        """Whether, without the rows, the matrices of each step must be filled in before it."""
+        own = traits(self.model.dynamics)
+        return own.continuous and bool(own.of_time or own.stack_length)
+
+    def moving(self, dt: float, u: Array | None) -> System:
+        """The motion alone, for steps of about `dt`, with inputs like `u`."""
+        own, n = traits(self.model.dynamics), self.model._space.dimension
+        if self.discretized_outside:
+            inputs = 0 if u is None or own.B is None else len(u)
+            F, Q, B = (Table(np.zeros((n, c)), constant=True) for c in (n, n, inputs))
+            return self.system(motions.Matrices(F, Q, B if inputs else None), {}, whole=False)
+        # Uneven steps make the motion ready for any.
+        steps = np.array([dt, dt / 2] if own.continuous else dt)
+        return self.system(systems.build_motion(self.model, steps, u), {}, whole=False)
+
+    def sensing(self, name: str, m: int, R: Array | None, params: Array | None) -> System:
+        """One sensor alone. If `R` is given, the sensor's R is a table to fill for each reading."""
+        rows = None if params is None else params[None]
+        sensor = systems.build_observer(self.model, name, self.options, m, R, rows)
+        if R is not None:
+            sensor = sensor._replace(R=Table(np.zeros((m, m)), constant=True))
+        return self.system(None, {name: sensor}, whole=False)
