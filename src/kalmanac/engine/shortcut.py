@@ -1,6 +1,7 @@
 """Call a kernel as a built-in function of Python: a call through ctypes costs ten times as much."""
 
 import ctypes
+import re
 import sys
 from collections.abc import Callable
 from functools import cache, partial
@@ -36,14 +37,17 @@ class _MethodDef(ctypes.Structure):
 
 
 @cache
-def _maker() -> Callable[[Any, None], Callable[[], None]]:
-    """CPython's constructor of built-in functions, for the wrapper. All of it is stable ABI."""
+def builtin(text: str, flags: int) -> Callable[[Any, None], Callable[..., Any]]:
+    """CPython's constructor of built-in functions, for the function `call` of this IR.
+
+    It takes their `self`, and None. The IR may declare whatever is in the stable ABI.
+    """
     api = ctypes.pythonapi
-    for name in ("PyTuple_GetItem", "PyLong_AsVoidPtr", "Py_IncRef"):
+    for name in sorted(set(re.findall(r"@(Py\w+)", text))):
         jit.provide(name, ctypes.cast(api[name], ctypes.c_void_p).value or 0)
     jit.provide("kalmanac_none", id(None))
-    address, engine = jit.machine_code(_WRAPPER, "call", jit.processor())
-    definition = _MethodDef(b"kernel", address, _METH_NOARGS, None)
+    address, engine = jit.machine_code(text, "call", jit.processor())
+    definition = _MethodDef(b"kernel", address, flags, None)
     # Functions point into these until the interpreter's very end, so they are never freed.
     api.Py_IncRef(ctypes.py_object((definition, engine)))
     kinds = (ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
@@ -53,6 +57,6 @@ def _maker() -> Callable[[Any, None], Callable[[], None]]:
 def shortcut(kernel: int, slots: int, owner: Any) -> Callable[[], Any]:
     """A function that runs the kernel at this address on these slots, and keeps `owner` alive."""
     if sys.implementation.name == "cpython":
-        return _maker()((kernel, slots, owner), None)
+        return builtin(_WRAPPER, _METH_NOARGS)((kernel, slots, owner), None)
     call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(kernel)
     return partial(lambda _: call(slots), owner)
