@@ -14,7 +14,7 @@ from kalmanac.diagnostics.innovations import scores
 from kalmanac.diagnostics.innovations.scores import Significance
 from kalmanac.diagnostics.innovations.whitened import decorrelated, variance_within
 from kalmanac.errors import InputError
-from kalmanac.estimation.online.filter import Filter
+from kalmanac.estimation.online.filter import Filter, options_of
 
 _TESTS = 5
 # An alarm clears only once its test is unremarkable again, so that it does not chatter.
@@ -107,9 +107,7 @@ class Monitor:
 
     def _variance_kept(self, name: str, m: int) -> float:
         own = self.filter.model.sensors[name]
-        chances = [
-            p for p in (own.gate or self.filter._stepper.parts.options.gate, own.robust) if p
-        ]
+        chances = [p for p in (own.gate or options_of(self.filter).gate, own.robust) if p]
         return float(variance_within(chdtri(m, 1 - min(chances)), m)) if chances else 1.0
 
     def _judge(self, sensor: str, test: str, score: Significance) -> Alarm | None:

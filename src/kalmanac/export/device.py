@@ -1,6 +1,6 @@
 """The calls of an exported filter, as pure functions of its memory and their arguments.
 
-They only unpack, check and pack. The filtering is `estimation.steps`, as in Python. Each returns
+They only unpack and pack: the calls are those of `core.guarded`, as in Python. Each returns
 the memory that it changes, a `status`, and whether to `keep` the change.
 """
 
@@ -10,21 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.engine import Table, Value, fold, leaves
+from kalmanac.engine import Table, Value, leaves
 from kalmanac.engine.c_routine import Routine, Values, record
 from kalmanac.equations.form import Factored
 from kalmanac.equations.forms import FORMS
-from kalmanac.equations.linalg import ldl, symmetric
+from kalmanac.equations.linalg import symmetric
 from kalmanac.estimation.batch import form_choice
-from kalmanac.estimation.binding.parts import stack_length
-from kalmanac.estimation.core import screening, steps
-from kalmanac.estimation.core.motions import StepInput
+from kalmanac.estimation.binding.rules import rules_of
+from kalmanac.estimation.core import guarded, screening, steps
+from kalmanac.estimation.core.guarded import Memory, Report
 from kalmanac.estimation.core.observers import Reading
 from kalmanac.estimation.core.steps import Fault, State, System
 from kalmanac.export.packing import Packing
 from kalmanac.export.plan import Plan
 from kalmanac.model.dynamics import Linear
-from kalmanac.timeline import clock
 
 # A form that holds P refuses a step that leaves about six digits of a double, or two of a float.
 _TOLERANCE = {False: 1e-10, True: 1e-5}
@@ -54,6 +53,7 @@ class Device:
         self.promised = plan.promised if form == "auto" else None
         self.form = FORMS.get(form, FORMS["ud"])
         self.system = plan.system._replace(tolerance=_TOLERANCE[single])
+        self.rules = rules_of(plan.inner)
         self.strict = not (plan.exact or isinstance(self.form, Factored))
         with np.errstate(all="ignore"):
             self._prior = self.form.encode(plan.inner.P0)
@@ -82,8 +82,10 @@ class Device:
         memory: Values = {"x": self.plan.inner.x0}
         if self.carries_covariance:
             memory |= {"cov": self._packing.pack(self._prior), "nis": np.nan}
-        if any(isinstance(leaf, Table) and not leaf.constant for leaf in leaves(self.system)):
+        if _varies(self.system):
             memory["row"] = 0.0
+        observers = enumerate(self.system.observers.values())
+        memory |= {f"count{i}": 0.0 for i, observer in observers if _varies(observer)}
         if self._screened:
             memory |= {"lockouts": 0.0, "jump": np.zeros(self.system.space.dimension)}
         for name, i in self._screened.items():
@@ -93,7 +95,7 @@ class Device:
                 memory[f"last{i}"] = screening.new_watch(observer.space.size).last
         return memory
 
-    def _state(self, memory: Values) -> State:
+    def _unpacked(self, memory: Values) -> Memory:
         watches = {}
         for name, i in self._screened.items():
             new = screening.new_watch(self.plan.ports[name].size)
@@ -105,78 +107,49 @@ class Device:
         # A supplied gain does not depend on the covariance, so the graph drops the stand-in.
         cov = self._packing.unpack(memory["cov"]) if self.carries_covariance else self._prior
         zero = np.float64(0)
-        return State(memory["x"], cov, zero, zero, zero, watches, memory.get("jump"))
+        state = State(memory["x"], cov, zero, zero, zero, watches, memory.get("jump"))
+        counts = {name: memory.get(f"count{i}", zero) for i, name in enumerate(self.plan.ports)}
+        return Memory(zero, memory.get("row", zero), counts, memory.get("u"), state)
 
-    def _memory(self, state: State, **more: Value) -> Values:
-        memory = {"x": state.x, "cov": self._packing.pack(state.cov), "jump": state.jump, **more}
-        return {name: value for name, value in memory.items() if name in self.start}
-
-    def _status(self, state: State, otherwise: Value) -> Value:
-        status = np.where(steps.not_finite(state.x), Status.DIVERGED, otherwise)
+    def _packed(self, memory: Memory, report: Report, status: Value, **more: Value) -> Values:
+        """With the status that the report calls for, or else this one."""
+        state = memory.state
+        status = np.where(steps.not_finite(state.x), Status.DIVERGED, status)
         if self.carries_covariance:
-            status = np.where(state.fault != 0, Status.DIVERGED, status)
-            impossible = state.fault == steps.PER_SENSOR + Fault.IMPOSSIBLE
+            status = np.where(report.fault != 0, Status.DIVERGED, status)
+            impossible = report.fault == steps.PER_SENSOR + Fault.IMPOSSIBLE
             status = np.where(impossible, Status.IMPOSSIBLE, status)
-        return np.where(state.lost, Status.LOST_PRECISION, status) if self.strict else status
+        status = np.where(report.lost, Status.LOST_PRECISION, status) if self.strict else status
+        status = np.where(report.past_the_end, Status.PAST_THE_END, status)
+        for bad in (report.bad_argument, report.bad_covariance, report.off_grid):
+            status = np.where(bad, Status.BAD_ARGUMENT, status)
+        fields = {"x": state.x, "cov": self._packing.pack(state.cov), "jump": state.jump, **more}
+        kept = {name: value for name, value in fields.items() if name in self.start}
+        return kept | {"status": status, "keep": status >= 0}
 
     def predict(self, system: System, given: Values) -> Values:
         """From the memory, `dt` and `u`."""
-        dynamics, u, row = self.plan.inner.dynamics, given.get("u"), given.get("row", 0.0)
-        dt: Value = np.float64(1) if self.ignores_dt else given["dt"]
-        valid, moves = (dt >= 0) & (dt < np.inf), True if clock.per_step(dynamics) else dt > 0
-        if u is not None:
-            valid = valid & np.all(np.isfinite(u))
-        if period := getattr(dynamics, "period", None):
-            count, off = clock.whole_steps(dt, period)
-            valid, moves = valid & ~off & (count <= clock.MOST_STEPS), count > 0
-            # A bad argument must not set a loop running.
-            tick = StepInput(row, period, u, np.where(valid, count, 0.0))
-            state = self._periods(system, self._state(given), tick)
-        else:
-            tick = StepInput(row, np.where(valid, dt, 0.0), u)
-            state = steps.predict(self.form, system, self._state(given), tick)
-        status = _within(dynamics, row, self._status(state, Status.USED))
-        status = np.where(valid, np.where(moves, status, Status.USED), Status.BAD_ARGUMENT)
-        return {**self._memory(state, row=row + 1), "status": status, "keep": (status == 0) & moves}
-
-    def _periods(self, system: System, state: State, tick: StepInput) -> State:
-        """One step for each period. That keeps F a constant, which a product of them is not."""
-        jump = state.jump
-
-        def one(k: Value, state: State) -> State:
-            if jump is not None:
-                state = state._replace(jump=np.where(k + 1 == tick.steps, jump, 0.0))
-            return steps.predict(self.form, system, state, tick._replace(steps=None))
-
-        return fold(0.0, tick.steps, one, state)
+        dt = np.float64(1) if self.ignores_dt else given["dt"]
+        memory, report = guarded.predict(self.form, system, self.rules, self._unpacked(given), dt)
+        return self._packed(memory, report, Status.USED, row=memory.row)
 
     def update(self, name: str, system: System, given: Values) -> Values:
         """From the memory, `z`, and whichever of `params`, `R` and `u` the sensor takes."""
-        port, observer, z = self.plan.ports[name], system.observers[name], given["z"]
+        port, i = self.plan.ports[name], list(self.plan.ports).index(name)
         params = None if port.params is None else given["params"].reshape(port.params.shape)
-        row, present, invalid = given.get("row", 0.0), ~np.isnan(z), np.any(np.isinf(z))
-        for key in ("params", "u"):
-            if key in given:
-                invalid = invalid | (np.any(present) & ~np.all(np.isfinite(given[key])))
-        if port.takes_R:
-            R = np.where(present[:, None] & present, symmetric(given["R"]), np.eye(port.size))
-            pivots = ldl(R, semidefinite=True).d
-            invalid = invalid | ~np.all((pivots > 0) & (pivots < np.inf))
-            observer = observer._replace(R=_Same(R))  # type: ignore[arg-type]
-        system = system._replace(observers={name: observer})
-        reading = Reading(row, z, params, given.get("u"))
-        state, outcome = steps.update(
-            self.form, system, name, self._state(given), reading, ("nis", "weight")
+        reading = Reading(
+            None, given["z"], params, R=symmetric(given["R"]) if port.takes_R else None
         )
-        status = self._status(state, np.where(outcome.weight == 0, Status.REJECTED, Status.USED))
-        status = np.where(
-            invalid, Status.BAD_ARGUMENT, _within(self.plan.inner.sensors[name], row, status)
+        system = system._replace(observers={name: system.observers[name]})
+        memory, report, outcome = guarded.update(
+            self.form, system, self.rules, self._unpacked(given), reading
         )
-        more = {"nis": outcome.nis}
+        more = {"nis": outcome.nis, f"count{i}": memory.counts[name]}
         if name in self._screened:
-            watch, i = state.watches[name], self._screened[name]
+            watch = memory.state.watches[name]
             more |= {f"streak{i}": watch.streak, f"last{i}": watch.last, "lockouts": watch.lockouts}
-        return {**self._memory(state, **more), "status": status, "keep": status >= 0}
+        status = np.where(outcome.weight == 0, Status.REJECTED, Status.USED)
+        return self._packed(memory, report, status, **more)
 
     def covariance(self, promised: Table | None, given: Values) -> Values:
         """P of the model's own states."""
@@ -209,17 +182,5 @@ class Device:
         return record(self.step(sensor), self.system, examples, limit=limit, epsilon=self.epsilon)
 
 
-class _Same:
-    """Stands for a table whose rows are all one value."""
-
-    def __init__(self, value: Value) -> None:
-        self.value = value
-
-    def __getitem__(self, row: Value) -> Value:
-        return self.value
-
-
-def _within(part: Any, row: Value, status: Value) -> Value:
-    """A part whose matrices vary has only so many rows."""
-    length = stack_length(part)
-    return status if length is None else np.where(row < length, status, Status.PAST_THE_END)
+def _varies(part: Any) -> bool:
+    return any(isinstance(leaf, Table) and not leaf.constant for leaf in leaves(part))

@@ -20,6 +20,8 @@ class Reading(NamedTuple):
     params: Value = None
     u: Value = None
     nominal: Value = None
+    R: Value = None
+    """A noise for this reading alone, in place of the sensor's."""
 
 
 class Expected(NamedTuple):
@@ -58,7 +60,9 @@ class BoundSensor(NamedTuple):
     gain: GivenGain | None
 
     def noise(self, x: Value, reading: Reading) -> Value:
-        """The sensor's own R for a reading."""
+        """The R of a reading."""
+        if reading.R is not None:
+            return symmetric(reading.R)
         args = () if reading.params is None else (reading.params,)
         return symmetric(self.R(x, *args) if callable(self.R) else self.R[reading.j])
 

@@ -1,138 +1,251 @@
-"""A filter's state in one buffer, with kernels that take it one step on."""
+"""A running filter's present: one buffer and a stamp. Its steps explain whatever goes wrong."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.engine import Kernel, Table, Value, choose, leaves, tree_map
+from kalmanac.engine import tree_map
+from kalmanac.engine.transaction import Place
 from kalmanac.equations.form import Form
-from kalmanac.estimation.core import steps
-from kalmanac.estimation.core.driver import load, store
-from kalmanac.estimation.core.motions import StepInput
-from kalmanac.estimation.core.observers import Reading
-from kalmanac.estimation.core.steps import Outcome, State, System
+from kalmanac.equations.paired import Paired
+from kalmanac.errors import InputError, warn
+from kalmanac.estimation.binding import faults, start
+from kalmanac.estimation.core import smoothing
+from kalmanac.estimation.core.guarded import Memory, Report
+from kalmanac.estimation.core.steps import Fault
+from kalmanac.estimation.online.program import Call, Program, Setup
+from kalmanac.model import discretization
+from kalmanac.timeline import clock
+from kalmanac.timeline.rows import check_inputs
 
-_FIELDS = ("innovation", "S", "K", "nis", "weight")
-
-
-class Memory(NamedTuple):
-    """What a machine keeps between steps."""
-
-    state: State
-    row: Value
-    elapsed: Value
-    """The time that has passed since the owner last set this to zero."""
+# Steps that were added up may miss a stamp by this share of their sum, through rounding.
+SLACK = 1e-9
 
 
-class Report(NamedTuple):
-    """How the last step went. A step with a fault leaves the memory as it was."""
-
-    notable: Value
-    """Whether any of the others is set."""
-    fault: Value
-    lost: Value
-    locked: Value
+# What came of a reading: its sensor, the place of each field of its outcome, and their bytes.
+Taken = tuple[str, dict[str, Place], bytes]
 
 
-class Step(NamedTuple):
-    """A kernel, the arrays to fill before running it, and the arrays that it fills."""
-
-    run: Callable[[], Any]
-    system: System
-    given: Any
-    outcome: Any
-    backend: str
-
-
-def _commit(memory: Any, report: Any, new: Memory, strict: bool) -> Value:
-    """Keep the new memory unless the step is refused, and say whether it is."""
-    old, state = load(memory), new.state
-    refused = np.logical_or(state.fault, state.lost) if strict else state.fault != 0
-    locked = sum(w.lockouts - old.state.watches[name].lockouts for name, w in state.watches.items())
-    store(report, Report(state.fault + state.lost + locked, state.fault, state.lost, locked))
-    store(memory, choose(refused, old, new._replace(state=state._replace(lost=0.0))))
-    return refused
-
-
-def _predict(form: Form, system: System, memory: Any, report: Any, strict: bool, tick: Any) -> None:
-    (state, row, elapsed), tick = load(memory), load(tick)
-    state = steps.predict(form, system, state, tick._replace(k=row))
-    span = tick.dt if tick.steps is None else tick.dt * tick.steps
-    _commit(memory, report, Memory(state, row + 1, elapsed + span), strict)
-
-
-def _update(
-    form: Form, system: System, memory: Any, report: Any, strict: bool, reading: Any, out: Any
-) -> None:
-    (state, row, elapsed), (name,) = load(memory), system.observers
-    reading = load(reading)._replace(j=row)
-    state, outcome = steps.update(form, system, name, state, reading, _FIELDS)
-    # An infinite reading must be reported even if a gate would drop it.
-    state = steps.failing(state, np.any(np.isinf(reading.z)), steps.Fault.DIVERGED)
-    refused = _commit(memory, report, Memory(state, row, elapsed), strict)
-    store(out, choose(refused, load(out), outcome))
-
-
-def _decode(form: Form, cov: Any, P: Table) -> None:
-    P[0] = form.decode(form.restate(load(cov), np.ones(P.shape, bool)))
-
-
-def _tables(arrays: Any) -> Any:
-    return tree_map(lambda array: Table(array, constant=True), arrays)
-
-
-def packed(tree: Any) -> tuple[Array, Any]:
-    """One buffer that holds a tree of values, and the same tree as views of it."""
-    buffer = np.concatenate([np.ravel(leaf) for leaf in leaves(tree)], dtype=np.float64)
-    ends = iter(np.cumsum([np.size(leaf) for leaf in leaves(tree)]).tolist())
-
-    def view(leaf: Value) -> Array:
-        end = next(ends)
-        return buffer[end - np.size(leaf) : end].reshape(np.shape(leaf))
-
-    return buffer, tree_map(view, tree)
-
-
+@dataclass
 class Machine:
-    """One numerical form, running online.
+    """A step that raises may leave it half done, so a caller steps a `copy`."""
 
-    With `strict`, a step that loses precision is refused, as a step with a fault always is.
-    """
+    program: Program
+    buffer: bytearray
+    stamp: Any = None
+    trail: tuple[Any, ...] = ()
+    """With a lag: x, the covariance and the link back, of each of the last rows."""
+    warned: frozenset[str] = frozenset()
 
-    def __init__(self, form: Form, memory: Memory, strict: bool, backend: str) -> None:
-        self.form, self.strict, self.backend = form, strict, backend
-        self.buffer, self.memory = packed(memory)
-        self.flags, self.report = packed(Report(0.0, 0.0, 0.0, 0.0))
-        self.steps: dict[Any, Step] = {}
-        self._P: tuple[Callable[[], Any], Array] | None = None
+    def copy(self) -> "Machine":
+        """One that shares nothing that can change."""
+        return replace(self, buffer=self.buffer.copy())
 
-    def _bind(self, kernel: Any, system: System, backend: str, *arrays: Any) -> Step:
-        own = _tables((self.memory, self.report))
-        bound = Kernel(
-            kernel, self.form, system, *own, self.strict, *_tables(arrays), backend=backend
+    @property
+    def setup(self) -> Setup:
+        """The model and its settings."""
+        return self.program.setup
+
+    @cached_property
+    def memory(self) -> Memory:
+        """Views of the buffer."""
+        views: Memory = self.program.layout.views(self.buffer)
+        return views
+
+    @cached_property
+    def x(self) -> Array | None:
+        """A view of the user's states; None while some may be undetermined."""
+        x = self.program.layout.places.state.x(self.buffer)[: self.setup.model._space.size]
+        return None if start.is_open(self.program.form) else x
+
+    def enter(self, form: Form, memory: Memory, setup: Setup | None = None) -> None:
+        """Go on with a memory that may have another layout."""
+        self.program = (setup or self.setup).program(form, memory)
+        self.buffer = self.program.layout.packed(memory)
+        for view in ("memory", "x"):
+            vars(self).pop(view, None)
+
+    def _read(self, name: str) -> float:
+        return float(getattr(self.program.layout.places, name)(self.buffer))
+
+    @property
+    def elapsed(self) -> float:
+        """The time since the last stamp, or since the start."""
+        return self._read("elapsed")
+
+    def now(self) -> Any:
+        """The time of the state, or None if nothing has had a stamp."""
+        moved = self.stamp is not None and self.elapsed
+        return clock.later(self.stamp, self.elapsed)[()] if moved else self.stamp
+
+    def gap(self, t: Any) -> float:
+        """The time from now until t."""
+        if t is None or self.stamp is None:
+            return 0.0
+        elapsed = self.elapsed
+        gap = clock.between(self.stamp, t) - elapsed
+        return 0.0 if elapsed and (abs(gap) <= SLACK * elapsed or t == self.now()) else gap
+
+    def advance(self, t: Any) -> None:
+        """Predict up to a stamp."""
+        if (gap := self.gap(t)) < 0:
+            raise InputError(f"The stamp {t} comes before t0, the time of the prior.")
+        if gap:
+            clock.require_period(self.setup.inner.dynamics)
+            self.predict(gap)
+        self.stamp, self.program.layout.places.elapsed(self.buffer)[...] = t, 0
+
+    def hold(self, u: Array | None) -> Array | None:
+        """Let this input hold, if one is given. Gives the one that does."""
+        place = self.program.layout.places.u
+        if u is None:
+            held = place and place(self.buffer)
+            return None if held is None or np.isnan(held[0]) else held
+        if place and place.shape == u.shape:
+            place(self.buffer)[...] = u
+        else:
+            self.enter(self.program.form, self.memory._replace(u=u))
+        return u
+
+    def predict(self, dt: float, u: Array | None = None) -> None:
+        """Move on by a span of time."""
+        u, setup = self.hold(u), self.setup
+        check_inputs(setup.inner, None if u is None else len(u))
+        call, form = self.program.predictor(dt, u), self.program.form
+        if isinstance(form, Paired) and (
+            dt or (setup.rules.period is None and setup.rules.per_step)
+        ):
+            state = tree_map(np.copy, self.memory.state)
+            cov, link = form.end(state.cov)
+            self.trail = (*self.trail, (state.x, cov, link))[-(setup.settings.lag or 1) :]
+            tree_map(np.copyto, self.memory.state.cov, form.begin(cov))
+        if self.program.plain:
+            self.program.direct["predict"] = call.transaction.attempt
+        self._run(call, dt, None, *self._matrices(dt) if setup.parts.discretized_outside else ())
+
+    def _matrices(self, dt: float) -> Any:
+        """The step of continuous dynamics that change with time."""
+        dynamics: Any = self.setup.inner.dynamics
+        if isinstance(self.stamp, np.datetime64) and dynamics._functions_of_time:
+            raise InputError("Online, matrices that are functions of time need numeric stamps.")
+        numeric = self.stamp is not None and not isinstance(self.stamp, np.datetime64)
+        now, row = float(self.now()) if numeric else self.elapsed, int(self._read("row"))
+        stacks = {
+            key: M[min(row, len(M) - 1)] for key, M in dynamics._given.items() if np.ndim(M) == 3
+        }
+        return discretization.one_step(dynamics.replace(**stacks), now, dt)
+
+    def update(
+        self, name: str, z: Array, R: Array | None, params: Any, u: Array | None, stamped: bool
+    ) -> Taken:
+        """Take a reading."""
+        if self.hold(u) is None and self.setup.inner.sensors[name].D is not None:
+            raise InputError(f"Sensor {name!r} has D, so give the input: kf.update(z, u=u).")
+        program = self.program
+        if np.isnan(count := program.layout.places.counts[name](self.buffer)):
+            count[...] = self._read("row")  # The first release stored no count, and went by rows.
+        call = program.updater(name, len(z), R is not None, params)
+        places = call.transaction.results.places[2]
+        if program.plain:
+            for key in [name] + [None] * (len(self.setup.inner.sensors) == 1):
+                program.direct[key, R is None] = call.transaction.attempt, name, places
+        return name, places, self._run(call, z, R, params, None, 1.0 if stamped else None)
+
+    def stamped(self, t: float, attempt: Any, *arguments: Any) -> bytes | None:
+        """Attempt to predict up to a float stamp and to update. If that fails, nothing changes."""
+        buffer, rules = self.buffer, self.program.setup.rules
+        predict = self.program.direct.get("predict")
+        if not (predict and isinstance(self.stamp, float) and not self.elapsed):
+            return None
+        gap, before = t - self.stamp, bytes(buffer)
+        if not gap or ((rules.period or not rules.per_step) and predict(buffer, gap, None)):
+            if data := attempt(buffer, *arguments, 1.0):
+                self.stamp = np.float64(t)
+                return data  # type: ignore[no-any-return]
+            buffer[:] = before
+        return None
+
+    def _run(self, call: Call, *arguments: Any) -> bytes:
+        row, (flag, report, _) = self._read("row"), call.transaction.results.places
+        data = call.transaction.run(self.buffer, *arguments)
+        if flag(data):
+            self._explain(call, Report(*(float(at(data)) for at in report)), row, arguments[0])
+        running, form = self.program.form, self.setup.form
+        if start.is_open(running) and (state := start.hand_over(running, form, self.memory.state)):
+            self.enter(form, self.memory._replace(state=state))
+        return data
+
+    def _is_news(self, topic: str) -> bool:
+        news, self.warned = topic not in self.warned, self.warned | {topic}
+        return news
+
+    def _explain(self, call: Call, report: Report, row: float, dt: Any) -> None:
+        """Raise or warn. The arguments were checked in full before the call."""
+        system, form, rules, place = (
+            call.system,
+            self.setup.form,
+            self.setup.rules,
+            f"row {row:.0f}",
         )
-        return Step(bound.runner(), system, arrays[0], arrays[-1], bound.backend)
+        name = next(iter(system.observers), None)
+        if report.off_grid:
+            if dt / rules.period > clock.MOST_STEPS:
+                raise InputError(
+                    f"A step of {dt:g} is {dt / rules.period:.3g} periods long; the limit is "
+                    f"{clock.MOST_STEPS:,}. Check that t and period are in the same unit."
+                )
+            raise InputError(
+                f"A step of {dt:g} is not a whole number of periods ({rules.period:g})."
+            )
+        if report.past_the_end:
+            length = rules.rows if name is None else rules.readings[name]
+            whose = "the dynamics" if name is None else f"sensor {name!r}"
+            raise InputError(f"The matrices of {whose} cover {length:.0f} rows, and have run out.")
+        # The information form overflows where P merely becomes singular.
+        inverted = form.name == "information" and (
+            report.fault == Fault.DIVERGED or report.bad_covariance
+        )
+        if self.program.strict and (report.lost or inverted):
+            raise faults.cannot_hold(form.name, f"at {place}")
+        if report.fault:
+            raise faults.error_for(system, report.fault, place)
+        if report.lost and self._is_news("rounding"):
+            faults.warn_of_rounding(place)
+        if report.locked and name and (screen := system.observers[name].screen):
+            began = f"row {self.memory.state.watches[name].began:.0f}"
+            faults.warn_of_lockout(name, 1, began, screen.patience)
+        if report.uneven:
+            warn(
+                f"The steps are uneven (this one is {dt:g}), but F has no period, so each call is "
+                "one step. Give period=, or describe the motion in continuous time."
+            )
+        if report.out_of_step and name and self._is_news("out of step"):
+            entry = self.memory.counts[name] - 1
+            warn(
+                f"A matrix has a time axis, but steps and readings have not come in turn: after "
+                f"{row:.0f} steps, sensor {name!r} takes its entry {entry:.0f}. To leave no doubt, "
+                "update once for each row, with NaN if there is no reading."
+            )
 
-    def predictor(self, system: System, backend: str, u: Any, gaps: bool) -> Step:
-        """The step that predicts, for inputs shaped like `u`; with `gaps`, by a count of steps."""
-        tick = packed(StepInput(0.0, 0.0, u, 1.0 if gaps else None))[1]
-        return self._bind(_predict, system, backend, tick)
+    def belief(self) -> tuple[Array, Array]:
+        """x and P, as read-only arrays."""
+        transaction = self.program.decoder().transaction
+        (x, P), data = transaction.results.places[2], transaction.run(self.buffer)
+        return x(data), P(data)
 
-    def updater(self, system: System, backend: str, params: Any, u: Any) -> Step:
-        """The step that takes a reading of the one sensor in `system`."""
-        (observer,), n = system.observers.values(), system.space.dimension
-        z = np.zeros(observer.space.size)
-        outcome = Outcome(z, np.outer(z, z), np.zeros((n, len(z))), 0.0, 0.0, None, None)
-        reading = packed(Reading(0.0, z, params, u))[1]
-        return self._bind(_update, system, backend, reading, packed(outcome)[1])
-
-    def covariance(self, n: int) -> Array:
-        """A new array holding P."""
-        if self._P is None:
-            P = np.empty((n, n))
-            tables = _tables((self.memory.state.cov, P))
-            self._P = Kernel(_decode, self.form, *tables, backend=self.backend).runner(), P
-        self._P[0]()
-        return self._P[1].copy()
+    def lagged(self) -> tuple[Array, Array]:
+        """x and P of `lag` rows ago, or of the first row, given the readings since."""
+        paired, state, space = self.program.form, self.memory.state, self.setup.inner._space
+        if not isinstance(paired, Paired):
+            raise InputError("This filter does not smooth. Make it with ka.Filter(model, lag=...).")
+        with np.errstate(all="ignore"):
+            x, (cov, link), form = state.x, paired.end(state.cov), paired.inner
+            smoothed = smoothing.begun(form, cov)
+            for earlier in reversed(self.trail if self.setup.settings.lag else ()):
+                smoothed = smoothing.follow(form, link, smoothed)
+                x, cov, link = earlier
+            error, P = smoothing.in_states(form, cov, smoothed)
+            return space.plus(x, error), P

@@ -1,0 +1,49 @@
+"""Take events in time order. For one that comes late, go back and redo those that follow it."""
+
+import bisect
+from typing import Any, NamedTuple
+
+from kalmanac.errors import InputError
+from kalmanac.estimation.online.machine import SLACK, Machine
+
+
+class Event(NamedTuple):
+    """A call of one of a machine's methods, at the time `t`, or now if that is None."""
+
+    t: Any
+    rank: float
+    """The order among events with one stamp: inputs, then the sensors in the model's order."""
+    method: str
+    arguments: tuple[Any, ...]
+
+
+# The events of the last window of time, each with the machine as it stood before it.
+Journal = tuple[tuple[Event, Machine], ...]
+
+
+def _too_old(machine: Machine, t: Any) -> bool:
+    return machine.gap(t) < -machine.setup.window * (1 + SLACK)
+
+
+def happen(machine: Machine, journal: Journal, *events: Event) -> tuple[Machine, Journal, Any]:
+    """A new machine and journal with these events in their place, and what the first one gave."""
+    first, window = events[0], machine.setup.window
+    if _too_old(machine, first.t):
+        raise InputError(
+            f"The stamp {first.t} is {-machine.gap(first.t):g} behind the filter's time, beyond "
+            f"its window of {window:g}. Make the filter with a larger late=."
+        )
+    keeping = bool(window) and first.t is not None
+    place = bisect.bisect(journal, first[:2], key=lambda entry: entry[0][:2]) if keeping else 0
+    entries, redone, results = list(journal[:place]), journal[place:], []
+    warned, machine = machine.warned, redone[0][1] if keeping and redone else machine
+    for event in (*events, *(event for event, _ in redone if keeping)):
+        entries.append((event, machine))
+        machine = machine.copy()
+        machine.warned |= warned
+        if event.t is not None:
+            machine.advance(event.t)
+        results.append(getattr(machine, event.method)(*event.arguments))
+    while keeping and _too_old(machine, entries[0][0].t):
+        del entries[0]
+    return machine, tuple(entries) if keeping else (), results[0]
