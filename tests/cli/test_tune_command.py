@@ -144,3 +144,46 @@ def test_allan_writes_a_model_that_fits_its_log(call):
     first = pl.read_csv("curve.csv")["gx"][0]
     assert first == pytest.approx(np.sqrt(np.mean(np.diff(gx) ** 2) / 2))
     assert "Allan deviation of rest.csv" in Path("allan.html").read_text(encoding="utf-8")
+
+
+def split_nile():
+    table = pl.read_csv("nile.csv")
+    table[:60].write_csv("early.csv")
+    table[60:].write_csv("late.csv")
+    Path("broken.csv").write_text("year,volume\n1,much\n")
+    return table["volume"][:60].to_numpy(), table["volume"][60:].to_numpy()
+
+
+def test_several_logs_get_one_fit_with_intervals(call):
+    logs = split_nile()
+    out, _ = call("tune level.toml early.csv late.csv --interval 0.9 --json")
+    record, fit = json.loads(out), ka.tune(ka.load_model("level.toml"), list(logs))
+    assert record["parameters"] == pytest.approx(dict(fit.parameters))
+    assert record["intervals"]["Q"] == pytest.approx(fit.interval(0.9)["Q"], rel=1e-3)
+    assert record["aic"] == pytest.approx(fit.aic)
+
+
+def test_a_fleet_is_tuned_log_by_log_past_a_bad_one(call):
+    logs = split_nile()
+    _, said = call("tune level.toml early.csv broken.csv late.csv -o summary.csv", status=2)
+    assert "1 of 3 logs failed" in said
+    summary = pl.read_csv("summary.csv")
+    assert summary["log"].to_list() == ["early.csv", "broken.csv", "late.csv"]
+    assert summary["error"].is_null().to_list() == [True, False, True]
+    alone = [ka.tune(ka.load_model("level.toml"), z).parameters["R"] for z in logs]
+    assert summary["R"].drop_nulls().to_list() == pytest.approx(alone)
+    out, _ = call("tune level.toml early.csv late.csv --each -o models/")
+    assert ka.load_model("models/late.toml").R.item() == pytest.approx(alone[1])
+    assert len(out.splitlines()) == 3
+    _, said = call("tune level.toml early.csv late.csv --each -o one.toml", status=2)
+    assert "folder" in said
+
+
+def test_a_fleet_is_diagnosed_on_several_processes(call):
+    split_nile()
+    call("tune level.toml nile.csv -o tuned.toml")
+    pl.read_csv("nile.csv").with_columns(pl.col("volume") * 10).write_csv("large.csv")
+    out, _ = call("diagnose tuned.toml late.csv large.csv --jobs 2", status=1)
+    summary = pl.read_csv(out.encode())
+    assert summary["consistent"].to_list() == [True, False]
+    assert summary["causes"][1]

@@ -1,19 +1,21 @@
 """Many independent logs: in turn, on several processes, or on a Dask cluster."""
 
+import json
+import math
 import multiprocessing
 import os
 import signal
-import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
+from kalmanac.cli.many_logs import NAME, is_table, writes_each
 from kalmanac.cli.running import Run, tables, write_estimate
 from kalmanac.cli.terminal import Progress, say, share
 from kalmanac.errors import InputError, KalmanacError, held_warnings, warn
@@ -22,33 +24,42 @@ from kalmanac.files.models.model_file import ModelFile, read_model_file
 from kalmanac.files.output import STANDARD, allow_interruption, check_output
 from kalmanac.files.tables import check_table_output, write_chunks
 
-NAME = "{name}"
 _CONNECT_SECONDS, _POLL_SECONDS = 10, 0.05
-# Warnings are caught for a whole process, so the threads of a worker would lose each other's.
-_ONE_AT_A_TIME = threading.Lock()
+
+Work = Callable[[ModelFile, Run, Progress], Any]
+"""What is done with one log. It is sent to the workers, so it must pickle."""
 
 
 class LogOutcome(NamedTuple):
-    """What became of one log. There is a table only if it was not written to a file of its own."""
+    """What became of one log."""
 
-    table: pl.DataFrame | None
+    value: Any
     warnings: list[str]
     error: str | None
+
+
+class LogSummary(NamedTuple):
+    """What `tune` or `diagnose` made of one log: a row, the same for --json, and its verdict."""
+
+    row: dict[str, Any]
+    record: dict[str, Any]
+    passed: bool
 
 
 def run_each(
     model_file: ModelFile, run: Run, jobs: int, scheduler: str | None, advance: Progress
 ) -> None:
     """Run every log, whatever becomes of the others; then raise if any failed."""
-    runs = _planned(model_file, run)
+    runs = _planned(model_file, run, ".csv")
+    for one in runs:
+        check_table_output(one.output or run.output)
     failed: list[str] = []
 
     def finished() -> Iterator[pl.DataFrame]:
         schema = None
         for one, outcome in zip(runs, outcomes, strict=True):
-            (log,), table, error = one.logs, outcome.table, outcome.error
-            for message in outcome.warnings:
-                warn(message if log in message else f"{log}: {message}")
+            (log,), table, error = one.logs, outcome.value, outcome.error
+            _warn_of(log, outcome)
             if table is not None:
                 schema = schema or table.schema
                 clock, kind = next(iter(schema.items()))
@@ -64,12 +75,12 @@ def run_each(
                     )
             if error:
                 failed.append(log)
-                say(f"error: {error if log in error else f'{log}: {error}'}")
+                say(f"error: {_about(log, error)}")
         if len(failed) == len(runs):
             raise InputError(f"All {len(runs)} logs failed.")
 
     with executor_for(min(jobs, len(runs)), scheduler) as executor:
-        outcomes = _outcomes(executor, model_file, runs, advance)
+        outcomes = _outcomes(_estimate, executor, model_file, runs, advance)
         if runs[0].output:
             list(finished())
         else:
@@ -78,20 +89,87 @@ def run_each(
         raise InputError(f"{len(failed)} of {len(runs)} logs failed. The others were written.")
 
 
+def _estimate(model_file: ModelFile, run: Run, advance: Progress) -> pl.DataFrame | None:
+    """The table, unless it is written to a file of its own."""
+    if run.output:
+        write_estimate(model_file, run, advance)
+        return None
+    return pl.concat(tables(model_file, replace(run, in_memory=True), advance), rechunk=False)
+
+
+def summarize_each(
+    work: Work,
+    model_file: ModelFile,
+    run: Run,
+    workers: tuple[int, str | None],
+    as_json: bool,
+    advance: Progress,
+) -> bool:
+    """Write one row for each log, whatever becomes of the others; say whether all passed.
+
+    `work` gives a `LogSummary`. The output is the table's path, or a folder for each log's model.
+    """
+    runs, table = (
+        _planned(model_file, run, ".toml"),
+        None if _writes_each(run.output) else run.output,
+    )
+    if table and str(table) != STANDARD and not is_table(table):
+        raise InputError(
+            f"Each of {len(runs)} logs has a model of its own, so {table} cannot hold it. Give -o "
+            "a folder for the models, or a .csv file for the summary."
+        )
+    check_table_output(table)
+    rows, records, passed, failures = [], [], True, 0
+    with executor_for(min(workers[0], len(runs)), workers[1]) as executor:
+        outcomes = _outcomes(work, executor, model_file, runs, advance)
+        for log, outcome in zip(run.logs, outcomes, strict=True):
+            _warn_of(log, outcome)
+            if outcome.error:
+                say(f"error: {_about(log, outcome.error)}")
+            row, record, own = outcome.value or LogSummary({}, {}, False)
+            rows.append({"log": log, **{key: _cell(value) for key, value in row.items()}})
+            records.append({"log": log, **record, "error": outcome.error})
+            passed, failures = passed and own, failures + bool(outcome.error)
+    if failures == len(runs):
+        raise InputError(f"All {len(runs)} logs failed.")
+    if as_json:
+        print(json.dumps(records, indent=2))
+    if table or not as_json:
+        errors = pl.Series("error", [record["error"] for record in records], pl.String)
+        summary = pl.DataFrame(rows, infer_schema_length=None).with_columns(errors)
+        write_chunks(table, [summary], inputs=[model_file.path, *run.logs])
+    if failures:
+        raise InputError(f"{failures} of {len(runs)} logs failed. The others were written.")
+    return passed
+
+
+def _cell(value: Any) -> Any:
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def _about(log: str, message: str) -> str:
+    return message if log in message else f"{log}: {message}"
+
+
+def _warn_of(log: str, outcome: LogOutcome) -> None:
+    for message in outcome.warnings:
+        warn(_about(log, message))
+
+
 def _writes_each(output: Path | None) -> bool:
     """Whether an output path asks for one file for each log."""
     if output is None or str(output) == STANDARD:
         return False
-    return NAME in str(output) or output.is_dir() or not (output.suffix or output.exists())
+    return writes_each(output) or not (output.suffix or output.exists())
 
 
-def _planned(model_file: ModelFile, run: Run) -> list[Run]:
+def _planned(model_file: ModelFile, run: Run, suffix: str) -> list[Run]:
     """One run for each log, once every output is known to be safe."""
     if STANDARD in run.logs:
         raise InputError("Standard input cannot be one of several independent logs.")
     output, report = run.output if _writes_each(run.output) else None, run.report
     if output and NAME not in str(output):
-        output /= f"{NAME}.csv"
+        output /= NAME + suffix
     if report and NAME not in str(report):
         report = report.with_stem(f"{report.stem}-{NAME}")
     runs = [
@@ -100,7 +178,7 @@ def _planned(model_file: ModelFile, run: Run) -> list[Run]:
     ]
     inputs = [str(model_file.path), *run.logs]
     for one in runs:
-        check_table_output(one.output or run.output, inputs)
+        check_output(one.output or run.output, inputs)
         check_output(one.report, inputs)
     return runs
 
@@ -125,14 +203,14 @@ def _names(run: Run) -> list[str]:
 
 
 def _outcomes(
-    executor: Executor | None, model_file: ModelFile, runs: list[Run], advance: Progress
+    work: Work, executor: Executor | None, model_file: ModelFile, runs: list[Run], advance: Progress
 ) -> Iterator[LogOutcome]:
     if executor is None:
         for count, one in enumerate(runs):
-            yield _attempt(model_file, one, share(advance, count, len(runs)))
+            yield _attempt(work, model_file, one, share(advance, count, len(runs)))
         return
     model = os.path.abspath(model_file.path)
-    futures = [executor.submit(_attempt_elsewhere, model, one, os.getcwd()) for one in runs]
+    futures = [executor.submit(_attempt_elsewhere, work, model, one, os.getcwd()) for one in runs]
     while futures:
         while not futures[0].done():
             advance(len(runs) - sum(not future.done() for future in futures), len(runs))
@@ -145,30 +223,25 @@ def _outcomes(
             yield LogOutcome(None, [], f"{type(error).__name__}: {error}")
 
 
-def _attempt_elsewhere(model: str, run: Run, folder: str) -> LogOutcome:
+def _attempt_elsewhere(work: Work, model: str, run: Run, folder: str) -> LogOutcome:
     """On a worker, which has its own working folder. A model's functions are loaded afresh."""
     output, report = (path and Path(folder, path) for path in (run.output, run.report))
     logs = [os.path.join(folder, log) for log in run.logs]
     try:
-        with _ONE_AT_A_TIME:
-            run = replace(run, logs=logs, output=output, report=report)
-            return _attempt(read_model_file(model), run, lambda *_: None)
+        run = replace(run, logs=logs, output=output, report=report)
+        return _attempt(work, read_model_file(model), run, lambda *_: None)
     except _Stopped:
         os._exit(1)  # Its unfinished file is gone by now; the pool would hand it another log.
 
 
-def _attempt(model_file: ModelFile, run: Run, advance: Progress) -> LogOutcome:
-    table = error = None
+def _attempt(work: Work, model_file: ModelFile, run: Run, advance: Progress) -> LogOutcome:
+    value = error = None
     with held_warnings() as caught:
         try:
-            if run.output:
-                write_estimate(model_file, run, advance)
-            else:
-                parts = tables(model_file, replace(run, in_memory=True), advance)
-                table = pl.concat(parts, rechunk=False)
+            value = work(model_file, run, advance)
         except (KalmanacError, OSError, MemoryError) as fault:
             error = str(fault) or "there is not enough memory for it."
-    return LogOutcome(table, list(caught), error)
+    return LogOutcome(value, list(caught), error)
 
 
 class _Stopped(SystemExit):

@@ -42,7 +42,10 @@ def _rows(item: Any) -> int | None:
 
 
 def _holds_logs(value: Any) -> bool:
-    return isinstance(value, list | tuple) and bool(value) and _rows(value[0]) is not None
+    """Whether this is a list of arrays, and not of numbers or dates."""
+    if not (isinstance(value, list | tuple) and value):
+        return False
+    return value[0] is None or _rows(value[0]) is not None
 
 
 def _is_several(model: Model, given: GivenLog) -> bool:
@@ -55,20 +58,23 @@ def _is_several(model: Model, given: GivenLog) -> bool:
     if None in lengths:
         return False
     if not len(z[0]) or np.ndim(z[0][:1]) > 1:
-        return len(lengths) > 1 or _holds_logs(given.t) or _holds_readings(given.u)
+        return len(lengths) > 1 or _holds_logs(given.t) or _is_unlike(given.u)
     # Each entry is flat: a row of one log, unless the model reads a single value.
     sizes = [sensor.size for sensor in model.sensors.values()]
     alone = sizes == [1] or (sizes == [None] and (len(lengths) > 1 or _holds_logs(given.t)))
     return alone and lengths != {1}
 
 
-def _holds_readings(u: Any) -> bool:
-    return _holds_logs(u) and isinstance(u[0], Readings)
+def _is_unlike(u: Any) -> bool:
+    """Whether these inputs are for each log, and would make no (N, T, p) array."""
+    if not _holds_logs(u):
+        return False
+    return u[0] is None or isinstance(u[0], Readings) or len({_rows(own) for own in u}) > 1
 
 
 def _for_each(name: str, value: Any, count: int) -> Sequence[Any]:
     """A list has an entry for each log. Anything else is shared by them all."""
-    if not isinstance(value, list | tuple) or all(map(np.isscalar, value)):
+    if not _holds_logs(value):
         return [value] * count
     if len(value) != count:
         raise InputError(

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from kalmanac.cli import many_logs
+from kalmanac.cli.many_logs import Jobs, Scheduler
 from kalmanac.cli.options import (
     LogPaths,
     Method,
@@ -16,24 +18,29 @@ from kalmanac.cli.options import (
     check_model_outputs,
     reads_logs,
 )
-from kalmanac.cli.terminal import printable, say
+from kalmanac.cli.terminal import Progress, printable, progress, say
 from kalmanac.errors import InputError
 
 if TYPE_CHECKING:
+    from kalmanac.cli.fleet import LogSummary
+    from kalmanac.cli.running import Run
     from kalmanac.diagnostics.diagnosis.findings import Diagnosis, Finding
+    from kalmanac.files.feeding.arguments import Arguments
+    from kalmanac.files.models.model_file import ModelFile
 
 
 @reads_logs
 def command(
     model: ModelPath,
     logs: LogPaths,
-    output: Annotated[
-        Path | None,
+    destination: Annotated[
+        str | None,
         typer.Option(
             "--output",
             "-o",
             metavar="FILE.toml",
-            help="Write the repaired model to this file, with your comments.",
+            help="Write the repaired model to this file, with your comments. With many logs: "
+            "a .csv file for the summary, or a folder, `out/`, for the models.",
         ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the diagnosis as JSON.")] = False,
@@ -52,6 +59,8 @@ def command(
         float | None,
         typer.Option(metavar="P", help="The gate that the filter runs with, such as 0.997."),
     ] = None,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
     *,
     reading: Reading,
 ) -> None:
@@ -61,46 +70,96 @@ def command(
     time or frequency. The exit status is 0 for a healthy model, and 1 if a fault was found or an
     innovation test failed.
 
+    Several logs that each hold everything the model reads are diagnosed one by one, into a table
+    with a row for each, and a bad one does not stop the others.
+
     Example:
 
         kalmanac diagnose model.toml drive.csv
         kalmanac diagnose model.toml drive.csv -o repaired.toml --report diagnosis.html
         kalmanac diagnose model.toml gps=fixes.csv baro=pressure.csv --json
+        kalmanac diagnose model.toml units/*.csv --jobs 4 -o summary.csv
     """
-    from kalmanac.diagnostics.diagnosis.stages import diagnose
-    from kalmanac.files.feeding.arguments import arguments
-    from kalmanac.files.feeding.feeds import log_paths
+    from kalmanac.cli import fleet
+    from kalmanac.cli.running import Run
+    from kalmanac.files.feeding.feeds import are_independent, log_paths
+    from kalmanac.files.logs.parsing.options import ReadOptions
     from kalmanac.files.models.model_file import read_model_file
     from kalmanac.files.models.model_writer import updated_toml
-    from kalmanac.files.output import check_output, write_text
+    from kalmanac.files.output import check_output
 
-    inputs = [str(model), *log_paths(logs)]
+    output, inputs = many_logs.output_path(destination, ".toml"), [model, *log_paths(logs)]
     check_model_outputs(output, report)
     if str(output) == "-":
         raise InputError("The diagnosis goes to standard output, so -o must name a file.")
+    file = read_model_file(model)
+    if output and not many_logs.is_table(output):
+        updated_toml(file, file.model)  # If TOML cannot hold this model, say so before the work.
+    options = {"form": form, "method": method, "gate": gate, "false_alarm": false_alarm}
+    run = Run(logs, ReadOptions.checked(**reading), options, output=output, report=report)
+    # A wildcard that matches a single log must not change what the command means.
+    as_many = scheduler or many_logs.is_table(output) or many_logs.writes_each(output)
+    if (as_many and log_paths(logs[:1]) == logs) or are_independent(file, logs, run.reading):
+        with progress("Diagnosing") as advance:
+            workers = jobs or 1, scheduler
+            passed = fleet.summarize_each(_summary, file, run, workers, as_json, advance)
+        if not passed:
+            raise typer.Exit(1)
+        return
+    if as_many:
+        raise InputError("A summary is of independent logs, but these make one run.")
     check_output(output, inputs)
     check_output(report, inputs)
-    file = read_model_file(model)
-    if output:
-        updated_toml(file, file.model)  # If TOML cannot hold this model, say so before the work.
-    a = arguments(file, logs, **reading)
-    options: dict[str, Any] = {"form": form, "method": method, "gate": gate}
-    diagnosis = diagnose(a.model, a.z, t=a.t, u=a.u, false_alarm=false_alarm, **options)
+    a, diagnosis = _diagnosed(file, run)
     print(json.dumps(_record(diagnosis), indent=2) if as_json else printable(repr(diagnosis)))
+    _write(file, run, a, diagnosis)
     if output:
-        repaired = diagnosis.model.replace(period=None) if a.numbered else diagnosis.model
-        write_text(output, updated_toml(file, repaired))
         changed = diagnosis.model is not a.model
         say(f"Wrote the {'repaired model' if changed else 'model, unchanged,'} to {output}.")
     elif diagnosis.model is not a.model and file.text is not None and not as_json:
         say("Pass -o FILE.toml to write the repaired model.")
-    if report:
-        from kalmanac.report.writing import write_report
-
-        title = ", ".join(Path(path).name for path in inputs)
-        write_report(diagnosis, report, title=title, inputs=inputs)
     if not diagnosis.consistent:
         raise typer.Exit(1)
+
+
+def _diagnosed(file: "ModelFile", run: "Run") -> tuple["Arguments", "Diagnosis"]:
+    from kalmanac.diagnostics.diagnosis.stages import diagnose
+    from kalmanac.files.feeding.arguments import argument_pieces
+
+    (a,) = argument_pieces(file, run.logs, run.reading)
+    return a, diagnose(a.model, a.z, t=a.t, u=a.u, **run.filtering)
+
+
+def _write(file: "ModelFile", run: "Run", a: "Arguments", diagnosis: "Diagnosis") -> None:
+    """The repaired model and the report, where they are wanted."""
+    from kalmanac.files.feeding.feeds import log_paths
+    from kalmanac.files.models.model_writer import updated_toml
+    from kalmanac.files.output import write_text
+
+    if run.output:
+        repaired = diagnosis.model.replace(period=None) if a.numbered else diagnosis.model
+        write_text(run.output, updated_toml(file, repaired))
+    if run.report:
+        from kalmanac.report.writing import write_report
+
+        inputs = [str(file.path), *log_paths(run.logs)]
+        title = ", ".join(Path(path).name for path in inputs)
+        write_report(diagnosis, run.report, title=title, inputs=inputs)
+
+
+def _summary(file: "ModelFile", run: "Run", _: Progress) -> "LogSummary":
+    """A row holds the single values of the record, and the findings' causes, the chief first."""
+    from kalmanac.cli.fleet import LogSummary
+
+    a, diagnosis = _diagnosed(file, run)
+    _write(file, run, a, diagnosis)
+    record = _record(diagnosis)
+    row = {
+        key: value for key, value in record.items() if not isinstance(value, list | tuple | dict)
+    }
+    row["causes"] = " ".join(finding.cause for finding in diagnosis.findings)
+    row["findings"] = " ".join(map(str, diagnosis.findings))
+    return LogSummary(row, record, diagnosis.consistent)
 
 
 def _record(diagnosis: "Diagnosis") -> dict[str, Any]:

@@ -1,16 +1,14 @@
 """``kalmanac run``."""
 
 import os
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from kalmanac.cli.many_logs import Jobs, Scheduler, output_path, writes_each
 from kalmanac.cli.options import LogPaths, Method, ModelPath, Reading, Report, reads_logs
 from kalmanac.cli.terminal import progress
 from kalmanac.errors import InputError
-
-_MANY = "Many logs"
 
 
 @reads_logs
@@ -50,25 +48,8 @@ def command(
         bool,
         typer.Option("--in-memory", help="Read even a long log whole, so that it can be sorted."),
     ] = False,
-    jobs: Annotated[
-        int,
-        typer.Option(
-            "--jobs",
-            "-j",
-            metavar="N",
-            min=1,
-            help="Use this many processes.",
-            rich_help_panel=_MANY,
-        ),
-    ] = 1,
-    scheduler: Annotated[
-        str | None,
-        typer.Option(
-            metavar="ADDRESS",
-            help="Use this Dask cluster, whose workers must see the same files.",
-            rich_help_panel=_MANY,
-        ),
-    ] = None,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
     *,
     reading: Reading,
 ) -> None:
@@ -100,20 +81,17 @@ def command(
     }
     filtering |= {} if lag is None else {"lag": lag}
     options = ReadOptions.checked(**reading)
-    is_folder = destination is not None and destination.endswith(("/", os.sep))
-    output = Path(destination, f"{fleet.NAME}.csv" * is_folder) if destination else None
+    output = output_path(destination, ".csv")
     run = Run(logs, options, filtering, smooth or lag is not None, in_memory, output, report)
     if report and os.path.realpath(report) == os.path.realpath(output or STANDARD):
         raise InputError(f"-o and --report both name {report}. Give each its own file.")
     model_file = read_model_file(model)
     # A wildcard that matches a single log must not change what the command means.
     is_alone = len(logs) == 1 and split_label(logs[0])[0] is None
-    is_many = is_alone and (
-        scheduler or (output and (output.is_dir() or fleet.NAME in str(output)))
-    )
+    is_many = is_alone and (scheduler or writes_each(output))
     with progress("Running") as advance:
         if is_many or are_independent(model_file, logs, options):
-            fleet.run_each(model_file, run, jobs, scheduler, advance)
+            fleet.run_each(model_file, run, jobs or 1, scheduler, advance)
         elif scheduler:
             raise InputError("--scheduler shares out independent logs, but these make one run.")
         else:

@@ -3,11 +3,14 @@
 import json
 import math
 import re
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
+from kalmanac.cli import many_logs
+from kalmanac.cli.many_logs import Jobs, Scheduler
 from kalmanac.cli.options import (
     LogPaths,
     Method,
@@ -17,33 +20,48 @@ from kalmanac.cli.options import (
     check_model_outputs,
     reads_logs,
 )
-from kalmanac.cli.terminal import printable, say
+from kalmanac.cli.terminal import Progress, printable, progress, say
+from kalmanac.errors import InputError
 
 if TYPE_CHECKING:
+    from kalmanac.cli.fleet import LogSummary
+    from kalmanac.cli.running import Run
     from kalmanac.diagnostics.innovations.battery import InnovationTests
     from kalmanac.diagnostics.tuning.result import Fit
+    from kalmanac.estimation.batch.estimate import Estimate
+    from kalmanac.files.models.model_file import ModelFile
+    from kalmanac.model.model import Model
 
 
 @reads_logs
 def command(
     model: ModelPath,
     logs: LogPaths,
-    output: Annotated[
-        Path | None,
+    destination: Annotated[
+        str | None,
         typer.Option(
             "--output",
             "-o",
             metavar="FILE.toml",
-            help="Write the tuned model to this file, not to standard output.",
+            help="Write the tuned model to this file, not to standard output. With --each: a "
+            ".csv file for the summary, or a folder, `out/`, for the models.",
         ),
     ] = None,
     free: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME[=SHAPE]",
-            help="What to tune, once for each: `Q`, `R`, `gps.R`, `Q[speed]`, or a block's "
-            "`drift.tau`. SHAPE is diagonal, scale or full. By default, Q and R.",
+            help="What to tune, once for each: `Q`, `R`, `gps.R`, `Q[speed]`, a block's "
+            "`drift.tau`, a parameter's name, or each log's `x0`. SHAPE is diagonal, scale or "
+            "full. By default, Q and R.",
         ),
+    ] = None,
+    signed: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A parameter that may change sign.")
+    ] = None,
+    interval: Annotated[
+        float | None,
+        typer.Option(metavar="P", help="Add profile-likelihood intervals, such as 0.95."),
     ] = None,
     em: Annotated[
         bool, typer.Option("--em", help="Begin with steps of expectation-maximisation.")
@@ -60,6 +78,17 @@ def command(
         bool, typer.Option("--json", help="Print the fit as JSON, in place of the model.")
     ] = False,
     report: Report = None,
+    each: Annotated[
+        bool,
+        typer.Option(
+            "--each",
+            help="Fit each log on its own, and write one summary table. --jobs, --scheduler and "
+            "an -o that is a table or a folder all imply it.",
+            rich_help_panel=many_logs.PANEL,
+        ),
+    ] = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     *,
     reading: Reading,
 ) -> None:
@@ -69,58 +98,160 @@ def command(
     numbers changed, so your comments stay. The start may be decades off. The exit status is 1 if
     the search did not converge, or if the log cannot identify a parameter.
 
+    Several logs that each hold everything the model reads are experiments on one system, and get
+    one fit; with --each, a fit each. Otherwise they are merged by time, as the sensors of one run.
+
     Example:
 
         kalmanac tune model.toml drive.csv -o tuned.toml
         kalmanac tune model.toml drive.csv --free Q --free drift.tau --free gps.R=full
+        kalmanac tune heater.toml step.csv ramp.csv --free loss,x0,R --interval 0.95
+        kalmanac tune model.toml units/*.csv --each --jobs 4 -o summary.csv
     """
-    from kalmanac.diagnostics.innovations.battery import innovation_tests
-    from kalmanac.diagnostics.tuning.fit import tune
-    from kalmanac.estimation.batch import whole_log
-    from kalmanac.files.feeding.arguments import arguments
-    from kalmanac.files.feeding.feeds import log_paths
+    from kalmanac.boundary import checks
+    from kalmanac.cli import fleet
+    from kalmanac.cli.running import Run
+    from kalmanac.files.feeding.feeds import are_independent, log_paths
+    from kalmanac.files.logs.parsing.options import ReadOptions
     from kalmanac.files.models.model_file import read_model_file
+    from kalmanac.files.models.model_writer import updated_toml
+
+    output = many_logs.output_path(destination, ".toml")
+    check_model_outputs(output, report)
+    file, level = read_model_file(model), interval and checks.probability("--interval", interval)
+    options = {"free": _wishes(free or ["Q", "R"]), "signed": signed or None, "gate": gate}
+    options |= {"method": method, "algorithm": "em" if em else "scoring", "iterations": iterations}
+    run = Run(logs, ReadOptions.checked(**reading), options, output=output, report=report)
+    if output and not many_logs.is_table(output):
+        updated_toml(file, file.model)  # If TOML cannot hold this model, say so before the work.
+    apart = are_independent(file, logs, run.reading)
+    if each or jobs or scheduler or many_logs.is_table(output) or many_logs.writes_each(output):
+        if not apart and log_paths(logs[:1]) != logs:
+            raise InputError("--each and --jobs are for independent logs, but these make one run.")
+        with progress("Tuning") as advance:
+            work, workers = partial(_summary, level), (jobs or 1, scheduler)
+            passed = fleet.summarize_each(work, file, run, workers, as_json, advance)
+    else:
+        passed = _one_fit(file, run, level, apart, as_json)
+    if not passed:
+        raise typer.Exit(1)
+
+
+def _one_fit(
+    file: "ModelFile", run: "Run", level: float | None, apart: bool, as_json: bool
+) -> bool:
+    from kalmanac.files.feeding.feeds import log_paths
     from kalmanac.files.models.model_writer import updated_toml
     from kalmanac.files.output import check_output, write_text
 
-    inputs = [str(model), *log_paths(logs)]
-    check_model_outputs(output, report)
+    output, inputs = run.output, [file.path, *log_paths(run.logs)]
     check_output(output, inputs)
-    check_output(report, inputs)
-    file = read_model_file(model)
-    if output:
-        updated_toml(file, file.model)  # If TOML cannot hold this model, say so before the work.
-    a = arguments(file, logs, **reading)
-    fit = tune(
-        a.model,
-        a.z,
-        t=a.t,
-        u=a.u,
-        free=_wishes(free or ["Q", "R"]),
-        method=method,
-        gate=gate,
-        algorithm="em" if em else "scoring",
-        iterations=iterations,
-    )
-    est = whole_log.filter(fit.model, a.z, t=a.t, u=a.u, method=method, gate=gate)
-    tests = innovation_tests(est)
-    summary = f"{fit!r}\n{_health(tests)}"
+    check_output(run.report, inputs)
+    if apart:
+        say(f"One fit to {len(run.logs)} logs, numbered from 0. Pass --each for a fit to each.")
+    tuned = _tuned(file, run, level, apart)
     writes_model = output or not (as_json or file.text is None)
     if as_json:
-        print(_json(fit, tests))
+        print(json.dumps(tuned.record(), indent=2))
     elif writes_model:
-        say(summary)
+        say(tuned.words())
     else:
-        print(printable(summary))
+        print(printable(tuned.words()))
     if writes_model:
-        tuned = fit.model.replace(period=None) if a.numbered else fit.model
-        write_text(output, updated_toml(file, tuned))
-    if report:
+        write_text(output, updated_toml(file, tuned.model))
+    _report(file, run, tuned)
+    return tuned.passed
+
+
+class _Tuned(NamedTuple):
+    """A fit, and how the tuned model does on each of its logs."""
+
+    fit: "Fit"
+    model: "Model"
+    intervals: dict[str, tuple[float, float]]
+    estimates: list["Estimate"]
+    tests: list["InnovationTests"]
+
+    @property
+    def passed(self) -> bool:
+        return self.fit.converged and not self.fit.unidentifiable
+
+    @property
+    def consistent(self) -> bool | None:
+        return all(tests.passed for tests in self.tests if tests) if any(self.tests) else None
+
+    def words(self) -> str:
+        from kalmanac.boundary.result import table
+
+        lines = [repr(self.fit)]
+        if self.intervals:
+            rows = [[name, *limits] for name, limits in self.intervals.items()]
+            lines.append(table([["interval", "from", "to"], *rows]))
+        for number, tests in enumerate(self.tests):
+            lines.append(f"Log {number}: " * (len(self.tests) > 1) + _health(tests))
+        return "\n".join(lines)
+
+    def record(self) -> dict[str, Any]:
+        fit = self.fit
+        return {
+            "converged": fit.converged,
+            "loglik": fit.loglik,
+            "aic": fit.aic,
+            "bic": fit.bic,
+            "parameters": dict(fit.parameters),
+            "stderr": {name: _finite(value) for name, value in fit.stderr.items()},
+            "covariance": [[*map(_finite, row)] for row in fit.covariance.tolist()],
+            "intervals": {name: [*map(_finite, own)] for name, own in self.intervals.items()},
+            "unidentifiable": fit.unidentifiable,
+            "consistent": self.consistent,
+            "notes": fit.notes,
+        }
+
+
+def _tuned(file: "ModelFile", run: "Run", level: float | None, apart: bool) -> _Tuned:
+    from kalmanac.diagnostics.innovations.battery import innovation_tests
+    from kalmanac.diagnostics.tuning.fit import tune
+    from kalmanac.estimation.batch import whole_log
+    from kalmanac.files.feeding.several_runs import read_runs
+
+    runs = read_runs(file, run.logs, run.reading, apart)
+    z, t, u = ([getattr(a, name) for a in runs] for name in "ztu")
+    fit = tune(runs[0].model, z, t=t, u=u, **run.filtering)
+    options = {key: run.filtering[key] for key in ("method", "gate")}
+    estimates = [
+        whole_log.filter(model, a.z, t=a.t, u=a.u, **options)
+        for model, a in zip(fit.models, runs, strict=True)
+    ]
+    model = fit.model.replace(period=None) if runs[0].numbered else fit.model
+    intervals = fit.interval(level) if level and fit.converged else {}
+    return _Tuned(fit, model, intervals, estimates, [*map(innovation_tests, estimates)])
+
+
+def _summary(level: float | None, file: "ModelFile", run: "Run", _: Progress) -> "LogSummary":
+    from kalmanac.cli.fleet import LogSummary
+    from kalmanac.diagnostics.tuning.each import summary
+    from kalmanac.files.models.model_writer import updated_toml
+    from kalmanac.files.output import write_text
+
+    tuned = _tuned(file, run, level, apart=False)
+    if run.output:
+        write_text(run.output, updated_toml(file, tuned.model))
+    _report(file, run, tuned)
+    row = {"consistent": tuned.consistent, **summary(tuned.fit)}
+    for name, (low, high) in tuned.intervals.items():
+        row |= {f"{name}_low": low, f"{name}_high": high}
+    return LogSummary(row, tuned.record(), tuned.passed)
+
+
+def _report(file: "ModelFile", run: "Run", tuned: _Tuned) -> None:
+    """Of several logs, the page shows the one that fails the most tests."""
+    if run.report:
         from kalmanac.report.writing import write_report
 
-        write_report(est, report, title=f"{model.name}, tuned")
-    if fit.unidentifiable or not fit.converged:
-        raise typer.Exit(1)
+        worst = max(range(len(tuned.tests)), key=lambda log: len(tuned.tests[log].failed))
+        which = f", on {Path(run.logs[worst]).name}" * (len(tuned.tests) > 1)
+        title = f"{Path(file.path).name}, tuned{which}"
+        write_report(tuned.estimates[worst], run.report, title=title)
 
 
 def _wishes(words: list[str]) -> dict[str, str | None]:
@@ -142,14 +273,6 @@ def _health(tests: "InnovationTests") -> str:
     )
 
 
-def _json(fit: "Fit", tests: "InnovationTests") -> str:
-    record = {
-        "converged": fit.converged,
-        "loglik": fit.loglik,
-        "parameters": dict(fit.parameters),
-        "stderr": {name: v if math.isfinite(v) else None for name, v in fit.stderr.items()},
-        "unidentifiable": fit.unidentifiable,
-        "consistent": tests.passed if tests else None,
-        "notes": fit.notes,
-    }
-    return json.dumps(record, indent=2)
+def _finite(value: float) -> float | None:
+    """JSON has no infinity."""
+    return value if math.isfinite(value) else None
