@@ -20,6 +20,8 @@ class Space:
     angles: tuple[int, ...] = ()
     rotations: tuple[int, ...] = ()
     auxiliary: tuple[int, ...] = ()
+    turns: tuple[float, ...] = ()
+    """For each entry, what a full turn of an angle reads; empty if all are in radians."""
 
     @cached_property
     def starts(self) -> tuple[int, ...]:
@@ -78,13 +80,19 @@ class Space:
     def _difference(self, i: int, a: Value, b: Value) -> Value:
         if i in self.rotations:
             return rotation.log(rotation.multiply(a[i : i + 4], rotation.conjugate(b[i : i + 4])))
-        return rotation.wrap(a[i] - b[i]) if i in self.angles else a[i] - b[i]
+        return self._wrapped(i, a[i] - b[i]) if i in self.angles else a[i] - b[i]
+
+    def _wrapped(self, i: int, angle: Value) -> Value:
+        if not self.turns:
+            return rotation.wrap(angle)
+        radian = self.turns[i] / (2 * np.pi)
+        return rotation.wrap(angle / radian) * radian
 
     def tidy(self, x: Value) -> Value:
         """Wrap the angles and normalise the quaternions."""
         if self.flat:
             return x
-        entries = [rotation.wrap(v) if i in self.angles else v for i, v in enumerate(x)]
+        entries = [self._wrapped(i, v) if i in self.angles else v for i, v in enumerate(x)]
         for i in self.rotations:
             entries[i : i + 4] = rotation.normalize(x[i : i + 4])
         return np.stack(entries)

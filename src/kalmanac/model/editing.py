@@ -1,6 +1,7 @@
 """Models that differ a little from another, whether it is given by matrices or functions."""
 
 from collections.abc import Mapping, Sequence
+from itertools import count
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -158,6 +159,13 @@ def scaled(noise: Any, factors: Any) -> Any:
 def widened(noise: Any, extra: Any) -> Any:
     """A covariance, or a function that gives one, with a constant matrix added."""
     return user_function(noise).then(Widened(extra)) if callable(noise) else noise + extra
+
+
+def fresh_name(model: Any, stem: str) -> str:
+    """A name that no state or block of the model has."""
+    taken = {*model.states, *model.blocks}
+    names = (stem if k == 1 else f"{stem}{k}" for k in count(1))
+    return next(name for name in names if name not in taken)
 
 
 def base_size(model: Any) -> int:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
+from kalmanac.equations.space import Space
 from kalmanac.errors import InputError
 from kalmanac.model.measures import Component, Measures, checked
 from kalmanac.model.record import Record
@@ -38,6 +39,8 @@ class Sensor(Record):
         ``E[w[k-1] v[k]']``, for `Linear` dynamics.
     angles : list of int, optional
         Components, in radians, whose residuals wrap at ±π.
+    full_turn : float or (m,) array, optional
+        What one turn of those angles reads, if they are not in radians: 360 for degrees.
     delay : float, optional
         A reading stamped t describes the state at t - delay.
     quantization : float or (m,) array, optional
@@ -61,6 +64,7 @@ class Sensor(Record):
     D: Array | None
     C: Array | None
     angles: tuple[int, ...]
+    full_turn: Array | None
     delay: float
     quantization: Array | None
     gate: float | None
@@ -85,6 +89,7 @@ class Sensor(Record):
         D: ArrayLike | None = None,
         C: ArrayLike | None = None,
         angles: Names | None = None,
+        full_turn: ArrayLike | None = None,
         delay: float | None = None,
         quantization: ArrayLike | None = None,
         gate: float | None = None,
@@ -126,8 +131,10 @@ class Sensor(Record):
             "moves": None if moves is None else tuple(np.atleast_1d(np.array(moves, object))),
         }
         limits = {"quantization": quantization, "max_innovation": max_innovation}
-        for name, value in {**limits, "max_change": max_change}.items():
+        for name, value in {**limits, "max_change": max_change, "full_turn": full_turn}.items():
             given[name] = None if value is None else checks.sizes(name, value, m)
+        if full_turn is not None and not (given["angles"] and given["full_turn"].all()):
+            raise InputError("full_turn must be positive, and needs angles: those that wrap.")
         self._keep(
             given,
             size=m,
@@ -139,3 +146,12 @@ class Sensor(Record):
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some arguments changed; `sigma` displaces `R`, and `h` `H`."""
         return super().replace(**checks.displacing(changes, _RIVALS))
+
+
+def reading_space(sensor: Sensor, m: int) -> Space:
+    """The geometry of a sensor's readings of m components."""
+    if sensor.full_turn is None:
+        return Space(m, sensor.angles)
+    if len(sensor.full_turn) not in (1, m):
+        raise InputError(f"full_turn has {len(sensor.full_turn)} entries, but {m} values are read.")
+    return Space(m, sensor.angles, turns=tuple(np.broadcast_to(sensor.full_turn, m).tolist()))

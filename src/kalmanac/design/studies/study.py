@@ -72,6 +72,7 @@ class Study:
             own.start + j
             for name, own in believed.slices.items()
             for j in design.sensors[name].angles
+            if design.sensors[name].full_turn is None
         ]
         offset = difference(Space(len(columns), tuple(angles)), actual.offset, believed.offset)
         K, P = filtered(design, believed, gain, consider)

@@ -20,7 +20,7 @@ from kalmanac.functions.preparation import Function, Untraced, prepared, try_out
 from kalmanac.model import discretization
 from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear, traits
 from kalmanac.model.model import Model
-from kalmanac.model.sensor import Sensor
+from kalmanac.model.sensor import Sensor, reading_space
 from kalmanac.timeline.rows import SensorRows, Timeline
 
 # With less than this share of its terms left, a result has under nine good digits.
@@ -178,7 +178,7 @@ def build_observer(
     laid = rows.for_readings if rows else _as_given
     if max(sensor.angles, default=-1) >= m:
         raise InputError(f"angles{of} holds {max(sensor.angles)}, but it reads {m} values.")
-    space, args = Space(m, sensor.angles), (model.x0,)
+    space, args = reading_space(sensor, m), (model.x0,)
     R = laid("R", sensor.R) if R is None else R
     if R is None:
         raise InputError(f"Sensor {name!r} has no noise. Give it, or its readings, R or sigma.")

@@ -90,6 +90,7 @@ class SensorTable(ColumnsTable):
     D: Numbers = None
     C: Numbers = None
     angles: Indices | None = None
+    full_turn: Numbers = None
     delay: Numbers = None
     quantization: Numbers = None
     gate: Numbers = None
