@@ -136,3 +136,53 @@ def test_bad_rows_are_named(given, words):
 def test_a_stack_of_the_wrong_length_gives_both_lengths():
     with pytest.raises(ka.InputError, match=r"2 matrices.*4 rows"):
         ka.filter(ka.Model.linear(F=np.ones((2, 1, 1)), Q=1, H=1, R=1), [1, 2, 3, 4])
+
+
+def decaying(A, **sensor):
+    return ka.Model(
+        ka.dynamics.Continuous(A=A, Qc=0), {"s": ka.Sensor(H=1, R=1, **sensor)}, x0=1, P0=0
+    )
+
+
+def test_a_time_axis_follows_the_rows_of_the_log_under_a_delay():
+    rates, t = np.array([-0.4, 0.3, -1.1, 0.6]), np.array([0, 1, 3, 3.5])
+    est = ka.filter(decaying(rates[:, None, None], delay=0.25), np.full(4, np.nan), t=t)
+    # The prior holds at the first reading, a quarter before the first row.
+    assert_close(np.log(est.x[:, 0]), np.cumsum([0.25 * rates[0], *rates[:3] * np.diff(t)]))
+    with pytest.raises(ka.InputError, match="ends at the log's last row"):
+        ka.filter(decaying(rates[:3, None, None]), np.zeros(4), t=t, times=[4])
+
+
+def test_point_counts_the_rows_that_are_shown():
+    model, t = CV.replace(delay=0.3), np.arange(9.0)
+    whole, fixed = ka.smooth(model, np.sin(t), t=t), ka.smooth(model, np.sin(t), t=t, point=4)
+    assert fixed.t.tolist() == [4, 5, 6, 7, 8]
+    assert_close(fixed.x[-1], whole.x[4])
+    assert_close(fixed.x[0], ka.filter(model, np.sin(t), t=t).x[4])
+
+
+def test_a_function_of_time_keeps_its_origin_in_a_forecast():
+    days = np.datetime64("2024-01-01") + np.arange(4) * np.timedelta64(2, "s")
+    ahead = ka.filter(decaying(lambda t: [[-0.02 * t]]), np.zeros(4), t=days).forecast(2)
+    assert_close(ahead.x[:, 0], np.exp(-0.01 * np.array([8, 10]) ** 2), 1e-7)
+    with pytest.raises(ka.InputError, match="constant model"):
+        ka.steady_state(decaying(lambda t: [[-t]]), dt=1)
+
+
+def test_large_whole_stamps_keep_their_digits_beside_a_fractional_delay_and_in_a_study():
+    small, model = np.array([0, 3, 7, 8]), CV.replace(delay=0.5)
+    large = 1_750_000_000_123_456_789 + small
+    est = ka.filter(model, np.cos(small), t=large)
+    assert (est.t == large).all()
+    assert_close(est.P, ka.filter(model, np.cos(small), t=small).P)
+    assert_close(ka.mismatch(CV, t=large).P_claimed, ka.filter(CV, 0 * small, t=small).P)
+
+
+def test_a_forecast_keeps_the_values_that_its_functions_ran_with():
+    decay = [0.5]
+    model = ka.Model.nonlinear(
+        f=lambda x, u, dt: decay[0] * x, h=lambda x: decay[0] * x, Q=0, R=1, x0=1, P0=0
+    )
+    est = ka.filter(model, [0.0, 0.0])
+    decay[0] = 0.9
+    assert est.forecast(1).z_pred[0, 0] == pytest.approx(0.125)
