@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kalmanac as ka
+from kalmanac.errors import held_warnings
 
 THREADS = 6
 NOISES = {"Q": 0.5, "R": 2, "x0": 1, "P0": 3}
@@ -141,3 +142,14 @@ def test_a_child_uses_its_parents_log_and_is_refused_where_reading_would_hang():
 def test_a_child_filters_even_if_it_was_forked_while_a_thread_compiled():
     done = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True)
     assert done.stdout.split() == ["0"] * 3, done.stderr
+
+
+def test_a_thread_that_holds_its_warnings_silences_no_other():
+    def unsorted():
+        return ka.filter(ka.Model.linear(F=1, H=1, Q=1, R=1), [1, 2, 3], t=[0, 2, 1])
+
+    with held_warnings() as held, ThreadPoolExecutor(1) as pool:
+        unsorted()
+        with pytest.raises(ka.KalmanacWarning, match="backwards"):
+            pool.submit(unsorted).result()
+    assert len(held) == 1

@@ -1,5 +1,8 @@
 """``kalmanac export``, through to a compiled filter."""
 
+import errno
+import os
+
 import pytest
 from c_harness import Compiled
 
@@ -106,3 +109,18 @@ def test_a_model_with_no_prior_is_bad_input(tmp_path, capsys):
     assert export(tmp_path, LEVEL.partition("[prior]")[0]) == 2
     assert "proper prior" in capsys.readouterr().err
     assert not (tmp_path / "c").exists()
+
+
+def test_a_full_disk_leaves_the_last_export_whole(tmp_path, monkeypatch):
+    assert export(tmp_path, LEVEL) == 0
+    before = {path: path.read_bytes() for path in (tmp_path / "c").iterdir()}
+    room = [None, None]
+
+    def sync(file):
+        if not room:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        room.pop()
+
+    monkeypatch.setattr(os, "fsync", sync)
+    assert export(tmp_path, LEVEL, "--dtype", "float32") == 2
+    assert {path: path.read_bytes() for path in (tmp_path / "c").iterdir()} == before

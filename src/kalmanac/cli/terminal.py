@@ -2,10 +2,9 @@
 
 import re
 import sys
-import time
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import contextmanager
 
 Progress = Callable[[float, float | None], None]
 
@@ -33,22 +32,23 @@ def share(advance: Progress, index: int, count: int) -> Progress:
 def progress(label: str) -> Iterator[Progress]:
     """Yield a ``callback(done, total)`` that draws a bar once the work proves long.
 
-    Nothing is drawn unless standard error is a terminal. `total` is None where it is unknown.
+    Nothing is drawn unless standard error is a terminal. Until a `total` is known, and for work
+    that never calls back, the bar pulses.
     """
-    start = time.monotonic()
-    bar: Any = None
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress as Bar
 
-    def advance(done: float, total: float | None) -> None:
-        nonlocal bar
-        if bar is None and time.monotonic() - start > _PATIENCE and sys.stderr.isatty():
-            from rich.console import Console
-            from rich.markup import escape
-            from rich.progress import Progress as Bar
-
-            bar = Bar(console=Console(stderr=True), transient=True, redirect_stdout=False)
-            stack.enter_context(bar).add_task(escape(label), total=total)
-        if bar is not None:
-            bar.update(bar.task_ids[0], completed=done, total=total)
-
-    with ExitStack() as stack:
-        yield advance
+    bar = Bar(console=Console(stderr=True), transient=True, redirect_stdout=False)
+    task, waiting = bar.add_task(escape(label), total=None), threading.Timer(_PATIENCE, bar.start)
+    waiting.start()
+    try:
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+    finally:
+        waiting.cancel()
+        waiting.join()
+        if bar.live.is_started:
+            bar.stop()

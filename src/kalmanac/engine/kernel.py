@@ -19,6 +19,7 @@ from kalmanac.engine.graph import Graph, TooLarge
 from kalmanac.engine.shortcut import shortcut
 from kalmanac.engine.tables import Table, TracedTable
 from kalmanac.engine.trees import outline, tree_map
+from kalmanac.errors import warn
 
 # NumPy takes this many rows in the time that a small kernel takes to compile.
 _ROWS_PER_COMPILE = 300
@@ -146,7 +147,13 @@ class Kernel:
                     entry.native = _compile(self.function, self.args, lanes, single)
                 except TooLarge:
                     entry.too_large = True
-            return entry.native
+        if due and entry.too_large:
+            warn(
+                "This model is too large to compile, so it runs in NumPy, some hundred times more "
+                "slowly. Many sensors are the usual cause: join those of one kind in one Sensor. "
+                'backend="numpy" accepts this in silence.'
+            )
+        return entry.native
 
     def job(self, number: int = 0) -> tuple[int, Any, Any]:
         """The address of one thread's slots, the slots, and its workspace."""

@@ -15,3 +15,13 @@ FORMS: dict[str, Form] = {
 }
 # What "auto" tries first.
 FASTEST = Guarded()
+
+
+def forms_to_try(name: str = "auto", *, exact: bool = False, once: bool = False) -> list[Form]:
+    """What a name stands for. For "auto", the cheapest form, then one that keeps its digits.
+
+    Only that one will do for `exact` readings, or where rows can be run only `once`.
+    """
+    if name != "auto":
+        return [FORMS[name]]
+    return [FORMS["ud"]] if exact or once else [FASTEST, FORMS["ud"]]

@@ -13,7 +13,7 @@ import numpy as np
 from kalmanac.engine import Table, Value, leaves
 from kalmanac.engine.c_routine import Routine, Values, record
 from kalmanac.equations.form import Factored
-from kalmanac.equations.forms import FORMS
+from kalmanac.equations.forms import forms_to_try
 from kalmanac.equations.linalg import symmetric
 from kalmanac.estimation.batch import form_choice
 from kalmanac.estimation.binding.rules import rules_of
@@ -51,7 +51,7 @@ class Device:
         form_choice.check_form(form, plan.inner, plan.exact)
         self.plan, self.single, self.epsilon = plan, single, 2.0 ** (-23 if single else -52)
         self.promised = plan.promised if form == "auto" else None
-        self.form = FORMS.get(form, FORMS["ud"])
+        (self.form,) = forms_to_try(form, once=True)
         self.system = plan.system._replace(tolerance=_TOLERANCE[single])
         self.rules = rules_of(plan.inner)
         self.strict = not (plan.exact or isinstance(self.form, Factored))

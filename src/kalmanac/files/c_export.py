@@ -15,7 +15,7 @@ from kalmanac.export.device import Device
 from kalmanac.export.names import check_name
 from kalmanac.export.plan import planned
 from kalmanac.export.sources import sources
-from kalmanac.files.output import PathLike, check_output, write_text
+from kalmanac.files.output import PathLike, check_output, write_together
 from kalmanac.model.model import Model
 from kalmanac.nav.ahrs import firmware
 
@@ -95,8 +95,7 @@ def export_c(
             _check_replaceable(path)
     except OSError as error:
         raise InputError(f"{folder} cannot be used as a folder: {error.strerror}.") from None
-    for path, text in files.items():
-        write_text(path, text)
+    write_together(files)
     return Exported(*files)
 
 

@@ -6,8 +6,8 @@ import shutil
 import signal
 import stat
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
@@ -110,3 +110,13 @@ def write_text(path: PathLike | None, text: str, *, inputs: Inputs = ()) -> None
     """Write UTF-8 text, whole or not at all."""
     with open_output(path, inputs=inputs) as file:
         file.write(text.encode(errors="backslashreplace"))
+
+
+def write_together(texts: Mapping[Path, str]) -> None:
+    """Write files that belong together. None takes its name until all are safely on the disk."""
+    with ExitStack() as drafts:
+        for path, text in texts.items():
+            file = drafts.enter_context(open_output(path))
+            file.write(text.encode(errors="backslashreplace"))
+            file.flush()
+            os.fsync(file.fileno())

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Flags
+from kalmanac.boundary.memory import check_fits
 from kalmanac.boundary.stamps import stamps
 from kalmanac.errors import InputError
 from kalmanac.model.consistency import input_size
@@ -63,6 +64,7 @@ class ImaginedRows:
         T = cls.length(model, steps, t=t, u=u, at=at, params=params, schedule=schedule)
         if T is None:
             raise InputError("Give steps=, the number of rows to study, or their times t=.")
+        check_fits(f"A run of {T:,} rows", 16.0 * T, "Ask for fewer steps.")
         times = _times(model, T, dt, t)
         return cls(
             np.arange(T, dtype=float) if times is None else times,

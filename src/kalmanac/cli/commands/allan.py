@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from kalmanac.cli.options import Reading, Report, reads_logs
-from kalmanac.cli.terminal import say
+from kalmanac.cli.terminal import progress, say
 
 
 @reads_logs
@@ -51,9 +51,10 @@ def command(
     check_output(output, [log])
     check_output(report, [log, output])
     check_table_output(curve, [log, output, report])
-    table = read_log(log, columns=column, **reading)
-    columns = column or varying_columns(table)
-    result = allan(table.numbers(columns), t=table.seconds, names=columns)
+    with progress("Measuring the noise"):
+        table = read_log(log, columns=column, **reading)
+        columns = column or varying_columns(table)
+        result = allan(table.numbers(columns), t=table.seconds, names=columns)
     say(repr(result))
     write_text(output, noise_model_toml(result, sensor, table.time))
     if curve:

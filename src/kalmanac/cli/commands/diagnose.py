@@ -110,7 +110,8 @@ def command(
         raise InputError("A summary is of independent logs, but these make one run.")
     check_output(output, inputs)
     check_output(report, inputs)
-    a, diagnosis = _diagnosed(file, run)
+    with progress("Diagnosing"):
+        a, diagnosis = _diagnosed(file, run)
     print(json.dumps(_record(diagnosis), indent=2) if as_json else printable(repr(diagnosis)))
     _write(file, run, a, diagnosis)
     if output:

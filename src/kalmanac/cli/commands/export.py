@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from kalmanac.cli.scenario import assigned, numbers
-from kalmanac.cli.terminal import say
+from kalmanac.cli.terminal import progress, say
 from kalmanac.errors import InputError
 
 if TYPE_CHECKING:
@@ -99,7 +99,8 @@ def command(
     name = usual_name if name is None else name
     designed = gain_table(bound, int(gain), dt=dt) if gain and gain.isdecimal() else gain
     options: dict[str, Any] = {"form": form, "method": method, "gate": gate, "gain": designed}
-    files = export_c(bound, folder or output or ".", name, dtype, dt=dt, **options, **examples)
+    with progress("Writing C"):
+        files = export_c(bound, folder or output or ".", name, dtype, dt=dt, **options, **examples)
     say(f"Wrote {files.header}, {files.source} and {files.selftest}.")
 
 

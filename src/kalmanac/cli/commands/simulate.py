@@ -2,6 +2,7 @@
 
 from kalmanac.cli import scenario
 from kalmanac.cli.options import ModelPath, Output
+from kalmanac.cli.terminal import progress
 
 _STEPS = 1000
 
@@ -39,4 +40,6 @@ def command(
     truth = scenario.with_sigmas(file, sigma)
     given = scenario.conditions([truth], dt, every, inputs, params)
     rows = ImaginedRows.of(truth, ImaginedRows.length(truth, steps) or _STEPS, **given)
-    write_table(output, simulated_log(replace(file, model=truth), rows, seed))
+    with progress("Simulating"):
+        log = simulated_log(replace(file, model=truth), rows, seed)
+    write_table(output, log)

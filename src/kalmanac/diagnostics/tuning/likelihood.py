@@ -12,7 +12,8 @@ from kalmanac.boundary.checks import Array, Flags
 from kalmanac.diagnostics.scoring import Misfit, slopes
 from kalmanac.diagnostics.tuning.problem import Problem
 from kalmanac.engine import Kernel, Table, leaves, tree_map
-from kalmanac.equations.forms import FORMS
+from kalmanac.equations.form import Factored
+from kalmanac.equations.forms import forms_to_try
 from kalmanac.errors import KalmanacError
 from kalmanac.estimation.batch import form_choice, jobs, passes
 from kalmanac.estimation.batch.passes import Job, Pass
@@ -292,9 +293,9 @@ def _per_value(probes: Array, change: Array) -> Array:
 
 def _filtered(job: Job, fields: tuple[str, ...] = ("innovation", "S")) -> Pass | None:
     """A pass in the cheapest form that keeps its digits; None if none can finish."""
-    for form in ["joseph", "ud"][form_choice.exact(job.system) :]:
-        done = passes.filtered(job, FORMS[form], fields)
-        if not done.failed and (form == "ud" or not done.lost):
+    for form in forms_to_try(exact=form_choice.exact(job.system)):
+        done = passes.filtered(job, form, fields)
+        if not done.failed and (isinstance(form, Factored) or not done.lost):
             return done
     return None
 

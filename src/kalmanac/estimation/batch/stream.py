@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from kalmanac.equations.forms import forms_to_try
 from kalmanac.errors import InputError
 from kalmanac.estimation.batch import form_choice, passes
 from kalmanac.estimation.batch.continuation import carried_on
@@ -26,7 +27,8 @@ class Stream:
         check_model(model)
         if stack_length(model.dynamics, *model.sensors.values()):
             raise InputError("A model whose matrices have a time axis needs the whole log at once.")
-        self.model, self.form = model, "ud" if form == "auto" else form
+        form_choice.check_form(form, model, exact=False)
+        self.model, self.form = model, forms_to_try(form, once=True)[0].name
         self._fields, self._options = fields_to_keep(keep), Options(**options)
         self._last: Estimate | None = None
         self.rows = 0

@@ -9,7 +9,7 @@ from kalmanac.boundary.checks import Array
 from kalmanac.engine import Table, Value
 from kalmanac.engine.transaction import Layout, Transaction
 from kalmanac.equations.form import Encoded, Factored, Form
-from kalmanac.equations.forms import FORMS
+from kalmanac.equations.forms import FORMS, forms_to_try
 from kalmanac.equations.paired import Paired
 from kalmanac.equations.transition import Transition
 from kalmanac.errors import InputError
@@ -51,7 +51,7 @@ class Setup:
         exact = any(isinstance(s.R, np.ndarray) and singular(s.R) for s in sensors)
         form_choice.check_form(settings.form, inner, exact)
         # Python's own overhead outweighs the arithmetic, so the safe form costs next to nothing.
-        self.form = FORMS.get(settings.form, FORMS["ud"])
+        (self.form,) = forms_to_try(settings.form, once=True)
         if lag is not None and (model.diffuse or not isinstance(self.form, Factored)):
             self.form = FORMS["ud"]
         tolerance = TOLERANCE if isinstance(self.form, Factored) else _STRICT_TOLERANCE
@@ -160,7 +160,7 @@ class Program:
     def decoder(self) -> Call:
         """Finds x and P."""
         if "P" not in self.calls:
-            system, model = self.setup.parts._system(None, {}), self.setup.inner
+            system, model = self.setup.parts.system(None, {}, whole=False), self.setup.inner
             self.calls["P"] = self._call(_decode, system, (), (model.x0, model.P0))
         return self.calls["P"]
 

@@ -11,7 +11,7 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.engine import Table, tree_map
 from kalmanac.equations.form import Factored, Form
-from kalmanac.equations.forms import FORMS
+from kalmanac.equations.forms import forms_to_try
 from kalmanac.equations.space import Space
 from kalmanac.errors import KalmanacError
 from kalmanac.estimation.batch import form_choice, passes
@@ -139,7 +139,7 @@ def _solve(
 ) -> tuple[MixtureOutputs, Carried, Form, str]:
     """Run in Joseph's form, or in the UD form if that would lose precision, as `filter` does."""
     out, exact = _outputs(lead, bank), any(form_choice.exact(job.system) for job in jobs.values())
-    for form in [FORMS["ud"]] if exact else [FORMS["joseph"], FORMS["ud"]]:
+    for form in forms_to_try(exact=exact):
         states = tuple(
             first_state(job.system, job.model.x0, begin(job.model, form)[1])
             for job in jobs.values()

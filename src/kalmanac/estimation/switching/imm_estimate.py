@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names, frozen
+from kalmanac.boundary.result import deviations, frame
+from kalmanac.boundary.saving import Stored
 from kalmanac.boundary.stamps import Stamps
 from kalmanac.engine import leaves
 from kalmanac.errors import InputError
@@ -27,7 +28,7 @@ class ModeEstimate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MixedEstimate:
+class MixedEstimate(Stored):
     """The states that M models share, and how probable each model is. N series put N in front.
 
     Attributes
@@ -57,9 +58,6 @@ class MixedEstimate:
             if isinstance(value, np.ndarray):
                 frozen(value)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), tuple(vars(self).values())
-
     @property
     def states(self) -> tuple[str, ...]:
         """The names of the entries of x."""
@@ -68,7 +66,7 @@ class MixedEstimate:
     @property
     def std(self) -> Array:
         """(T, n) the square root of the diagonal of P."""
-        return frozen(np.sqrt(np.maximum(np.einsum("...ii->...i", self.P), 0)))
+        return frozen(deviations(self.P))
 
     @property
     def probabilities(self) -> Array:
@@ -85,15 +83,12 @@ class MixedEstimate:
 
     def to_frame(self, library: str = "polars", *, time: str = "t") -> Any:
         """A Polars or pandas table: the time, each state, ``<state>_std`` and ``p_<model>``."""
-        import narwhals
-
-        checks.choice("library", library, ["polars", "pandas"])
         table, p = columns(self._as_estimate(), time), self.probabilities
         for i, name in enumerate(self._modes):
             if f"p_{name}" in table:
                 raise InputError(f"Two columns would be called 'p_{name}'. Rename that model.")
             table[f"p_{name}"] = p[..., i].ravel()
-        return narwhals.from_dict(table, backend=library).to_native()  # type: ignore[arg-type]
+        return frame(table, library)
 
     def plot(self, states: Names | None = None) -> "Figure":
         """Draw each state, or those named, with its 3-sigma band, and the models' probabilities."""

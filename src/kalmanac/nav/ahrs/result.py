@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
-from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, frozen
+from kalmanac.boundary.result import frame
 from kalmanac.boundary.stamps import Stamps
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.estimation.batch.panels import band, time_panel
@@ -104,9 +104,6 @@ class Attitude:
 
     def to_frame(self, library: str = "polars", *, time: str = "t") -> Any:
         """A Polars or pandas table, in radians. The columns name their frame: ``qw_enu``, ..."""
-        import narwhals
-
-        checks.choice("library", library, ["polars", "pandas"])
         groups = [
             (
                 [f"q{part}_{self.frame}" for part in "wxyz"],
@@ -122,7 +119,7 @@ class Attitude:
         columns["at_rest"] = self.at_rest
         if self._readout.magnetometer:
             columns["field_disturbed"] = self.field_disturbed
-        return narwhals.from_dict(columns, backend=library).to_native()  # type: ignore[arg-type]
+        return frame(columns, library)
 
     def _panels(self) -> list[Panel]:
         """What `plot` and the report draw."""
