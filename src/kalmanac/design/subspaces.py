@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import matrix_balance
+from scipy.linalg import matrix_balance, qr, schur
 from scipy.sparse.csgraph import connected_components
 
 from kalmanac.boundary.checks import Array, Flags
@@ -59,15 +59,59 @@ def hidden(
     """The unobservable subspace of constant (F, H), or of (A, H) if `continuous`."""
     shake = Shaker(accuracy)
     F, H = shake(F if continuous else _without_whole_turns(F), doubt), shake(H)
+    basis = _unreached(F, H)
+    # In a long chain of states the copies drift apart before the rows have reached its end. Each
+    # mode that can be shown to be seen is then set aside, and the rows are tried on the others.
+    if basis.shape[-1] and (doubtful := _doubtful_modes(F, H, basis.shape[-1])) is not None:
+        span, rows = doubtful
+        basis = span @ _unreached(F[:, rows] @ span, H @ span) if rows else span
+    basis, free = _canonical(basis)
+    motion = F[:, free] @ basis
+    lasts = lasting(motion, continuous=continuous)
+    lasts &= lasts.any() and lasting(F, continuous=continuous).any()
+    return Hidden(_settled(basis), free, _settled(motion), lasts)
+
+
+def _unreached(F: Array, H: Array) -> Array:
+    """Columns that span what the rows of H, H F, H F² and so on do not see, in copies."""
     seen = _Echelon(F.shape[-1])
     waiting = deque(H.swapaxes(0, 1))
     while waiting and len(seen.pivots) < F.shape[-1]:
         # Moving on the reduced row, not H F^k itself, keeps the rows from turning parallel.
         if (row := seen.add(waiting.popleft())) is not None:
             waiting.append((row[:, None] @ F)[:, 0])
-    basis, free = _canonical(seen.null_space())
-    motion = F[:, free] @ basis
-    return Hidden(_settled(basis), free, _settled(motion), lasting(motion, continuous=continuous))
+    return seen.null_space()
+
+
+def _doubtful_modes(F: Array, H: Array, most: int) -> tuple[Array, list[int]] | None:
+    """The invariant subspace of the modes that may be hidden, if they are fewer than `most`.
+
+    A mode is surely seen if its pole stands alone and H sees its eigenvector (Hautus, 1969). The
+    subspace comes in copies, with the rows in which it is the identity.
+    """
+    scale = matrix_balance(F[0], permute=False, separate=True)[1][0]
+    F, H, places = F * scale / scale[:, None], H * scale, np.arange(len(scale))
+    every, vectors = np.linalg.eig(F)
+    poles, largest = every[0], np.abs(vectors[0]).argmax(axis=0)
+    twins = np.abs(every[:, :, None] - poles).argmin(axis=1)
+    scatter = np.abs(np.take_along_axis(every, twins, 1) - poles).max(axis=0)
+    gaps = np.abs(poles[:, None] - poles) + np.diag(np.full(len(poles), np.inf))
+    alone = gaps.min(axis=1) > MARGIN**2 * scatter + ACCURACY * np.abs(poles).max()
+    vectors = np.take_along_axis(vectors, twins[:, None], 2)
+    with np.errstate(all="ignore"):
+        readings = H @ (vectors / vectors[:, largest, places][:, None])
+        doubtful = ~(alone & (_certainty(readings) > MARGIN**3).any(axis=0))
+    if (count := int(doubtful.sum())) >= most:
+        return None
+    if not count:
+        return np.zeros((COPIES, len(poles), 0)), []
+
+    def is_doubtful(real: float, imaginary: float) -> bool:
+        return bool(doubtful[np.abs(poles - complex(real, imaginary)).argmin()])
+
+    spans = np.array([schur(copy, sort=is_doubtful)[1][:, :count] for copy in F])
+    rows = sorted(qr(spans[0].T, pivoting=True)[2][:count].tolist())
+    return spans @ np.linalg.inv(spans[:, rows]) * scale[:, None] / scale[rows], rows
 
 
 def hidden_along(

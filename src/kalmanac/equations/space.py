@@ -22,6 +22,8 @@ class Space:
     auxiliary: tuple[int, ...] = ()
     turns: tuple[float, ...] = ()
     """For each entry, what a full turn of an angle reads; empty if all are in radians."""
+    signless: tuple[tuple[int, ...], ...] = ()
+    """Sets of plain entries that mean the same with all their signs changed: measured quaternions."""
 
     @cached_property
     def starts(self) -> tuple[int, ...]:
@@ -73,6 +75,10 @@ class Space:
 
     def minus(self, a: Value, b: Value) -> Value:
         """The error that moves b to a."""
+        for entries in self.signless:
+            own = np.isin(range(self.size), entries)
+            agreement = np.sum(np.where(own & ~np.isnan(a), a * b, 0.0))
+            a = np.where(own & (agreement < 0), -a, a)
         if self.flat:
             return a - b
         return np.hstack([self._difference(i, a, b) for i in self.starts])

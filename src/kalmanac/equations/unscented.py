@@ -5,9 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value, fold
-from kalmanac.equations.linalg import ldl, reciprocal, symmetric
+from kalmanac.engine import Value, epsilon, fold
+from kalmanac.equations.linalg import cancelled, ldl, reciprocal, symmetric
 from kalmanac.equations.space import Space
+
+
+# Rounding may move the mean by no more than a standard deviation over this.
+_CLEAR = 1e4
 
 
 class SigmaPoints(NamedTuple):
@@ -39,6 +43,17 @@ def _unwrapped(space: Space, centre: Value, offset: Value, guess: Value, value: 
     return np.where(wraps & (close & turned), guess + miss, offset)
 
 
+def _widening(x: Value, P: Value, alpha: Value) -> Value:
+    """How much further out than `alpha` says the points must lie, to stand clear of x's rounding.
+
+    Near points measure only the slope and the curvature, which points further out measure as well.
+    """
+    rounding = epsilon() * x * reciprocal(np.sqrt(np.abs(np.diagonal(P))))
+    # A state that is known to its last digits cannot be helped.
+    needed = np.sqrt(_CLEAR * np.max(np.where(rounding < 1e-3, rounding, 0.0)))
+    return np.maximum(np.minimum(needed, 1.0) / np.abs(alpha), 1.0)
+
+
 def unscented(
     function: Callable[[Value], Value],
     x: Value,
@@ -52,13 +67,16 @@ def unscented(
     """The mean of ``function(x)``, its regression J on x, and the covariance beyond ``J P J'``.
 
     A direction in which P is singular gets no spread and no slope, and needs none. Values that
-    wrap need the function's `tangent` at x.
+    wrap need the function's `tangent` at x. If it fails at a sigma point but not at x, the mean is
+    its value at x, and J is not finite.
     """
     (inputs, outputs), n, (alpha, beta, kappa) = spaces, len(P), spread
     L, d, whiten = ldl(P, semidefinite=True)
     squared = alpha**2 * (n + kappa)
     lengths = np.sqrt(squared * d)
-    steps = L.T * lengths[:, None]
+    sizes = np.abs(x) if inputs.flat else np.abs(x) @ np.abs(inputs.lift(x))
+    wider = _widening(sizes, P, alpha)
+    steps = L.T * (wider * lengths)[:, None]
     points = np.stack([x, *(inputs.plus(x, step) for step in np.vstack([steps, -steps]))])
     centre, *others = _each(function, points, outputs.size, rolled)
     offsets = np.stack([outputs.minus(value, centre) for value in others])
@@ -67,9 +85,11 @@ def unscented(
         rows = zip(offsets, guesses, others, strict=True)
         offsets = np.stack([_unwrapped(outputs, centre, *row) for row in rows])
     slopes, bends = (offsets[:n] - offsets[n:]) / 2, (offsets[:n] + offsets[n:]) / 2
+    J = (slopes * reciprocal(wider * lengths)[:, None]).T @ whiten
+    terms = np.abs(centre) if outputs.flat else np.abs(centre) @ np.abs(outputs.lift(centre))
+    bends = cancelled(bends, terms + np.abs(J) @ sizes, 2 * epsilon()) * (1 / wider**2)
     shift = np.sum(bends, axis=0) * (1 / squared)
     centre_weight = 2 - n / squared - alpha**2 + beta
     scatter = (bends - shift).T @ (bends - shift) * (1 / squared)
-    J = (slopes * reciprocal(lengths)[:, None]).T @ whiten
     beyond = symmetric(scatter + centre_weight * np.outer(shift, shift))
-    return outputs.plus(centre, shift), J, beyond
+    return outputs.plus(centre, np.where(np.isfinite(shift), shift, 0.0)), J, beyond

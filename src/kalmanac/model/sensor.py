@@ -106,6 +106,12 @@ class Sensor(Record):
         H = None if H is None else checks.matrix("H", H)
         named = None if measures is None else checked(measures)
         m = len(named) if named else None if H is None else H.shape[-2]
+        for name, noise in (("sigma", sigma), ("R", None if callable(R) else R)):
+            if noise is not None and (checks.converted(name, noise) == np.inf).any():
+                raise InputError(
+                    f"{name} holds an infinity, but a sensor's own noise must be finite. To skip a "
+                    f"reading, write NaN in z, or give the infinity in ka.Readings(t, z, {name}=)."
+                )
         if sigma is not None:
             R = checks.from_sigma("sigma", checks.sizes("sigma", sigma, m))
         if Rc is not None:

@@ -12,6 +12,7 @@ from kalmanac.errors import InputError
 from kalmanac.estimation.batch import passes
 from kalmanac.estimation.batch.passes import Job, Pass
 from kalmanac.estimation.binding import faults
+from kalmanac.estimation.binding.start import UNCOLLAPSED
 from kalmanac.estimation.binding.system import singular
 from kalmanac.estimation.core.steps import PER_SENSOR, System
 from kalmanac.model.model import Model
@@ -62,6 +63,10 @@ def solve(job: Job, name: str, run: Run, examine: Run) -> tuple[Job, Form, Pass]
                 where = f"from row {row} on" if row < job.line.length else "along the way"
                 raise faults.cannot_hold(name, where)
         done = run(job, form)
+    if done.lost and not done.failed and job.model.diffuse and not job.resume:
+        # The first rows saw some state so faintly that the start was collapsed too soon.
+        del done
+        done = run(job, form := UNCOLLAPSED)
     raise_fault(job, done)
     _warn(job, done)
     return job, form, done
@@ -118,7 +123,8 @@ def raise_fault(job: Job, done: Pass) -> None:
         s = faults.first_true(done.saved.state.fault)
         code = done.saved.state.fault[s]
         sensor = [None, *job.system.observers][int(code) // PER_SENSOR]
-        raise faults.error_for(job.system, code, _place(job, s, done.saved.alive[s], sensor))
+        place = _place(job, s, done.saved.alive[s], sensor)
+        raise faults.error_for(job.system, code, place, job.model.diffuse)
 
 
 def _warn(job: Job, done: Pass) -> None:

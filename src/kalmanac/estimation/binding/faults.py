@@ -1,18 +1,20 @@
 """Say in words why a run stopped, and what it had to do to carry on."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from kalmanac.engine import leaves
-from kalmanac.errors import NumericalError, warn
+from kalmanac.errors import InputError, KalmanacError, NumericalError, warn
 from kalmanac.estimation.core.motions import Integrated, StepFunction
-from kalmanac.estimation.core.steps import PER_SENSOR, Fault, System
+from kalmanac.estimation.core.steps import PER_SENSOR, PER_STATE, Fault, System
 from kalmanac.functions.preparation import Untraced
 
 _DIVERGED = "Check the signs and units in the model, and that Q and P0 are not far too small."
 
 
-def error_for(system: System, code: float, place: str) -> NumericalError:
-    """The error for a `Fault` at `place`, such as "row 12"."""
+def error_for(system: System, code: float, place: str, diffuse: Sequence[str] = ()) -> KalmanacError:
+    """The error for a `Fault` at `place`, such as "row 12", in a model with these diffuse states."""
     number, fault = divmod(int(code), PER_SENSOR)
     if number:
         name, observer = list(system.observers.items())[number - 1]
@@ -23,7 +25,25 @@ def error_for(system: System, code: float, place: str) -> NumericalError:
         function, noise = ("dxdt(x, u)", "Qc(x, u)") if flow else ("f(x, u, dt)", "Q(x, u, dt)")
     troubles = [leaf.trouble for leaf in leaves(part) if isinstance(leaf, Untraced)]
     trouble = next(filter(None, troubles), "")
-    if fault == Fault.IMPOSSIBLE:
+    if fault == Fault.NO_PRIOR:
+        state = diffuse[round(code % 1 * PER_STATE)] if diffuse else "a diffuse state"
+        return InputError(
+            f"At {place}, nothing is yet known of {state}, but {function} or its noise is not "
+            f"linear in it, so there is no point to linearise about. Give {state} a prior: x0 and "
+            "P0, or its block's sigma."
+        )
+    if fault == Fault.SLOPE and system.spread:
+        text = (
+            f"{function} {trouble or 'is not finite'} at a sigma point, though it is sound at the "
+            "state itself: the points reach outside its domain. Draw them in with a smaller P0, or "
+            'a smaller alpha in sigma_points=; keep the function finite there; or use method="ekf".'
+        )
+    elif fault == Fault.SLOPE:
+        text = (
+            f"{function} {trouble or 'has no finite Jacobian'} at the present state, as sqrt, hypot "
+            "and arctan2 have none at 0. If the state is still at its start, move x0 off that point."
+        )
+    elif fault == Fault.IMPOSSIBLE:
         text = (
             f"sensor {name!r} gave an impossible reading: S is singular, so the model claims to "
             "know it exactly, yet it differs. Give R, Q or P0 some variance."
@@ -35,7 +55,7 @@ def error_for(system: System, code: float, place: str) -> NumericalError:
         found = trouble or f"returned a NaN or an infinity{stiff}"
         text = f"{function} {found}. The state may have diverged, or left the function's domain."
     elif isinstance(part, StepFunction | Integrated) or callable(getattr(part, "h", None)):
-        found = trouble or "has a Jacobian, or gives a covariance, that is not finite or not valid"
+        found = trouble or "gives a covariance that is not finite or not valid"
         text = f"the filter diverged: {function} {found}. {_DIVERGED}"
     else:
         where = f"the reading of sensor {name!r}" if number else "the prediction"

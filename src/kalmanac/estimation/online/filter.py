@@ -17,6 +17,7 @@ from kalmanac.estimation.online.journal import Event, Journal, happen
 from kalmanac.estimation.online.machine import Machine, Taken
 from kalmanac.estimation.online.program import Settings, Setup
 from kalmanac.model.model import Model
+from kalmanac.model.readings import with_covariances
 from kalmanac.model.readings import stamps
 from kalmanac.timeline import clock
 from kalmanac.timeline.rows import check_inputs
@@ -102,7 +103,7 @@ class Filter(Stored):
         t : number or ``datetime64``, optional
             The reading's stamp. The filter first predicts up to it, with the last input held.
         R : (m, m) array, optional
-            This reading's noise, in place of the sensor's.
+            This reading's noise, in place of the sensor's. An infinite variance marks a missing value.
         params : array, optional
             For the sensor's ``h(x, params)``.
         u : (p,) array, optional
@@ -124,7 +125,9 @@ class Filter(Stored):
         z = np.atleast_1d(checks.floats("z", z, missing=True))
         if z.shape[1:] not in ((), (1,)) or own.size not in (None, len(z)) or not z.size:
             raise InputError(f"z has shape {z.shape}, but must have shape ({own.size or 'm'},).")
-        R = None if R is None else checks.covariance("R", R, len(z), varying=False)
+        if R is not None:
+            z, R = with_covariances(z.reshape(1, -1), R)
+            R = checks.square("R", R, varying=False)
         if R is not None and own.C is not None:
             raise InputError(f"Sensor {name!r} has C, so its R cannot change from call to call.")
         params = None if params is None else checks.floats("params", params)

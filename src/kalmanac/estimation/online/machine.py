@@ -211,7 +211,7 @@ class Machine:
         if self.program.strict and (report.lost or inverted):
             raise faults.cannot_hold(form.name, f"at {place}")
         if report.fault:
-            raise faults.error_for(system, report.fault, place)
+            raise faults.error_for(system, report.fault, place, self.setup.model.diffuse)
         if report.lost and self._is_news("rounding"):
             faults.warn_of_rounding(place)
         if report.locked and name and (screen := system.observers[name].screen):
