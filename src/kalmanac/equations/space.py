@@ -23,7 +23,7 @@ class Space:
     turns: tuple[float, ...] = ()
     """For each entry, what a full turn of an angle reads; empty if all are in radians."""
     signless: tuple[tuple[int, ...], ...] = ()
-    """Sets of plain entries that mean the same with all their signs changed: measured quaternions."""
+    """Sets of plain entries that mean the same with their signs changed: measured quaternions."""
 
     @cached_property
     def starts(self) -> tuple[int, ...]:

@@ -9,7 +9,6 @@ from kalmanac.engine import Value, epsilon, fold
 from kalmanac.equations.linalg import cancelled, ldl, reciprocal, symmetric
 from kalmanac.equations.space import Space
 
-
 # Rounding may move the mean by no more than a standard deviation over this.
 _CLEAR = 1e4
 

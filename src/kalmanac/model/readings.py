@@ -67,14 +67,16 @@ def _row_sigmas(z: Array, value: ArrayLike) -> tuple[Array, Array]:
     sigma, (T, m) = checks.converted("sigma", value), z.shape
     each_row = sigma.shape == (T, m) or (m == 1 and sigma.shape == (T,))
     if not each_row and sigma.shape not in ((), (m,)):
-        raise InputError(f"sigma has shape {sigma.shape}, but must have shape ({m},) or ({T}, {m}).")
+        raise InputError(
+            f"sigma has shape {sigma.shape}, but must have shape ({m},) or ({T}, {m})."
+        )
     sigma = sigma.reshape(T, m) if each_row else np.broadcast_to(sigma, m)
     z = checks.frozen(np.where(sigma == np.inf, np.nan, z))
     return z, _filled("sigma", sigma, np.isnan(z) if each_row else sigma == np.inf, 1.0)
 
 
 def with_covariances(z: Array, value: ArrayLike) -> tuple[Array, Array]:
-    """Readings, (T, m), and their R, checked. An infinite variance makes its value a missing one."""
+    """Readings, (T, m), and their R, checked. An infinite variance marks a missing value."""
     R, (T, m) = checks.converted("R", value), z.shape
     R = R.reshape(1, 1) if R.size == 1 and R.ndim < 2 else R
     if R.ndim == 3 and R.shape != (T, m, m):

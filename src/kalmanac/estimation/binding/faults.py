@@ -13,8 +13,10 @@ from kalmanac.functions.preparation import Untraced
 _DIVERGED = "Check the signs and units in the model, and that Q and P0 are not far too small."
 
 
-def error_for(system: System, code: float, place: str, diffuse: Sequence[str] = ()) -> KalmanacError:
-    """The error for a `Fault` at `place`, such as "row 12", in a model with these diffuse states."""
+def error_for(
+    system: System, code: float, place: str, diffuse: Sequence[str] = ()
+) -> KalmanacError:
+    """The error for a `Fault` at `place`, such as "row 12", given the model's diffuse states."""
     number, fault = divmod(int(code), PER_SENSOR)
     if number:
         name, observer = list(system.observers.items())[number - 1]
@@ -40,8 +42,9 @@ def error_for(system: System, code: float, place: str, diffuse: Sequence[str] = 
         )
     elif fault == Fault.SLOPE:
         text = (
-            f"{function} {trouble or 'has no finite Jacobian'} at the present state, as sqrt, hypot "
-            "and arctan2 have none at 0. If the state is still at its start, move x0 off that point."
+            f"{function} {trouble or 'has no finite Jacobian'} at the present state, as sqrt, "
+            "hypot and arctan2 have none at 0. If the state is still at its start, move x0 off "
+            "that point."
         )
     elif fault == Fault.IMPOSSIBLE:
         text = (

@@ -17,8 +17,7 @@ from kalmanac.estimation.online.journal import Event, Journal, happen
 from kalmanac.estimation.online.machine import Machine, Taken
 from kalmanac.estimation.online.program import Settings, Setup
 from kalmanac.model.model import Model
-from kalmanac.model.readings import with_covariances
-from kalmanac.model.readings import stamps
+from kalmanac.model.readings import stamps, with_covariances
 from kalmanac.timeline import clock
 from kalmanac.timeline.rows import check_inputs
 
@@ -103,7 +102,7 @@ class Filter(Stored):
         t : number or ``datetime64``, optional
             The reading's stamp. The filter first predicts up to it, with the last input held.
         R : (m, m) array, optional
-            This reading's noise, in place of the sensor's. An infinite variance marks a missing value.
+            This reading's noise, in place of the sensor's. An infinite variance skips its value.
         params : array, optional
             For the sensor's ``h(x, params)``.
         u : (p,) array, optional
