@@ -16,13 +16,13 @@ UNITS = {
     "minute": 60.0,
     "hour": 3600.0,
     "day": _DAY,
-    BUSINESS_DAY: _DAY,
+    BUSINESS_DAY: 7 / 5 * _DAY,
     "week": 7 * _DAY,
     "month": _MONTH,
     "quarter": 3 * _MONTH,
     "year": 12 * _MONTH,
 }
-"""In seconds. Months, quarters and years have their mean length."""
+"""In seconds. Those that follow a calendar have their mean length."""
 MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _SHORT = {"s": "second", "min": "minute", "h": "hour", "d": "day"}
 
@@ -52,10 +52,15 @@ def counted(name: str, value: Any, unit: str | None = None) -> Any:
         return value
     if np.isnat(span) or np.datetime_data(span.dtype)[0] == "generic":
         raise InputError(f'{name} is a timedelta with no length. Write np.timedelta64(1, "D").')
+    count = months(span)
+    seconds = span / np.timedelta64(1, "s") if count is None else count * _MONTH
+    return float(seconds / seconds_in(name, unit))
+
+
+def seconds_in(name: str, unit: str | None) -> float:
+    """The length of a unit, in which the timedelta `name` is to be counted."""
     if unit == BUSINESS_DAY:
         raise InputError(
             f"This model counts in business days, so give {name} as a number of those."
         )
-    count = months(span)
-    seconds = span / np.timedelta64(1, "s") if count is None else count * _MONTH
-    return float(seconds / UNITS[unit or "second"])
+    return UNITS[unit or "second"]

@@ -5,14 +5,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanac.boundary import checks
+from kalmanac.boundary import checks, durations
 from kalmanac.errors import InputError
 
 Stamps = NDArray[Any]
 
 
-def stamps(name: str, value: Any) -> Stamps:
-    """Copy times as (T,) float64, int64 or datetime64[ns], so that no digit is lost."""
+def stamps(name: str, value: Any, unit: str | None = None) -> Stamps:
+    """Copy times as (T,) float64, int64 or datetime64[ns], so that no digit is lost.
+
+    Timedeltas become numbers of `unit`, which is a second by default.
+    """
     if getattr(getattr(value, "dtype", None), "tz", None) is not None:
         value = getattr(value, "dt", value).tz_convert("UTC")
         value = getattr(value, "dt", value).tz_localize(None)
@@ -20,6 +23,8 @@ def stamps(name: str, value: Any) -> Stamps:
         t = np.asanyarray(value)
         if t.dtype.kind == "O" and t.size and hasattr(t.flat[0], "isoformat"):
             t = np.array([_naive(item) for item in t.flat], "datetime64[ns]").reshape(t.shape)
+        elif t.dtype.kind == "O" and t.size and durations.duration(t.flat[0]) is not None:
+            t = np.array([*map(durations.duration, t.flat)], "timedelta64[ns]").reshape(t.shape)
     except (TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{name} is not a list of times ({error}).") from None
     if t.dtype.kind == "M":
@@ -30,7 +35,7 @@ def stamps(name: str, value: Any) -> Stamps:
             raise InputError(f"{name} has dates outside the years 1678 to 2261. Give numbers.")
         t = exact
     elif t.dtype.kind == "m":
-        t = checks.floats(name, seconds(t))
+        t = checks.floats(name, seconds(t) / durations.seconds_in(name, unit))
     elif t.dtype.kind in "iu" and type(t) is np.ndarray and t.max(initial=0) < 2**63:
         t = t.astype(np.int64)
     else:

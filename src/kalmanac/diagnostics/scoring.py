@@ -26,6 +26,8 @@ class Misfit(NamedTuple):
     """(L, N) each innovation, given all before it; 0 where missing."""
     s: Array
     """(L, N) its variance; 1 where missing."""
+    totals: Array | None = None
+    """(L,) the log-likelihoods, if the innovations do not add up to them."""
 
 
 Evaluate = Callable[[Array], Misfit]
@@ -66,15 +68,15 @@ class Local(NamedTuple):
 def survey(evaluate: Evaluate, axes: Axes, point: Array) -> Local:
     """The likelihood at a point, with its gradient and Fisher's information."""
     p = len(point)
-    loglik, e, s = evaluate(point + np.eye(p + 1, p, -1) * (NUDGE * axes.sizes(point)))
+    loglik, e, s, totals = evaluate(point + np.eye(p + 1, p, -1) * (NUDGE * axes.sizes(point)))
     if np.isfinite(loglik):
-        gradient, information = slopes(e, s)
+        gradient, information = slopes(e, s, totals)
         if np.isfinite(information).all() and np.isfinite(gradient).all():
             return Local(point, loglik, gradient, information)
     return Local(point, -np.inf, np.zeros(p), np.eye(p))
 
 
-def slopes(e: Array, s: Array) -> tuple[Array, Array]:
+def slopes(e: Array, s: Array, totals: Array | None) -> tuple[Array, Array]:
     """The gradient and information, from innovations (..., p + 1, N) at a point and its nudges."""
     with np.errstate(all="ignore"):
         weight = 1 / s[..., :1, :]
@@ -82,9 +84,12 @@ def slopes(e: Array, s: Array) -> tuple[Array, Array]:
         shift, growth = e[..., 1:, :] - e[..., :1, :], s[..., 1:, :] - s[..., :1, :]
         shift *= root
         growth *= weight
+        information = (shift @ shift.mT + growth @ growth.mT / 2) / NUDGE**2
+        if totals is not None:  # A forward difference is the slope half a nudge further on.
+            rise = (totals[..., 1:] - totals[..., :1]) / NUDGE
+            return rise + np.einsum("...ii->...i", information) * NUDGE / 2, information
         w = (e[..., :1, :] * root).mT
-        gradient = (growth @ (w * w - 1) / 2 - shift @ w)[..., 0] / NUDGE
-        return gradient, (shift @ shift.mT + growth @ growth.mT / 2) / NUDGE**2
+        return (growth @ (w * w - 1) / 2 - shift @ w)[..., 0] / NUDGE, information
 
 
 def inverse(information: Array, ridge: float = 1e-8) -> Array:

@@ -1,5 +1,6 @@
 """What all building blocks share: named axes, a place in the model, and adding up."""
 
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypedDict
 
@@ -15,8 +16,7 @@ from kalmanac.model.process import Process
 from kalmanac.model.record import Record
 
 Axes = str | Sequence[str]
-TIMES = ("period", "tau", "step", "delay")
-"""The arguments that are lengths of time, and so may be timedeltas."""
+_TIMES = ("period", "tau")
 
 
 _WHOLE = ("order", "harmonics", "on")
@@ -98,7 +98,7 @@ class Block(Record):
     ) -> Array:
         """A size for each axis, or for each of `among`."""
         among = among or self.axes
-        sizes = _spread(name, durations.counted(name, value) if name in TIMES else value, among)
+        sizes = _spread(name, durations.counted(name, value) if name in _TIMES else value, among)
         if sizes.min() < 0 or (positive and sizes.min() == 0):
             wanted = "be positive" if positive else "not be negative"
             raise InputError(f"{name} must {wanted}, but {sizes.min():g} was given.")
@@ -252,6 +252,16 @@ class Sum(Record):
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
+
+
+def in_unit(part: Any, unit: str | None) -> Any:
+    """Dynamics or a sensor, with each timedelta as a number of the model's unit."""
+    if isinstance(part, Sum):
+        parts = [in_unit(own, unit) for own in part.parts]
+        return part if all(map(operator.is_, parts, part.parts)) else Sum(parts)
+    spans = {key: v for key, v in part._given.items() if isinstance(v, np.timedelta64)}
+    numbers = {key: durations.counted(key, span, unit) for key, span in spans.items()}
+    return part.replace(**numbers) if numbers else part
 
 
 def _spread(name: str, value: ArrayLike | None, among: Sequence[str]) -> Array:

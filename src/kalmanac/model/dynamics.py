@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from kalmanac.boundary import checks
+from kalmanac.boundary import checks, durations
 from kalmanac.boundary.checks import Array
 from kalmanac.model.record import Record, stack_length
 
@@ -41,8 +41,12 @@ class Traits(NamedTuple):
         return "Qc" if self.continuous else "Q"
 
 
-def _period(period: float | None) -> float | None:
-    return None if period is None else checks.number("period", period, positive=True)
+def _period(period: Any) -> Any:
+    """A timedelta stays one until a model says what it is counted in."""
+    if period is None:
+        return None
+    length = checks.number("period", durations.counted("period", period), positive=True)
+    return durations.duration(period) or length
 
 
 class Linear(Record):
@@ -58,7 +62,7 @@ class Linear(Record):
     B : (n, p) array, optional
     G : (n, r) array, optional
         The identity by default.
-    period : float, optional
+    period : float or timedelta, optional
         The time that one step takes. With it, a gap in the stamps is crossed in whole steps.
         Without it, each row is one step.
     """
@@ -148,7 +152,7 @@ class Nonlinear(Record):
         Plain NumPy. Its Jacobian is derived for you.
     Q : (n, n) array, or callable ``Q(x, u, dt)``
         Covariance of w. A fixed Q is added once for each step, whatever its length.
-    period : float, optional
+    period : float or timedelta, optional
         The time that one step takes, as in `Linear`.
     """
 

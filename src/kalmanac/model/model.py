@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanac.boundary import checks
+from kalmanac.boundary import checks, durations
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.equations.space import Space
 from kalmanac.model import assembly, consistency, editing, layout, systems, wiring
-from kalmanac.model.block import Block, Parameter, Sum
+from kalmanac.model.block import Block, Parameter, Sum, in_unit
 from kalmanac.model.dynamics import Continuous, Dynamics, Linear, Nonlinear, OfTime
 from kalmanac.model.record import Record, brief
 from kalmanac.model.sensor import Sensor
@@ -47,6 +47,9 @@ class Model(Record):
         error, so no row in P or Q, and no reading corrects them.
     parameters : dict of str to float, optional
         Named numbers for the functions' keyword-only arguments, like `dynamics.Parameter`.
+    unit : {"second", "minute", "hour", "day", "business_day", "week", "month", "quarter", "year"}
+        The unit of time of its rates and periods, in which dates and timedeltas are counted;
+        a second by default. Stamps that are plain numbers are taken to be in it already.
 
     Attributes
     ----------
@@ -66,6 +69,7 @@ class Model(Record):
     states: tuple[str, ...]
     error_states: tuple[str, ...]
     diffuse: tuple[str, ...]
+    unit: str | None
     _space: Space
     base: Dynamics | None
     blocks: Mapping[str, Block]
@@ -83,11 +87,14 @@ class Model(Record):
         rotations: Mapping[str, Sequence[str]] | None = None,
         auxiliary: Names | None = None,
         parameters: Mapping[str, float] | None = None,
+        unit: str | None = None,
     ) -> None:
         if isinstance(dynamics, Block | Sequence):
             dynamics = Sum([dynamics] if isinstance(dynamics, Block) else dynamics)
         consistency.check_parts(dynamics, sensors)
-        dynamics, values = wiring.without_parameters(dynamics, sensors, parameters)
+        unit = None if unit is None else durations.unit(unit)
+        sensors = {name: in_unit(sensor, unit) for name, sensor in sensors.items()}
+        dynamics, values = wiring.without_parameters(in_unit(dynamics, unit), sensors, parameters)
         base, blocks = _parts(dynamics)
         own, added = layout.state_names(base, blocks, sensors, x0, states)
         names = checks.names("states", own + added, consistency.within_limit(len(own + added)))
@@ -116,6 +123,7 @@ class Model(Record):
             "rotations": {k: tuple(v) for k, v in rotations.items()} if rotations else None,
             "auxiliary": space.auxiliary or None,
             "parameters": values or None,
+            "unit": unit,
         }
         self._keep(
             given,
@@ -310,6 +318,7 @@ class Model(Record):
         lines += [f"block {name!r}: {block!r}" for name, block in self.blocks.items()]
         lines += [f"parameter {k!r}: {v:g}" for k, v in (self._given["parameters"] or {}).items()]
         lines += [f"sensor {name!r}: {sensor!r}" for name, sensor in self._given["sensors"].items()]
+        lines += [f"unit of time: {self.unit}"] * bool(self.unit)
         if self.diffuse != self.error_states:
             lines.append(f"prior: x0={brief(self.x0)}, P0={brief(self.P0)}")
         if self.diffuse:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kalmanac.boundary import durations
 from kalmanac.boundary.checks import Array
 from kalmanac.boundary.stamps import Stamps, seconds
 from kalmanac.errors import InputError, warn
 from kalmanac.model.dynamics import Traits, traits
 from kalmanac.model.model import Model
+from kalmanac.timeline import calendar
 
 # A stamp may lie this share of a period off its grid, as stamps printed with few digits do.
 _OFF_GRID = 2e-3
@@ -23,6 +25,7 @@ _SAME_INSTANT = 1e-9
 _LARGE = 2**45
 # The periods in one gap, and those that a function may have to step through in all the gaps.
 MOST_STEPS, _MOST_CALLS = 10_000_000, 1_000_000_000
+_BY_CALENDAR = ' A model can count in months or business days: see its unit="month".'
 _CHECK_UNITS = "Check that t and period are in the same unit."
 
 
@@ -32,21 +35,39 @@ class Clock:
 
     dynamics: Traits
     origin: Any = None
+    unit: str = "second"
+    """What dates are counted in."""
 
     @classmethod
     def of(cls, model: Model, origin: Any = None) -> "Clock":
         """The clock of a model."""
-        return cls(traits(model.dynamics), origin)
+        return cls(traits(model.dynamics), origin, model.unit or "second")
 
     def elapsed(self, difference: Any) -> Any:
-        """A difference of stamps as floats, in the model's unit: seconds, if they are dates."""
-        return seconds(difference)
+        """A difference of stamps as floats in the model's unit. Months have their mean length."""
+        dated = np.asarray(difference).dtype.kind == "m"
+        return seconds(difference) / (durations.UNITS[self.unit] if dated else 1.0)
+
+    def spans(self, start: Any, end: Any) -> Any:
+        """The time from some stamps to others; by the calendar, if the model counts by that."""
+        if np.asarray(end).dtype.kind == "M":
+            if self.unit == durations.BUSINESS_DAY:
+                return calendar.business_days(start, end)
+            if self.unit in durations.MONTHS and calendar.monthly(np.append(start, end)):
+                months = calendar.month_of(end) - calendar.month_of(start)
+                return months.astype(int) / durations.MONTHS[self.unit]
+        return self.elapsed(end - start)
 
     def later(self, t: Any, amount: Any) -> Any:
         """Stamps moved on by a number of units; whole numbers stay whole where they can."""
         t, amount = np.asarray(t), np.asarray(amount)
         if t.dtype.kind == "M":
-            return t + np.rint(amount * 1e9).astype("timedelta64[ns]")
+            if self.unit == durations.BUSINESS_DAY:
+                return calendar.business_days_later(t, amount)
+            months = np.round(amount * durations.MONTHS.get(self.unit, np.nan), 9)
+            if (months % 1 == 0).all():
+                return calendar.months_later(t, months.astype(int))
+            return t + np.rint(amount * durations.UNITS[self.unit] * 1e9).astype("timedelta64[ns]")
         whole = t.dtype.kind == "i" and (amount == np.rint(amount)).all()
         return t + (amount.astype(np.int64) if whole else amount)
 
@@ -55,11 +76,11 @@ class Clock:
         if type(start) is type(end) is np.float64:
             return float(end - start)
         (first, last), _ = self.common([(np.array([start]), 0), (np.array([end]), 0)])
-        return float(self.elapsed(last - first)[0])
+        return float(self.spans(first, last)[0])
 
     def time(self, t: Stamps) -> Array:
         """What a matrix that is a function of time is given. Dates count from the origin."""
-        return np.asarray(self.elapsed(t - self.origin)) if t.dtype.kind == "M" else t
+        return np.asarray(self.spans(self.origin, t)) if t.dtype.kind == "M" else t
 
     def common(self, clocks: Sequence[tuple[Stamps | None, float]]) -> tuple[list[Any], int]:
         """Take the delay off each set of stamps, and give them all one type.
@@ -110,11 +131,13 @@ class Clock:
             return np.array(own.period or 1.0), None
         if own.period is not None:
             return np.array(own.period), self._on_grid(t, own.period)
-        dt = self.elapsed(np.diff(t))
+        dt = self.spans(t[:-1], t[1:])
         shortest, longest = dt.min(), dt.max()
         if not np.isfinite(longest):
             raise InputError("The steps between the times t are too large to compute with.")
-        self.check_even(shortest, longest)
+        daily = t.dtype.kind == "M" and own.per_step and calendar.are_business_days(t)
+        if not daily:
+            self.check_even(shortest, longest)
         # A function Q(x, u, dt) describes the passing of time; none passes between equal stamps.
         idle = shortest == 0 and not (own.continuous or own.per_step)
         steps = np.append(0.0, dt > 0) if idle else None
@@ -122,13 +145,13 @@ class Clock:
 
     def _on_grid(self, t: Stamps, period: float) -> Array | None:
         rounding = 2 * float(np.spacing(np.abs(t).max())) if t.dtype.kind == "f" else 0.0
-        count, off = whole_steps(self.elapsed(t - t[0]), period, rounding)
+        count, off = whole_steps(self.spans(t[0], t), period, rounding)
         if off.any():
             row = int(np.argmax(off))
             raise InputError(
                 f"The stamp of row {row}, {t[row]}, is not a whole number of periods ({period:g}) "
                 f"after the first, {t[0]}. Round the stamps, or describe the motion in continuous "
-                "time."
+                f"time.{_BY_CALENDAR * (t.dtype.kind == 'M')}"
             )
         steps: Array = np.diff(count, prepend=0.0)
         self.check_gap(steps.max(), f"The gap before row {np.argmax(steps)}")

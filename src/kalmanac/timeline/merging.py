@@ -8,7 +8,7 @@ import numpy as np
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
-from kalmanac.boundary.stamps import Stamps, stamps
+from kalmanac.boundary.stamps import Stamps, seconds, stamps
 from kalmanac.errors import InputError, warn
 from kalmanac.functions.preparation import try_out
 from kalmanac.model.consistency import input_size
@@ -37,7 +37,7 @@ def timeline(
     params = by_sensor(model, params)
     columns, series = _columns(model, z, params)
     length = next(iter(columns.values())).shape[1]
-    if t is not None and len(t := stamps("t", t)) != length:
+    if t is not None and len(t := stamps("t", t, model.unit)) != length:
         raise InputError(f"t has {len(t)} entries, but z has {length} rows.")
     delayed = any(sensor.delay for sensor in model.sensors.values())
     if not (delayed or times is not None or isinstance(u, Readings)):
@@ -135,7 +135,21 @@ def _aligned(
     if order is not None and t is not None:
         t, u = t[order], None if u is None else u[:, order]
     clock = Clock.of(model, None if t is None else t[0])
+    _check_cycles(model, t)
     return Timeline(clock, length, t, *clock.intervals(t), u, sensors, series, order is not None)
+
+
+def _check_cycles(model: Model, t: Stamps | None) -> None:
+    """A period of 7 that was meant in days would be taken for 7 seconds."""
+    if t is None or t.dtype.kind != "M" or model.unit or len(t) < 2:
+        return
+    for name, block in model.blocks.items():
+        period = block._given.get("period") if block._inner else None
+        if period is not None and np.max(period) < (step := np.median(seconds(np.diff(t)))):
+            warn(
+                f"The dates count in seconds, so {name!r} repeats every {np.max(period):g} s, and "
+                f'the rows are {step:g} s apart. Give the model its unit, such as unit="day".'
+            )
 
 
 def _params(name: str, params: Any, length: int) -> Array | None:
@@ -166,7 +180,7 @@ def merged(
     """
     _check_readings(model, readings, u)
     clock, names = Clock.of(model), [name for name in model.sensors if name in readings]
-    times = None if times is None else stamps("times", times)
+    times = None if times is None else stamps("times", times, model.unit)
     plain = [(t, 0.0) for t in (start, times, logged, None if u is None else u.t)]
     stamped = [(readings[name].t, model.sensors[name].delay) for name in names]
     clocks, shift = clock.common(plain + stamped)
@@ -197,6 +211,7 @@ def merged(
             rows = replace(rows, rows=np.searchsorted(t, rows.t), u=_paired(of_u, inputs, rows.t))
         sensors[name] = replace(rows, t=shown(rows.t))
     clock.require_period()
+    _check_cycles(model, t)
     dt, steps = clock.intervals(t)
     held = None if inputs is None else (inputs if of_u is t else inputs[_latest(of_u, t)])[None]
     return Timeline(

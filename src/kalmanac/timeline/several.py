@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanac.errors import InputError, KalmanacError
-from kalmanac.model.dynamics import Continuous
+from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
+from kalmanac.model.record import stack_length
 from kalmanac.timeline.rows import Timeline
 
 
@@ -112,14 +113,14 @@ def stacked(model: Model, lines: Sequence[Timeline]) -> Timeline | None:
 
     That leaves each likelihood as it was. None if the logs differ in more than their values.
     """
-    parts = (model.dynamics, *model.sensors.values())
-    varies = any(np.ndim(M) == 3 for part in parts for M in part._given.values())
-    if varies or (isinstance(model.dynamics, Continuous) and model.dynamics._functions_of_time):
+    if traits(model.dynamics).of_time or any(
+        map(stack_length, (model.dynamics, *model.sensors.values()))
+    ):
         return None
     longest = max(lines, key=lambda line: line.length)
     for line in lines:
         plain = all(
-            rows.R is rows.params is rows.rows is rows.order is None
+            rows.R is rows.params is rows.rows is rows.order is rows.u is None
             for rows in line.sensors.values()
         )
         even = line.steps is None and line.dt.ndim == 0 and line.dt == longest.dt

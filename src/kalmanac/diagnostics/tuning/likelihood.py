@@ -17,6 +17,7 @@ from kalmanac.equations.forms import forms_to_try
 from kalmanac.errors import KalmanacError
 from kalmanac.estimation.batch import form_choice, jobs, passes
 from kalmanac.estimation.batch.passes import Job, Pass
+from kalmanac.estimation.binding.start import is_open
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core.driver import Saved, as_log
 from kalmanac.model.model import Model
@@ -25,6 +26,8 @@ from kalmanac.timeline.rows import Indices, Timeline
 
 OneLog = Callable[[Array], tuple[Model, Timeline]]
 LANES = 4
+# In a slow diffuse start, an innovation with this many times the least variance is left out.
+_VAGUE = 1e3
 # Sets of parameters run side by side while their innovations take fewer numbers than this.
 _NUMBERS_AT_ONCE = 4_000_000
 
@@ -63,6 +66,8 @@ class _Run(NamedTuple):
 
     loglik: float
     readings: list[tuple[Array, Array]]
+    whole: bool
+    """Whether the innovations account for all of the likelihood that the parameters can move."""
 
 
 class Likelihood:
@@ -89,7 +94,9 @@ class Likelihood:
             return Misfit(-np.inf, np.empty(0), np.empty(0))
         sensors = zip(*(run.readings for run in runs), strict=True)
         readings = [tuple(map(np.array, zip(*own, strict=True))) for own in sensors]
-        return Misfit(runs[0].loglik, *_scalars(readings, (len(runs),)))
+        whole = all(run.whole for run in runs)
+        totals = None if whole else np.array([run.loglik for run in runs])
+        return Misfit(runs[0].loglik, *_scalars(readings, (len(runs),), whole), totals)
 
     def _runs(self, values: Array) -> Any:
         for row in values:
@@ -206,8 +213,9 @@ class EachSeries(SideBySide):
         """For each of K series: the height at its first set, the gradient and the information."""
         (K, L, p), done = values.shape, self._pass_of(values, series, ("innovation", "S"))
         if done:
-            readings = _run_of(done, slice(K * L)).readings
-            return _logliks(done, values)[:, 0], *slopes(*_scalars(readings, (K, L)))
+            run, totals = _run_of(done, slice(K * L)), _logliks(done, values)
+            e, s = _scalars(run.readings, (K, L), run.whole)
+            return totals[:, 0], *slopes(e, s, None if run.whole else totals)
         if K == 1:
             return np.full(1, -np.inf), np.zeros((1, p)), np.eye(p)[None]
         halves = [self.survey_of(*half) for half in _halves(values, series)]
@@ -255,12 +263,13 @@ class Joint:
         found = []
         for own, matter in self._logs:
             distinct, back = _distinct(values, matter)
-            loglik, e, s = misfit = own.misfit(distinct)
+            loglik, e, s, totals = misfit = own.misfit(distinct)
             if len(self._logs) == 1 or not np.isfinite(loglik):
                 return misfit
-            found.append((loglik, e[back], s[back]))
-        logliks, es, ss = zip(*found, strict=True)
-        return Misfit(sum(logliks), np.hstack(es), np.hstack(ss))
+            found.append((loglik, e[back], s[back], totals is None))
+        logliks, es, ss, whole = zip(*found, strict=True)
+        totals = None if all(whole) else self.totals(values)
+        return Misfit(sum(logliks), np.hstack(es), np.hstack(ss), totals)
 
 
 def _of_log(problem: Problem, log: int, values: Array) -> tuple[Model, Timeline]:
@@ -302,17 +311,20 @@ def _filtered(job: Job, fields: tuple[str, ...] = ("innovation", "S")) -> Pass |
 
 def _run_of(done: Pass, series: slice) -> _Run:
     readings = [(own["innovation"][series], own["S"][series]) for own in done.readings.values()]
-    return _Run(float(done.saved.state.loglik[series].sum()), readings)
+    # A diffuse start that is slow to close leaves innovations with few digits, or none.
+    opened = [segment for segment in done.segments if is_open(segment.form)]
+    whole = not opened or opened[-1].stop <= 2 * opened[0].stop < 40
+    return _Run(float(done.saved.state.loglik[series].sum()), readings, whole)
 
 
-def _scalars(readings: Sequence[Any], lead: tuple[int, ...]) -> tuple[Array, Array]:
+def _scalars(readings: Sequence[Any], lead: tuple[int, ...], whole: bool) -> tuple[Array, Array]:
     """Innovations and variances (*lead, N), sensor after sensor. Sets are the last of `lead`."""
-    parts = [_in_turn(y.reshape(*lead, -1, y.shape[-1]), S) for y, S in readings]
+    parts = [_in_turn(y.reshape(*lead, -1, y.shape[-1]), S, whole) for y, S in readings]
     e, s = ([M for part in parts for M in part[i]] for i in (0, 1))
     return (e[0], s[0]) if len(e) == 1 else (np.concatenate(e, -1), np.concatenate(s, -1))
 
 
-def _in_turn(y: Array, S: Array) -> tuple[list[Array], list[Array]]:
+def _in_turn(y: Array, S: Array, whole: bool) -> tuple[list[Array], list[Array]]:
     """Each component's innovation given those before it, and its variance. y and S are used up."""
     m = y.shape[-1]
     S = S.reshape(*y.shape, m)
@@ -320,7 +332,14 @@ def _in_turn(y: Array, S: Array) -> tuple[list[Array], list[Array]]:
     cross = {(j, i): S[..., j, i] for j in range(m) for i in range(j)}
     with np.errstate(all="ignore"):
         for i in range(m):
-            *outer, row = np.nonzero(~(np.isfinite(e[i][..., 0, :]) & (s[i][..., 0, :] > 0)))
+            first = s[i][..., 0, :]
+            usable = np.isfinite(e[i][..., 0, :]) & (first > 0)
+            if not whole:
+                usable &= first < _VAGUE * np.fmin.reduce(
+                    first, axis=-1, keepdims=True, initial=np.inf
+                )
+                usable &= np.isfinite(e[i] + s[i]).all(axis=-2)
+            *outer, row = np.nonzero(~usable)
             absent: Any = (*outer, slice(None), row)
             e[i][absent], s[i][absent] = 0.0, 1.0
             for j in range(i + 1, m):

@@ -11,15 +11,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names, frozen
+from kalmanac.boundary.result import frame
 from kalmanac.boundary.saving import Stored
 from kalmanac.boundary.stamps import Stamps
 from kalmanac.equations.form import Form
 from kalmanac.equations.forms import FORMS
-from kalmanac.errors import InputError
-from kalmanac.estimation.batch import form_choice, passes, stored
+from kalmanac.estimation.batch import form_choice, passes, signal, stored
+from kalmanac.estimation.batch.columns import UNFORESEEN, columns
 from kalmanac.estimation.batch.continuation import forecast
 from kalmanac.estimation.batch.passes import READING_FIELDS, ROW_FIELDS, Job, Pass
 from kalmanac.estimation.binding.start import is_open, is_over
+from kalmanac.model.measures import Measures
 from kalmanac.model.model import Model
 from kalmanac.timeline.rows import Timeline
 
@@ -225,7 +227,9 @@ class Estimate(_Innovations, Stored):
 
     def _reading(self, name: str) -> Array:
         only, *others = self._line.sensors or [None]
-        if others or only is None:
+        if only is None:
+            raise AttributeError(UNFORESEEN)
+        if others:
             raise AttributeError(f"Each sensor has its own {name}: see est.sensors[name].{name}.")
         return self._of_sensor(only, name)
 
@@ -268,32 +272,53 @@ class Estimate(_Innovations, Stored):
         names = self._line.sensors
         return MappingProxyType({name: SensorEstimate(self, name) for name in names})
 
-    def to_frame(self, library: str = "polars", *, time: str = "t") -> Any:
-        """A Polars or pandas table: the time, then each state and ``<state>_std``."""
-        import narwhals
+    def signal(self, terms: Measures) -> signal.Signal:
+        """A sum of states and blocks, with its `mean` and `std`; smoothed if the estimate is.
 
-        checks.choice("library", library, ["polars", "pandas"])
-        return narwhals.from_dict(columns(self, time), backend=library).to_native()  # type: ignore[arg-type]
+        Parameters
+        ----------
+        terms : str or dict
+            As in a sensor's `measures`: ``"level + week"``, or weights, ``{"level": 0.5}``.
+            A `Regression` stands for its coefficient times its input.
+        """
+        name, weights = signal.weights_of(self.model, terms)
+        return signal.Signal(name, self.t, *self._moments(weights))
+
+    def _moments(self, weights: Array) -> tuple[Array, Array]:
+        u = None if self._line.u is None else self._shown(self._line.u, self._line.shown)
+        return signal.moments(self.model, weights, self.x, self.P, u)
+
+    def to_frame(self, library: str = "polars", *, time: str = "t", readings: bool = False) -> Any:
+        """A Polars or pandas table: the time, then each state and ``<state>_std``.
+
+        A `Seasonal` has one pair of columns, for its whole pattern. With `readings`, each sensor's
+        `z_pred` and `z_std` come first, as ``<sensor>`` and ``<sensor>_std``.
+        """
+        return frame(columns(self, time, readings), library)
 
     def plot(self, states: Names | None = None) -> "Figure":
-        """Draw each state, or those named, with its 3-sigma band."""
+        """Draw each state, or those named, with its 3-sigma band.
+
+        Where a sensor reads a sum of blocks, the default is that sum and its components.
+        """
         from kalmanac.estimation.batch.panels import state_panels
         from kalmanac.figures.drawing import draw
 
         return draw(state_panels(self, states))
 
-    def forecast(
-        self, steps: int, *, dt: float | None = None, u: ArrayLike | None = None
-    ) -> "Estimate":
+    def forecast(self, steps: int, *, dt: Any = None, u: ArrayLike | None = None) -> "Estimate":
         """Predict beyond the last row; `z_pred` and `z_std` of the result forecast the readings.
 
         Parameters
         ----------
         steps : int
-        dt : float, optional
-            The length of a step: by default the model's period, or the log's usual step.
+        dt : float or timedelta, optional
+            The length of a step: by default the model's period, or the log's usual step. Dates
+            go on as the log's do: by months, quarters, years or business days.
         u : (steps, p) array, optional
-            The input during each step.
+            The input during each step. If only sensors read it, as with `Regression` or a D
+            without B, row k goes with the reading of forecast row k. If it drives the state too,
+            a row more may be given, for the last reading.
         """
         job = forecast(self.model, self._job, self._done.resume, steps, dt, u)
         done = passes.filtered(job, self._form, ("x", "P"))
@@ -325,22 +350,3 @@ class Estimate(_Innovations, Stored):
 def _restore(fields: bytes) -> Estimate:
     """Pickles of the first release name this."""
     return Estimate._from_fields(stored.old_fields(fields))
-
-
-def columns(est: Estimate, time: str = "t") -> dict[str, NDArray[Any]]:
-    """An estimate as named columns. N series lie one after another, under a column "series"."""
-    model, t, x, std = est.model, est.t, est.x, est.std
-    count = len(x) if x.ndim == 3 else 1
-    pairs: list[tuple[str, NDArray[Any]]] = []
-    if x.ndim == 3:
-        pairs.append(("series", np.repeat(np.arange(count), len(t))))
-    pairs.append((time, np.tile(t, count)))
-    spreads = {name: std[..., i].ravel() for i, name in enumerate(model.error_states)}
-    for i, name in enumerate(model.states):
-        pairs.append((name, x[..., i].ravel()))
-        pairs += [(f"{name}_std", spreads.pop(name))] if name in spreads else []
-    pairs += [(f"{name}_std", spread) for name, spread in spreads.items()]
-    names = [name for name, _ in pairs]
-    if twice := next((name for name in names if names.count(name) > 1), None):
-        raise InputError(f"Two columns would be called {twice!r}. Rename that state.")
-    return dict(pairs)

@@ -8,6 +8,7 @@ import numpy as np
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.errors import InputError
+from kalmanac.estimation.batch.signal import regressors
 from kalmanac.figures import Band, Line, Marks, Panel
 from kalmanac.figures.panel import Layer
 from kalmanac.model.model import Model
@@ -32,13 +33,52 @@ def state_panels(est: Any, states: Names | None = None) -> list[Panel]:
     """A panel for each chosen state; by default all but the auxiliary ones.
 
     A rotation, chosen by its own name or by one of its entries, gets one panel for its quaternion
-    and one for its uncertainty about each axis.
+    and one for its uncertainty about each axis. A structural model is shown by its components.
     """
     model: Model = est.model
+    if states is None and (sums := _sums(model)):
+        return _components(est, sums)
     rotations = {model.states.index(q[0]): name for name, q in _rotations(model).items()}
     panels = []
     for i in _chosen(model, states):
         panels += _rotation(est, i, rotations[i]) if i in rotations else [_state(est, i)]
+    return panels
+
+
+def banded(title: str, t: Any, mean: Array, std: Array, under: Sequence[Layer] = ()) -> Panel:
+    """A quantity with its band: (T,), or (N, T) for N series."""
+    means, stds, layers = np.atleast_2d(mean), np.atleast_2d(std), list(under)
+    for k, (x, spread) in enumerate(zip(means[:_MOST_SERIES], stds, strict=False)):
+        layers.append(band(t, x, spread, "" if k else _BAND))
+        layers.append(Line(t, x, f"series {k}" if len(means) > 1 else "estimate"))
+    remark = f" (first {_MOST_SERIES} of {len(means):,} series)" * (len(means) > _MOST_SERIES)
+    return time_panel(title + remark, layers)
+
+
+def _sums(model: Model) -> list[tuple[str, int, Array]]:
+    """In a structural model: each sensor, component and row of H that adds up blocks."""
+    if not (regressors(model) or any(b._inner and not b._attached for b in model.blocks.values())):
+        return []
+    plain = {name: s.H for name, s in model.sensors.items() if s.H is not None and s.H.ndim == 2}
+    rows = ((name, j, row) for name, H in plain.items() for j, row in enumerate(H))
+    return [found for found in rows if np.count_nonzero(found[2]) > 1] if model._space.flat else []
+
+
+def _components(est: Any, sums: list[tuple[str, int, Array]]) -> list[Panel]:
+    """Each sum over its readings, then each term. A regression is drawn times its input."""
+    model, panels = est.model, []
+    for name, j, row in sums:
+        seen, marks = est.sensors.get(name), list[Layer]()
+        if seen and seen.z.ndim == 2 and model.sensors[name].D is None:
+            kept = ~(np.isnan(seen.z[:, j]) | seen.rejected)
+            marks += [Marks(seen.t[kept], seen.z[kept, j], name, color="muted")] * bool(kept.any())
+        title = name + f"[{j}]" * (model.sensors[name].size != 1) + ", all components"
+        panels.append(banded(title, est.t, *est._moments(row), marks))
+    inner, inputs = {s for b in model.blocks.values() for s in b._inner}, regressors(model)
+    for name, weights in zip(model.states, np.eye(len(model.states)), strict=True):
+        if name not in inner:
+            title = f"{name} × u[{inputs[name]}]" if name in inputs else name
+            panels.append(banded(title, est.t, *est._moments(weights)))
     return panels
 
 

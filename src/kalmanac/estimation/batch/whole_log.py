@@ -1,8 +1,9 @@
 """Filter or smooth a whole log."""
 
-from collections.abc import Iterable, Mapping
+import inspect
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,16 +15,23 @@ from kalmanac.estimation.batch import form_choice, passes, shared_covariance
 from kalmanac.estimation.batch.estimate import Estimate, fields_to_keep
 from kalmanac.estimation.batch.jobs import prepare
 from kalmanac.estimation.batch.passes import Job, Progress
+from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.system import Options
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
+from kalmanac.timeline import several
+from kalmanac.timeline.several import GivenLog
 
 Observations = ArrayLike | Readings | Mapping[str, Readings]
 
 
-def filter(
+@overload
+def filter(model: Model, z: list[Observations], **options: Any) -> Any: ...
+@overload
+def filter(model: Model, z: Observations, **options: Any) -> Estimate: ...
+def filter(  # type: ignore[misc]
     model: Model,
-    z: Observations,
+    z: Observations | list[Observations],
     *,
     u: ArrayLike | Readings | None = None,
     t: ArrayLike | None = None,
@@ -39,7 +47,7 @@ def filter(
     keep: str | Iterable[str] = "P",
     backend: str | None = None,
     progress: Progress | None = None,
-) -> Estimate:
+) -> Estimate | list[Estimate]:
     """Estimate the state at each row from the readings up to that row.
 
     Parameters
@@ -47,6 +55,8 @@ def filter(
     model : Model
     z : (T, m) array, (N, T, m) array, or dict of str to Readings
         NaN marks a missing value. In an array, several sensors lie side by side, in their order.
+        A list of logs of their own lengths, or with a list of their `t`, gives a list of estimates;
+        `u`, `params`, `times` and `nominal` are then lists too.
     u : (T, p) array or Readings, optional
         Inputs. Each holds from its row to the next.
     t : (T,) array of numbers or ``datetime64``, optional
@@ -81,11 +91,26 @@ def filter(
     -------
     Estimate
     """
+    if isinstance(z, list | tuple) and (each := _each_log(filter, locals())):
+        return each
     options = Options(method, gate, consider, gain, sigma_points)
     job = prepare(
         model, z, u, t, options, times=times, params=params, nominal=nominal, backend=backend
     )
     return run_filter(model, replace(job, progress=progress), form, keep)
+
+
+def _each_log(estimate: Callable[..., Any], arguments: dict[str, Any]) -> list[Estimate]:
+    """If the arguments of `filter` or `smooth` hold several logs, the estimate of each."""
+    arguments = {name: arguments[name] for name in inspect.signature(estimate).parameters}
+    check_model(model := arguments["model"])
+    logs = several.split(model, GivenLog(*(arguments[name] for name in GivenLog._fields))) or []
+    found, report = [], arguments["progress"]
+    for number, log in enumerate(logs):
+        share = report and (lambda k, total, i=number: report(i * total + k, len(logs) * total))
+        with several.about(number, len(logs)):
+            found.append(estimate(**arguments | log._asdict() | {"progress": share}))
+    return found
 
 
 def run_filter(model: Model, job: Job, form: str, keep: str | Iterable[str] = "P") -> Estimate:
@@ -97,9 +122,13 @@ def run_filter(model: Model, job: Job, form: str, keep: str | Iterable[str] = "P
     return Estimate(model, *result)
 
 
-def smooth(
+@overload
+def smooth(model: Model, z: list[Observations], **options: Any) -> Any: ...
+@overload
+def smooth(model: Model, z: Observations, **options: Any) -> Estimate: ...
+def smooth(  # type: ignore[misc]
     model: Model,
-    z: Observations,
+    z: Observations | list[Observations],
     *,
     u: ArrayLike | Readings | None = None,
     t: ArrayLike | None = None,
@@ -115,7 +144,7 @@ def smooth(
     sigma_points: tuple[float, float, float] | None = None,
     backend: str | None = None,
     progress: Progress | None = None,
-) -> Estimate:
+) -> Estimate | list[Estimate]:
     """Estimate the state at each row from later readings as well.
 
     Takes the arguments of `filter`, and one of:
@@ -133,6 +162,8 @@ def smooth(
     Estimate
         Its prediction and innovation fields are those of the forward pass.
     """
+    if isinstance(z, list | tuple) and (each := _each_log(smooth, locals())):
+        return each
     checks.one_of({"lag": lag, "point": point}, required=False)
     checks.one_of({"point": point, "times": times}, required=False)
     options = Options(method, gate, consider, None, sigma_points)
