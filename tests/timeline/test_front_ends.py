@@ -29,7 +29,6 @@ MOTIONS = ["stepped", "continuous", "stacked", "of time"]
 # What a front end cannot do, it must refuse, or warn of, in these words.
 REFUSED = {
     ("stream", "stacked"): "whole log",
-    ("online", "stacked"): "not come in turn",
     ("c", "stacked"): "changes with time",
     ("c", "of time"): "changes with time",
 }

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from kalmanac.estimation.binding.binding import Binding
-from kalmanac.estimation.binding.correlation import decorrelated
 from kalmanac.functions.namespace import snapshot
 from kalmanac.model.model import Model
 from kalmanac.model.record import stack_length  # noqa: F401
@@ -33,8 +31,4 @@ def as_built(model: Model) -> Model:
     if not model.is_linear:
         sensors = {name: fixed(sensor) for name, sensor in model.sensors.items()}
         model = with_parts(model, fixed(model.dynamics), sensors)
-    return decorrelated(model, None)
-
-
-def Parts(model: Model, options: Any, tolerance: float) -> Binding:
-    return Binding(model, options, tolerance)
+    return model

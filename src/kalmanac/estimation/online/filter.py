@@ -7,9 +7,11 @@ from numpy.typing import ArrayLike
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
+from kalmanac.boundary.durations import counted
 from kalmanac.boundary.saving import Stored
+from kalmanac.boundary.stamps import stamps
 from kalmanac.errors import InputError
-from kalmanac.estimation.batch.jobs import check_model
+from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core.linearization import METHODS
 from kalmanac.estimation.online import stored
@@ -17,13 +19,13 @@ from kalmanac.estimation.online.journal import Event, Journal, happen
 from kalmanac.estimation.online.machine import Machine, Taken
 from kalmanac.estimation.online.program import Settings, Setup
 from kalmanac.model.model import Model
-from kalmanac.model.readings import stamps, with_covariances
-from kalmanac.timeline import clock
-from kalmanac.timeline.rows import check_inputs
+from kalmanac.model.readings import with_covariances
+from kalmanac.timeline.merging import check_inputs
 
 
-def _stamp(name: str, t: Any) -> Any:
-    return np.float64(t) if isinstance(t, float) and abs(t) < np.inf else stamps(name, [t])[0]
+def _stamp(model: Model, name: str, t: Any) -> Any:
+    plain = isinstance(t, float) and abs(t) < np.inf
+    return np.float64(t) if plain else stamps(name, [t], model.unit)[0]
 
 
 class Filter(Stored):
@@ -67,11 +69,12 @@ class Filter(Stored):
         checks.choice("method", method, METHODS)
         options = Options(method, gate, consider, gain, sigma_points)
         lag = None if lag is None else checks.count("lag", lag)
-        if (late := 0.0 if late is None else checks.number("late", late)) < 0:
+        late = 0.0 if late is None else checks.number("late", counted("late", late, model.unit))
+        if late < 0:
             raise InputError(f"late is a length of time, and cannot be negative: {late:g}.")
         setup = Setup(model, Settings(options, form, lag, late, backend))
-        stamp = None if t0 is None else _stamp("t0", t0)
-        self._machine = Machine(setup.first, bytearray(setup.prior), stamp)
+        stamp = None if t0 is None else _stamp(model, "t0", t0)
+        self._machine = Machine(setup.first, bytearray(setup.prior), stamp, stamp)
 
     def _happen(self, t: Any, rank: float, method: str, *arguments: Any) -> Any:
         """Make a call at the time t, or now if that is None."""
@@ -131,7 +134,8 @@ class Filter(Stored):
             raise InputError(f"Sensor {name!r} has C, so its R cannot change from call to call.")
         params = None if params is None else checks.floats("params", params)
         if t is not None:
-            t = clock.later(_stamp("t", t), -own.delay)[()] if own.delay else _stamp("t", t)
+            t = _stamp(self.model, "t", t)
+            t = machine.setup.clock.later(t, -own.delay)[()] if own.delay else t
         reading = (name, z.ravel(), R, params, self._input(u), t is not None)
         self._last = self._happen(t, list(self.model.sensors).index(name), "update", *reading)
 
@@ -156,13 +160,13 @@ class Filter(Stored):
         if attempt and t is None and attempt(machine.buffer, span, u):
             return
         checks.one_of({"dt": dt, "t": t}, required=False)
-        given, span = self._input(u), checks.number("dt", span)
+        given, span = self._input(u), checks.number("dt", counted("dt", span, self.model.unit))
         if span < 0:
             raise InputError(f"dt is {span:g}, but time cannot run backwards.")
         if t is None and not (machine.setup.window and machine.stamp is not None):
             self._happen(None, np.inf, "predict", span, given)
             return
-        end = clock.later(machine.now(), span)[()] if t is None else _stamp("t", t)
+        end = machine.setup.clock.later(machine.now(), span)[()] if t is None else _stamp(self.model, "t", t)
         now = end if machine.stamp is None else machine.now()
         if machine.gap(end) < 0:
             raise InputError(f"t is {end}, but the filter is at {now} and cannot go back.")
@@ -171,7 +175,7 @@ class Filter(Stored):
 
     def set_input(self, u: ArrayLike, *, t: Any = None) -> None:
         """Hold the input `u`, (p,), from the time `t` on, or from now."""
-        self._happen(None if t is None else _stamp("t", t), -1, "hold", self._input(u))
+        self._happen(None if t is None else _stamp(self.model, "t", t), -1, "hold", self._input(u))
 
     def _sensor(self, name: str | None) -> str:
         names = list(self.model.sensors)

@@ -3,6 +3,8 @@
 import bisect
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from kalmanac.errors import InputError
 from kalmanac.estimation.online.machine import SLACK, Machine
 
@@ -25,8 +27,19 @@ def _too_old(machine: Machine, t: Any) -> bool:
     return machine.gap(t) < -machine.setup.window * (1 + SLACK)
 
 
+def _snapped(machine: Machine, journal: Journal, t: Any) -> Any:
+    """A stamp that differs from a known one by rounding alone, as 0.3 - 0.2 does from 0.1, is it."""
+    if not (machine.setup.window and isinstance(t, float) and isinstance(machine.stamp, float)):
+        return t
+    place = bisect.bisect(journal, t, key=lambda entry: entry[0].t)
+    known = [machine.origin, *(event.t for event, _ in journal[max(place - 1, 0) : place + 1])]
+    reach = 4 * np.spacing(abs(t) + machine.setup.window)
+    return next((k for k in known if isinstance(k, float) and abs(k - t) <= reach), t)
+
+
 def happen(machine: Machine, journal: Journal, *events: Event) -> tuple[Machine, Journal, Any]:
     """A new machine and journal with these events in their place, and what the first one gave."""
+    events = tuple(event._replace(t=_snapped(machine, journal, event.t)) for event in events)
     first, window = events[0], machine.setup.window
     if _too_old(machine, first.t):
         raise InputError(

@@ -18,8 +18,8 @@ from kalmanac.estimation.core.guarded import Memory, Report
 from kalmanac.estimation.core.steps import Fault
 from kalmanac.estimation.online.program import Call, Program, Setup
 from kalmanac.model import discretization
-from kalmanac.timeline import clock
-from kalmanac.timeline.rows import check_inputs
+from kalmanac.model.record import arguments_of
+from kalmanac.timeline.merging import check_inputs
 
 # Steps that were added up may miss a stamp by this share of their sum, through rounding.
 SLACK = 1e-9
@@ -36,6 +36,8 @@ class Machine:
     program: Program
     buffer: bytearray
     stamp: Any = None
+    origin: Any = None
+    """The first stamp."""
     trail: tuple[Any, ...] = ()
     """With a lag: x, the covariance and the link back, of each of the last rows."""
     warned: frozenset[str] = frozenset()
@@ -79,14 +81,14 @@ class Machine:
     def now(self) -> Any:
         """The time of the state, or None if nothing has had a stamp."""
         moved = self.stamp is not None and self.elapsed
-        return clock.later(self.stamp, self.elapsed)[()] if moved else self.stamp
+        return self.setup.clock.later(self.stamp, self.elapsed)[()] if moved else self.stamp
 
     def gap(self, t: Any) -> float:
         """The time from now until t."""
         if t is None or self.stamp is None:
             return 0.0
         elapsed = self.elapsed
-        gap = clock.between(self.stamp, t) - elapsed
+        gap = self.setup.clock.between(self.stamp, t) - elapsed
         return 0.0 if elapsed and (abs(gap) <= SLACK * elapsed or t == self.now()) else gap
 
     def advance(self, t: Any) -> None:
@@ -94,8 +96,9 @@ class Machine:
         if (gap := self.gap(t)) < 0:
             raise InputError(f"The stamp {t} comes before t0, the time of the prior.")
         if gap:
-            clock.require_period(self.setup.inner.dynamics)
+            self.setup.clock.require_period()
             self.predict(gap)
+        self.origin = t if self.origin is None else self.origin
         self.stamp, self.program.layout.places.elapsed(self.buffer)[...] = t, 0
 
     def hold(self, u: Array | None) -> Array | None:
@@ -124,17 +127,17 @@ class Machine:
             tree_map(np.copyto, self.memory.state.cov, form.begin(cov))
         if self.program.plain:
             self.program.direct["predict"] = call.transaction.attempt
-        self._run(call, dt, None, *self._matrices(dt) if setup.parts.discretized_outside else ())
+        self._run(call, dt, None, *self._matrices(dt) if setup.binding.discretized_outside else ())
 
     def _matrices(self, dt: float) -> Any:
         """The step of continuous dynamics that change with time."""
         dynamics: Any = self.setup.inner.dynamics
-        if isinstance(self.stamp, np.datetime64) and dynamics._functions_of_time:
-            raise InputError("Online, matrices that are functions of time need numeric stamps.")
-        numeric = self.stamp is not None and not isinstance(self.stamp, np.datetime64)
-        now, row = float(self.now()) if numeric else self.elapsed, int(self._read("row"))
+        clock, row = replace(self.setup.clock, origin=self.origin), int(self._read("row"))
+        now = self.elapsed if self.stamp is None else float(clock.time(np.asarray(self.now())))
         stacks = {
-            key: M[min(row, len(M) - 1)] for key, M in dynamics._given.items() if np.ndim(M) == 3
+            key: M[min(row, len(M) - 1)]
+            for key, M in arguments_of(dynamics).items()
+            if np.ndim(M) == 3
         }
         return discretization.one_step(dynamics.replace(**stacks), now, dt)
 
@@ -192,11 +195,7 @@ class Machine:
         )
         name = next(iter(system.observers), None)
         if report.off_grid:
-            if dt / rules.period > clock.MOST_STEPS:
-                raise InputError(
-                    f"A step of {dt:g} is {dt / rules.period:.3g} periods long; the limit is "
-                    f"{clock.MOST_STEPS:,}. Check that t and period are in the same unit."
-                )
+            self.setup.clock.check_gap(dt / rules.period, f"A step of {dt:g}")
             raise InputError(
                 f"A step of {dt:g} is not a whole number of periods ({rules.period:g})."
             )

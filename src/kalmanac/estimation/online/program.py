@@ -1,6 +1,7 @@
 """The compiled side of a running filter. It holds no estimate, so filters can share one."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from kalmanac.errors import InputError
 from kalmanac.estimation.batch import form_choice
 from kalmanac.estimation.batch.jobs import backend_for
 from kalmanac.estimation.binding import start
-from kalmanac.estimation.binding.parts import Parts, as_built
+from kalmanac.estimation.binding.binding import bind
+from kalmanac.estimation.binding.parts import as_built
 from kalmanac.estimation.binding.rules import rules_of
 from kalmanac.estimation.binding.system import TOLERANCE, Options, singular
 from kalmanac.estimation.core import guarded, motions, screening
@@ -25,8 +27,8 @@ from kalmanac.estimation.core.guarded import FIELDS, Memory, Report, Rules
 from kalmanac.estimation.core.observers import Reading
 from kalmanac.estimation.core.steps import State, System, estimate
 from kalmanac.model.consistency import input_size
-from kalmanac.model.dynamics import Continuous, Linear
 from kalmanac.model.model import Model
+from kalmanac.timeline.clock import Clock
 
 # Online there is no second run to compare with, so a form that holds P is stopped at six digits.
 _STRICT_TOLERANCE = 1e-10
@@ -46,7 +48,9 @@ class Setup:
     """A model bound to its settings. `built` is that model with its functions as they once were."""
 
     def __init__(self, model: Model, settings: Settings, built: Model | None = None) -> None:
-        self.model, self.settings, self.inner = model, settings, as_built(built or model)
+        self.model, self.settings, self.built = model, settings, as_built(built or model)
+        binding, self.clock = bind(self.built, settings.options), Clock.of(model)
+        self.inner = binding.model
         inner, lag, sensors = self.inner, settings.lag, self.inner.sensors.values()
         exact = any(isinstance(s.R, np.ndarray) and singular(s.R) for s in sensors)
         form_choice.check_form(settings.form, inner, exact)
@@ -55,7 +59,7 @@ class Setup:
         if lag is not None and (model.diffuse or not isinstance(self.form, Factored)):
             self.form = FORMS["ud"]
         tolerance = TOLERANCE if isinstance(self.form, Factored) else _STRICT_TOLERANCE
-        self.parts, self.rules = Parts(inner, settings.options, tolerance), rules_of(inner)
+        self.binding, self.rules = replace(binding, tolerance=tolerance), rules_of(inner)
         self.backend = backend_for(None, inner._space.dimension, settings.backend) or "native"
         delays = [0.0, *(sensor.delay for sensor in sensors)]
         self.window = settings.late + max(delays) - min(delays)
@@ -86,8 +90,8 @@ class Setup:
         inputs = input_size(inner.dynamics, inner.sensors)
         u = None if inputs is None else np.full(inputs, np.nan)
         state = State(inner.x0, cov, 0.0, 0.0, 0.0, watches, jump)
-        dynamics, counts = inner.dynamics, dict.fromkeys(inner.sensors, 0.0)
-        blind = isinstance(dynamics, Linear) and dynamics.period is None and dynamics.F.ndim == 2
+        own, counts = self.clock.dynamics, dict.fromkeys(inner.sensors, 0.0)
+        blind = own.linear and own.per_step and own.period is None and own.system.ndim == 2
         return running, Memory(0.0, 0.0, counts, u, state, 0.0 if blind else None)
 
     def program(self, running: Form, memory: Memory) -> "Program":
@@ -120,7 +124,7 @@ class Program:
         self.setup, self.form, self.layout = setup, form, Layout(memory)
         self.inputs = None if memory.u is None else np.full(len(memory.u), 0.5)
         self.strict = not isinstance(form, Factored | Paired)
-        self.plain = form == setup.form and not (setup.window or setup.parts.discretized_outside)
+        self.plain = form == setup.form and not (setup.window or setup.binding.discretized_outside)
         self.usual_step = setup.rules.period or 1.0
         self.direct: dict[Any, Any] = {}
         self.calls: dict[Hashable, Call] = {}
@@ -134,11 +138,11 @@ class Program:
     def predictor(self, dt: float, u: Array | None) -> Call:
         """Takes dt and u, then F, Q and B if those are found outside. `dt` and `u` are examples."""
         if "predict" not in self.calls:
-            parts = self.setup.parts
+            binding, own = self.setup.binding, self.setup.clock.dynamics
             # A series scaled for the first step would round differently if that were another one.
-            usual = 1.0 if isinstance(parts.model.dynamics, Continuous) else dt
-            system = parts.moving(self.setup.rules.period or usual, u)
-            outside = load(system.motion) if parts.discretized_outside else ()
+            usual = 1.0 if own.linear and own.continuous else dt
+            system = binding.moving(own.period or usual, u)
+            outside = load(system.motion) if binding.discretized_outside else ()
             self.calls["predict"] = self._call(_predict, system, (0.0, u, *outside), None)
         return self.calls["predict"]
 
@@ -147,7 +151,7 @@ class Program:
         key = (name, m, brings_R, None if params is None else params.shape)
         if key not in self.calls:
             z, S, n = np.zeros(m), np.eye(m), self.setup.inner._space.dimension
-            system = self.setup.parts.sensing(name, m, S if brings_R else None, params)
+            system = self.setup.binding.sensing(name, m, S if brings_R else None, params)
             if brings_R:  # It may be singular, which the information form alone cannot take.
                 exact = self.form != FORMS["information"]
                 sensor = system.observers[name]._replace(exact=exact)
@@ -160,7 +164,7 @@ class Program:
     def decoder(self) -> Call:
         """Finds x and P."""
         if "P" not in self.calls:
-            system, model = self.setup.parts.system(None, {}, whole=False), self.setup.inner
+            system, model = self.setup.binding.system(None, {}, whole=False), self.setup.inner
             self.calls["P"] = self._call(_decode, system, (), (model.x0, model.P0))
         return self.calls["P"]
 

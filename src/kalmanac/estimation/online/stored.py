@@ -47,6 +47,7 @@ def fields_of(machine: Machine, journal: Journal, last: Taken | None) -> Fields:
             "starting": machine.program.form == machine.setup.first.form,
             "memory": _plain(machine.memory),
             "stamp": machine.stamp,
+            "origin": machine.origin,
             "trail": [(x, _plain(cov), _plain(link)) for x, cov, link in machine.trail],
             "warned": machine.warned,
         }
@@ -54,7 +55,7 @@ def fields_of(machine: Machine, journal: Journal, last: Taken | None) -> Fields:
     settings = machine.setup.settings
     return {
         "settings": settings._asdict() | {"options": dict(vars(settings.options))},
-        "models": [(setup.model, setup.inner) for setup in setups],
+        "models": [(setup.model, setup.built) for setup in setups],
         "now": moment(machine),
         "journal": [(tuple(event), moment(before)) for event, before in journal],
         "last": last and (last[0], {f: place(last[2]) for f, place in last[1].items()}),
@@ -148,7 +149,7 @@ def upgraded(data: bytes) -> Fields:
             "late": max(time.window - (max(delays) - min(delays)), 0.0),
             "backend": stepper.backend,
         },
-        "models": [(model, stepper.model)],
+        "models": [(model, model if model.is_linear else stepper.model)],
         "now": moment(stepper.trail, time.stamp, time.u),
         "journal": [(event(e.event), moment(e.moment, e.stamp, e.u)) for e in time.journal],
         "last": outcome and (sensor, {field: getattr(outcome, field) for field in FIELDS}),
