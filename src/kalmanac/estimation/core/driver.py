@@ -126,14 +126,14 @@ def forward(
         k, (state, sound, alive) = carry
         if isinstance(running, Paired):
             state = state._replace(cov=running.begin(form.restate(state.cov, system.links)))
+        if "correction" in out.rows:
+            state = state._replace(correction=np.zeros(system.space.dimension))
         state = branch(
             log.moves(k), lambda s: steps.predict(running, system, s, log.tick(k)), state
         )
         prior = running.restate(state.cov, system.links)
         x = steps.estimate(running, system.space, state.x, prior)
         store_belief(out.rows, k, x, lambda: running.decode(prior), "_pred")
-        if "correction" in out.rows:
-            state = state._replace(correction=np.zeros(system.space.dimension))
         for name in system.observers:
             state = log.each_reading(name, k, _taking(running, system, log, out, name, k), state)
         cov = running.restate(state.cov, system.links)
@@ -144,6 +144,8 @@ def forward(
         store_belief(out.rows, k, x, lambda: form.decode(cov))
         if "correction" in out.rows:
             out.rows["correction"][k], state = state.correction, state._replace(correction=None)
+        if "Q_factor" in out.rows:
+            out.rows["Q_factor"][k] = 1.0 if (factor := steps.Q_factor(state)) is None else factor
         if "jump" in out.rows:
             out.rows["jump"][k] = state.jump
         sound, alive = sound + (state.lost == 0), alive + (state.fault == 0)

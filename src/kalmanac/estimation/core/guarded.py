@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value, choose, epsilon, fold
+from kalmanac.engine import Value, choose, epsilon
 from kalmanac.equations.form import Form
 from kalmanac.equations.linalg import ldl, symmetric
 from kalmanac.estimation.core import steps
@@ -110,25 +110,15 @@ def predict(
         count, off = clock.whole_steps(tick.dt, rules.period)
         report = report._replace(off_grid=off | (count > clock.MOST_STEPS))
         count, dt = np.where(report.off_grid, 0.0, count), count * rules.period
-        state = _periods(form, system, memory.state, tick._replace(dt=rules.period), count)
+        # That keeps F a constant, which a power of it is not.
+        tick = tick._replace(dt=rules.period, steps=count)
+        state = steps.each_period(form, system, memory.state, tick)
     after = memory._replace(state=state, row=memory.row + 1, elapsed=memory.elapsed + dt)
     if memory.first_step is not None:
         first = np.where(memory.first_step == 0, dt, memory.first_step)
         report = report._replace(uneven=(dt > _UNEVEN * first) | (first > _UNEVEN * dt))
         after = after._replace(first_step=np.where(report.uneven, np.nan, first))
     return _reported(memory, after, report)
-
-
-def _periods(form: Form, system: System, state: State, tick: StepInput, count: Value) -> State:
-    """One step for each period. That keeps F a constant, which a product of them is not."""
-    jump = state.jump
-
-    def one(k: Value, state: State) -> State:
-        if jump is not None:
-            state = state._replace(jump=np.where(k + 1 == count, jump, 0.0))
-        return steps.predict(form, system, state, tick)
-
-    return fold(0.0, count, one, state)
 
 
 def _numbered(

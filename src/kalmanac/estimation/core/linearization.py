@@ -8,6 +8,7 @@ import numpy as np
 from kalmanac.engine import Value, branch, fold
 from kalmanac.equations.space import Space
 from kalmanac.equations.unscented import SigmaPoints, unscented
+from kalmanac.estimation.core.bounds import Bounds, extended
 from kalmanac.functions.preparation import Covariance, Function
 
 METHODS = ("ekf", "iekf", "ukf")
@@ -25,6 +26,15 @@ class Point(NamedTuple):
     """Sigma points, for the unscented filter."""
     nominal: Value = None
     """A state to take the slope at in place of x, for the linearised filter."""
+    bounds: Bounds | None = None
+
+    def within(
+        self, function: Callable[[Value], Value], outputs: Space
+    ) -> Callable[[Value], Value]:
+        """A function of the state that may be given sigma points, wherever they fall."""
+        if self.bounds is None:
+            return function
+        return extended(function, self.bounds, (self.space, outputs), self.x, self.covariance())
 
 
 class Tangent(NamedTuple):
@@ -41,7 +51,7 @@ def linearize(function: Function, at: Point, outputs: Space, *args: Value) -> Ta
         rolled = function.cost * (2 * at.space.dimension + 1) > _UNROLLED_MOST
         spaces, P = (at.space, outputs), at.covariance()
         J = function.linearized(at.x, at.covariance, *args)[1] if outputs.wraps else None
-        call = lambda x: function(x, *args)  # noqa: E731
+        call = at.within(lambda x: function(x, *args), outputs)
         return Tangent(*unscented(call, at.x, P, spaces, at.spread, rolled=rolled, tangent=J))
     about = at.x if at.nominal is None else at.nominal
     return shifted(Tangent(*function.linearized(about, at.covariance, *args)), at, outputs)

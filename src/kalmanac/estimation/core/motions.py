@@ -22,6 +22,15 @@ class StepInput(NamedTuple):
     steps: Value = None
     """How many periods to cross; None for one."""
     nominal: Value = None
+    Q: Value = None
+    """A noise for this step alone, in place of the model's."""
+    factor: Value = None
+    """What adaptation multiplies the noise by."""
+
+    def noise(self, own: Value) -> Value:
+        """The noise of one step, from the model's `own`."""
+        Q = own if self.Q is None else self.Q
+        return Q if self.factor is None else Q * self.factor
 
 
 class Move(NamedTuple):
@@ -44,15 +53,16 @@ class Matrices(NamedTuple):
     Q: Table
     B: Table | None
 
-    def _step(self, k: Value) -> Transition:
-        return Transition(*(None if table is None else table[k] for table in self))
+    def _step(self, tick: StepInput) -> Transition:
+        F, Q, B = (None if table is None else table[tick.k] for table in self)
+        return Transition(F, tick.noise(Q), B)
 
     def __call__(self, at: Point, tick: StepInput) -> Move:
-        return _linear(self._step(tick.k), at, tick.u)
+        return _linear(self._step(tick), at, tick.u)
 
     def across(self, at: Point, tick: StepInput, links: Value) -> Move:
         """All the periods of a gap at once."""
-        return _linear(transition.repeated(self._step(tick.k), tick.steps, links), at, tick.u)
+        return _linear(transition.repeated(self._step(tick), tick.steps, links), at, tick.u)
 
 
 class Exponential(NamedTuple):
@@ -69,9 +79,11 @@ class Exponential(NamedTuple):
         F, Q, B = (None if table is None else table[0] for table in (self.F, self.Q, self.B))
         series = Series(F, Q, B, self.reach)
         if self.pattern is None:
-            return _linear(transition.short_step(series, tick.dt)[0], at, tick.u)
-        pattern = np.frombuffer(self.pattern, bool).reshape(2, len(at.x), -1)
-        return _linear(transition.any_step(series, tick.dt, pattern), at, tick.u)
+            step = transition.short_step(series, tick.dt)[0]
+        else:
+            pattern = np.frombuffer(self.pattern, bool).reshape(2, len(at.x), -1)
+            step = transition.any_step(series, tick.dt, pattern)
+        return _linear(step._replace(Q=tick.noise(step.Q)), at, tick.u)
 
 
 class StepFunction(NamedTuple):
@@ -84,7 +96,7 @@ class StepFunction(NamedTuple):
         x, F, beyond = linearize(self.f, at, at.space, tick.u, tick.dt)
         about = at.x if at.nominal is None else at.nominal
         Q = symmetric(self.Q(about, tick.u, tick.dt)) if callable(self.Q) else self.Q[tick.k]
-        return Move(x, F, Q if beyond is None else Q + beyond)
+        return Move(x, F, tick.noise(Q) if beyond is None else tick.noise(Q) + beyond)
 
 
 class Integrated(NamedTuple):
@@ -98,6 +110,7 @@ class Integrated(NamedTuple):
         space, P = at.space, at.covariance()
         sigma = np.sqrt(np.abs(np.diagonal(P)))
         end, F, Q = self._linearized(at, sigma, tick)
+        Q = tick.noise(Q)
         if at.spread is None:
             return Move(shifted(Tangent(end, F), at, space).value, F, Q)
 
@@ -107,7 +120,8 @@ class Integrated(NamedTuple):
                 lambda y: self.dxdt(y, tick.u), x, tick.dt, lambda y: np.abs(y) + spread
             )
 
-        x, F, beyond = unscented(flow, at.x, P, (space, space), at.spread, rolled=True, tangent=F)
+        call = at.within(flow, space)
+        x, F, beyond = unscented(call, at.x, P, (space, space), at.spread, rolled=True, tangent=F)
         return Move(x, F, Q + beyond)
 
     def _linearized(self, at: Point, sigma: Value, tick: StepInput) -> Move:

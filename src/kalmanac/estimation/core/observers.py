@@ -7,6 +7,7 @@ import numpy as np
 from kalmanac.engine import Table, Value
 from kalmanac.equations.linalg import symmetric
 from kalmanac.equations.space import Space
+from kalmanac.estimation.core.adaptation import scaled
 from kalmanac.estimation.core.linearization import Point, Tangent, linearize
 from kalmanac.estimation.core.screening import Screen
 from kalmanac.functions.preparation import Function
@@ -22,12 +23,22 @@ class Reading(NamedTuple):
     nominal: Value = None
     R: Value = None
     """A noise for this reading alone, in place of the sensor's."""
+    factors: Value = None
+    """What adaptation multiplies each variance by."""
 
 
 class Expected(NamedTuple):
     """The predicted reading, its slope in the error of the state, and its noise."""
 
     z: Value
+    H: Value
+    R: Value
+
+
+class LinearReading(NamedTuple):
+    """A reading as a linear update. A missing component has y = 0, H = 0 and a unit variance."""
+
+    y: Value
     H: Value
     R: Value
 
@@ -61,10 +72,11 @@ class BoundSensor(NamedTuple):
 
     def noise(self, x: Value, reading: Reading) -> Value:
         """The R of a reading."""
-        if reading.R is not None:
-            return symmetric(reading.R)
-        args = () if reading.params is None else (reading.params,)
-        return symmetric(self.R(x, *args) if callable(self.R) else self.R[reading.j])
+        R, args = reading.R, () if reading.params is None else (reading.params,)
+        if R is None:
+            about = x if reading.nominal is None else reading.nominal
+            R = self.R(about, *args) if callable(self.R) else self.R[reading.j]
+        return symmetric(R) if reading.factors is None else scaled(R, reading.factors)
 
     def expect(self, at: Point, reading: Reading, R: Value = None) -> Expected:
         """What this sensor should read; `R` is its `noise`, if that is already known."""

@@ -12,8 +12,10 @@ import numpy as np
 from kalmanac.engine import Table, Value, branch, fold
 from kalmanac.equations.form import Encoded, Factored, Form
 from kalmanac.equations.joseph import Joseph
+from kalmanac.equations.linalg import symmetric
 from kalmanac.equations.paired import Link
 from kalmanac.estimation.core import steps
+from kalmanac.estimation.core.bounds import truncated
 from kalmanac.estimation.core.driver import RowTables, load, store, store_belief
 from kalmanac.estimation.core.steps import System
 
@@ -57,6 +59,8 @@ class Past(NamedTuple):
         system, x, P, tick = self.system, self.filtered["x"], self.cov(k - 1), self.log.tick(k)
         if self.log.steps:
             tick = tick._replace(steps=self.log.steps[k])
+        if "Q_factor" in self.filtered:
+            tick = tick._replace(factor=self.filtered["Q_factor"][k - 1])
         predicted, F, Q = steps.move(system, x[k - 1], lambda: P, tick)
         if "jump" in self.filtered:
             jump = np.where(self.log.moves(k), self.filtered["jump"][k - 1], 0.0)
@@ -66,7 +70,10 @@ class Past(NamedTuple):
             moved = np.where(system.space.wrapping, self.filtered["correction"][k], moved)
         Y = np.hstack([moved[:, None], np.eye(len(F))])
         step = Joseph().update(P, Y, F, Q)
-        return Link(step.dx[:, 0], step.dx[:, 1:], step.cov), step.doubts
+        (value, terms), *others = step.doubts
+        if system.bounds is not None and tick.steps is not None:
+            value = np.where(tick.steps > 1, -1.0, value)  # This link misses the cuts in a gap.
+        return Link(step.dx[:, 0], step.dx[:, 1:], step.cov), ((value, terms), *others)
 
     def back(self, k: Value, later: Smoothed) -> Smoothed:
         """From row k, smoothed, to row k - 1."""
@@ -86,7 +93,20 @@ class Past(NamedTuple):
         """The smoothed x and P of row k."""
         smoothed = smoothed._replace(cov=self.form.restate(smoothed.cov, self.system.links))
         error, P = in_states(self.form, self.cov(k), smoothed)
-        return self.system.space.plus(self.filtered["x"][k], error), P
+        return within_bounds(self.system, self.system.space.plus(self.filtered["x"][k], error), P)
+
+
+def within_bounds(system: System, x: Value, P: Value) -> tuple[Value, Value]:
+    """A smoothed x and P, which later readings may have moved out of the bounds."""
+    if system.bounds is None:
+        return x, P
+    vague = np.diagonal(P) == np.inf
+    unknown = vague[:, None] | vague
+    # What is undetermined takes no part, and is put back as it was.
+    x, cut, _ = truncated(
+        Joseph(), system.bounds, system.space, x, np.where(unknown, 0.0, P), symmetric
+    )
+    return x, np.where(unknown, P, cut)
 
 
 def begun(form: Form, cov: Encoded, lost: Value = 0.0) -> Smoothed:

@@ -12,13 +12,29 @@ from kalmanac.equations.linalg import sandwich
 from kalmanac.equations.space import Space
 from kalmanac.equations.transition import Transition, compose
 from kalmanac.equations.unscented import SigmaPoints
-from kalmanac.estimation.core import screening
-from kalmanac.estimation.core.linearization import Point, first_bend
-from kalmanac.estimation.core.motions import Integrated, Motion, Move, StepFunction, StepInput
-from kalmanac.estimation.core.observers import BoundSensor, Expected, GivenGain, Reading
+from kalmanac.estimation.core import adaptation, gains, screening
+from kalmanac.estimation.core.bounds import Bounds, truncated
+from kalmanac.estimation.core.linearization import Point, Tangent, first_bend, shifted
+from kalmanac.estimation.core.motions import (
+    Integrated,
+    Matrices,
+    Motion,
+    Move,
+    StepFunction,
+    StepInput,
+)
+from kalmanac.estimation.core.observers import BoundSensor, Expected, LinearReading, Reading
 from kalmanac.functions.preparation import Covariance
 
 MOST_ITERATIONS = 25
+
+
+class Fading(NamedTuple):
+    """Each step multiplies the error that it carries over by `factor`."""
+
+    factor: Value
+    per_step: bool
+    """Whether that holds for a step in which no time passes."""
 
 
 class System(NamedTuple):
@@ -33,6 +49,18 @@ class System(NamedTuple):
     """Precision counts as lost when a result is less than this share of its terms."""
     spread: SigmaPoints | None = None
     iterated: bool = False
+    fading: Fading | None = None
+    forgetting: adaptation.Forgetting | None = None
+    bounds: Bounds | None = None
+
+    @property
+    def plain(self) -> bool:
+        """Whether P follows the ordinary recursion, with no fading, adaptation or bounds."""
+        return self.fading is None and self.forgetting is None and self.bounds is None
+
+    def point(self, x: Value, covariance: Covariance, nominal: Value) -> Point:
+        """Where, and how, to linearise."""
+        return Point(self.space, x, covariance, self.spread, nominal, self.bounds)
 
     @property
     def links(self) -> Links:
@@ -72,6 +100,7 @@ class State(NamedTuple):
     """After a lock-out, a move that the next prediction allows for; None without screens."""
     correction: Value = None
     """What readings have added to x since this was last set to 0; None unless it is wanted."""
+    noise: adaptation.Noise | None = None
 
 
 class Outcome(NamedTuple):
@@ -84,6 +113,7 @@ class Outcome(NamedTuple):
     weight: Value
     z_pred: Value
     z_std: Value
+    R_factor: Value = None
 
 
 def first_state(system: System, x: Value, cov: Encoded) -> State:
@@ -92,7 +122,9 @@ def first_state(system: System, x: Value, cov: Encoded) -> State:
     watches = {name: screening.new_watch(o.space.size) for name, o in screened.items()}
     zero = np.float64(0)
     jump = np.zeros(system.space.dimension) if screened else None
-    return State(x, cov, zero, zero, zero, watches, jump)
+    sizes = {name: observer.space.size for name, observer in system.observers.items()}
+    noise = adaptation.begun(system.forgetting, sizes, system.space.dimension)
+    return State(x, cov, zero, zero, zero, watches, jump, None, noise)
 
 
 def estimate(form: Form, space: Space, x: Value, cov: Encoded) -> Value:
@@ -134,14 +166,21 @@ def _needing_no_prior(
 
 def move(system: System, x: Value, covariance: Covariance, tick: StepInput) -> Move:
     """The motion from one row to the next, over however many periods lie between them."""
-    at = Point(system.space, x, covariance, system.spread, tick.nominal)
+    at = system.point(x, covariance, tick.nominal)
     if tick.steps is None:
-        return system.motion(at, tick)
+        return _faded(system, system.motion(at, tick), tick)
+    if isinstance(system.motion, Matrices) and system.fading is None:
+        return system.motion.across(at, tick, system.links)
+    if tick.nominal is not None:  # The nominal path has no rows within a gap, so it is moved too.
+        end, F, Q = move(system, tick.nominal, covariance, tick._replace(nominal=None))
+        slope = F if system.fading is None else F / system.fading.factor**tick.steps
+        return Move(shifted(Tangent(end, slope), at, system.space).value, F, Q)
 
     def further(_: Value, so_far: Move) -> Move:
         F, Q = (np.where(system.links, M, 0.0) for M in so_far[1:])
-        here = at._replace(x=so_far.x, covariance=lambda: sandwich(F, covariance()) + Q)
-        step = system.motion(here, tick)
+        x = so_far.x if system.bounds is None else system.bounds.clipped(so_far.x)
+        here = at._replace(x=x, covariance=lambda: sandwich(F, covariance()) + Q)
+        step = _faded(system, system.motion(here, tick), tick)
         return Move(step.x, *compose(Transition(F, Q, None), Transition(step.F, step.Q, None))[:2])
 
     n = system.space.dimension
@@ -149,9 +188,33 @@ def move(system: System, x: Value, covariance: Covariance, tick: StepInput) -> M
     return Move(x, np.where(system.links, F, 0.0), np.where(system.links, Q, 0.0))
 
 
+def _faded(system: System, step: Move, tick: StepInput) -> Move:
+    if system.fading is None:
+        return step
+    factor, per_step = system.fading
+    return step._replace(F=step.F * (factor if per_step else np.where(tick.dt > 0, factor, 1.0)))
+
+
+def Q_factor(state: State) -> Value:
+    """What adaptation multiplies the process noise by; None if that is not followed."""
+    return None if state.noise is None or state.noise.Q is None else state.noise.Q.factor
+
+
+def bounded(form: Form, system: System, state: State) -> State:
+    """The state within the model's bounds."""
+    if system.bounds is None:
+        return state
+    restate = lambda cov: form.restate(cov, system.links)  # noqa: E731
+    x, cov, dx = truncated(form, system.bounds, system.space, state.x, state.cov, restate)
+    correction = None if state.correction is None else state.correction + dx
+    return state._replace(x=x, cov=cov, correction=correction)
+
+
 def predict(form: Form, system: System, state: State, tick: StepInput) -> State:
     """Carry the state to the next row."""
-    before = form.restate(state.cov, system.links)
+    if tick.steps is not None and system.bounds is not None:
+        return each_period(form, system, state, tick)
+    before, tick = form.restate(state.cov, system.links), tick._replace(factor=Q_factor(state))
     x, F, Q = move(system, state.x, lambda: form.spread(before), tick)
     nonlinear = isinstance(system.motion, StepFunction | Integrated)
     if nonlinear:
@@ -159,6 +222,9 @@ def predict(form: Form, system: System, state: State, tick: StepInput) -> State:
         state = _needing_no_prior(form, state, at, lambda at: system.motion(at, tick)[1:], 0)
         state = failing(state, not_finite(x), Fault.VALUE)
         state = failing(state, _bad_noise(Q) & ~not_finite(np.diagonal(F)), Fault.NOISE)
+    if state.noise and state.noise.Q:
+        noise = state.noise._replace(Q=adaptation.carried(state.noise.Q, F, Q))
+        state = state._replace(noise=noise)
     if state.jump is not None:
         Q, state = Q + np.outer(state.jump, state.jump), state._replace(jump=np.zeros(len(Q)))
     cov = form.predict(before, F, form.noise(Q))
@@ -166,15 +232,19 @@ def predict(form: Form, system: System, state: State, tick: StepInput) -> State:
         state, not_finite(x, form.pivots(cov)), Fault.SLOPE if nonlinear else Fault.DIVERGED
     )
     lost = doubted(state.lost, form.prediction_doubts(before, F, cov), system.tolerance)
-    return state._replace(x=system.space.tidy(x), cov=cov, lost=lost)
+    return bounded(form, system, state._replace(x=system.space.tidy(x), cov=cov, lost=lost))
 
 
-class _Linear(NamedTuple):
-    """A reading as a linear update. A missing component has y = 0, H = 0 and a unit variance."""
+def each_period(form: Form, system: System, state: State, tick: StepInput) -> State:
+    """Cross a gap by one prediction for each period, as rows of missing values would."""
+    jump = state.jump
 
-    y: Value
-    H: Value
-    R: Value
+    def one(k: Value, state: State) -> State:
+        if jump is not None:
+            state = state._replace(jump=np.where(k + 1 == tick.steps, jump, 0.0))
+        return predict(form, system, state, tick._replace(steps=None))
+
+    return fold(0.0, tick.steps, one, state)
 
 
 class _Taking(NamedTuple):
@@ -196,18 +266,22 @@ class _Taking(NamedTuple):
         """What this sensor adds to a `Fault`."""
         return PER_SENSOR * (1 + list(self.system.observers).index(self.name))
 
-    def masked(self, expected: Expected) -> _Linear:
+    @property
+    def follows_Q(self) -> bool:
+        return self.system.forgetting is not None and self.system.forgetting.Q is not None
+
+    def masked(self, expected: Expected) -> LinearReading:
         z, present = self.reading.z, self.present
-        return _Linear(
+        return LinearReading(
             np.where(present, self.observer.space.minus(z, expected.z), 0.0),
             np.where(present[:, None], expected.H, 0.0),
             np.where(present[:, None] & present, expected.R, np.eye(len(z))),
         )
 
-    def optimal(self, cov: Encoded, linear: _Linear) -> Update:
+    def optimal(self, cov: Encoded, linear: LinearReading) -> Update:
         """The optimal update. Where the gain is needed, it follows the correction in `dx`."""
         y, H, R = linear
-        gain = "K" in self.fields or self.observer.gain
+        gain = "K" in self.fields or self.observer.gain or self.follows_Q
         Y = np.hstack([y[:, None], np.eye(len(y))]) if gain else y[:, None]
         return self.form.update(cov, Y, H, R, exact=self.observer.exact)
 
@@ -221,7 +295,7 @@ def update(
     fields: Collection[str] = (),
 ) -> tuple[State, Outcome]:
     """Take in one reading of the sensor `name`. Only the `fields` of the outcome are filled."""
-    observer = system.observers[name]
+    observer, reading = system.observers[name], adapted(state, name, reading)
     R, present = observer.noise(state.x, reading), ~np.isnan(reading.z)
     if callable(observer.R):
         present = present & (np.diagonal(R) != np.inf)
@@ -233,16 +307,26 @@ def update(
         if observer.screen is not None:
             state, linear, step, outcome = _screen(taking, state, linear, step, outcome)
         state, outcome = _correct(taking, state, linear, step, outcome)
-        return state, _only(outcome, fields)
+        return state, _only(outcome._replace(R_factor=factors(state)), fields)
+
+    def factors(state: State) -> Value:
+        return np.ones(m) if reading.factors is None else adapted(state, name, reading).factors
 
     m, n = len(present), system.space.dimension
     nothing = np.full(m, np.nan)
     blank = Outcome(nothing, np.outer(nothing, nothing), np.zeros((n, m)), np.nan, 1.0, None, None)
+    blank = blank._replace(R_factor=factors(state))
     # Linear sensors go through the motions even when absent, so that many series can keep in step.
     skippable = callable(observer.h) or callable(observer.R)
     if not skippable or "z_pred" in fields or "z_std" in fields:
         return take((state, blank))
     return branch(np.any(present), take, (state, _only(blank, fields)))
+
+
+def adapted(state: State, name: str, reading: Reading) -> Reading:
+    """A reading, with the factors that have been found for its sensor's noise."""
+    followed = state.noise and state.noise.R.get(name)
+    return reading._replace(factors=followed.factor) if followed else reading
 
 
 def _only(outcome: Outcome, fields: Collection[str]) -> Outcome:
@@ -251,11 +335,13 @@ def _only(outcome: Outcome, fields: Collection[str]) -> Outcome:
     )
 
 
-def _expect(taking: _Taking, state: State, noise: Value) -> tuple[State, _Linear, Update, Outcome]:
+def _expect(
+    taking: _Taking, state: State, noise: Value
+) -> tuple[State, LinearReading, Update, Outcome]:
     """The first stage: compare the reading with its prediction, as if it were to be believed."""
     (form, system, _, reading, present, fields), observer = taking, taking.observer
     cov = state.cov
-    at = Point(system.space, state.x, lambda: form.spread(cov), system.spread, reading.nominal)
+    at = system.point(state.x, lambda: form.spread(cov), reading.nominal)
     expected = observer.expect(at, reading, noise)
     linear = taking.masked(expected)
     if callable(observer.h) or callable(observer.R):
@@ -266,9 +352,11 @@ def _expect(taking: _Taking, state: State, noise: Value) -> tuple[State, _Linear
         state = failing(state, bad_noise, taking.code + Fault.NOISE)
         if system.iterated:
             linear = _iterated(taking, cov, at)
+    if reading.factors is not None:
+        state, linear = _following_R(taking, state, linear, noise)
     step = taking.optimal(cov, linear)
     S = spread = np.eye(len(present))
-    if fields or observer.screen:
+    if fields or observer.screen or taking.follows_Q:
         S = spread = form.project(cov, linear.H) + linear.R
     if "z_pred" in fields or "z_std" in fields:
         spread = form.project(cov, expected.H) + expected.R
@@ -288,36 +376,52 @@ def _expect(taking: _Taking, state: State, noise: Value) -> tuple[State, _Linear
     return state, linear, step, outcome
 
 
-def _iterated(taking: _Taking, cov: Encoded, at: Point) -> _Linear:
+def _following_R(
+    taking: _Taking, state: State, linear: LinearReading, own: Value
+) -> tuple[State, LinearReading]:
+    """Learn from the reading what its noise is; of `linear.R`, `own` is the sensor's."""
+    (form, system, name, _, present, _), noise = taking, state.noise
+    assert noise
+    assert system.forgetting
+    own, apart = np.where(present[:, None] & present, own, 0.0), form.mean(state.cov)
+    y = linear.y if apart is None else linear.y - linear.H @ apart
+    S = np.diagonal(form.project(state.cov, linear.H) + linear.R)
+    evidence = (y, S, np.diagonal(own), present & (np.inf > S))
+    gated = taking.observer.screen is not None
+    followed, rise = adaptation.followed_R(
+        noise.R[name], system.forgetting.R, *evidence, gated=gated
+    )
+    state = state._replace(noise=noise._replace(R={**noise.R, name: followed}))
+    return state, linear._replace(R=linear.R + (adaptation.scaled(own, rise) - own))
+
+
+def _iterated(taking: _Taking, cov: Encoded, at: Point) -> LinearReading:
     """Linearise again at each new estimate until it stops moving (Gauss-Newton)."""
     observer, space = taking.observer, at.space
     sigma = np.sqrt(np.abs(np.diagonal(at.covariance())))
     n, m = space.dimension, observer.space.size
 
-    def again(carry: tuple[Value, Value, Value, _Linear]) -> tuple[Value, Value, Value, _Linear]:
+    def again(
+        carry: tuple[Value, Value, Value, LinearReading],
+    ) -> tuple[Value, Value, Value, LinearReading]:
         count, _, dx, _ = carry
-        there = at._replace(x=space.plus(at.x, dx))
+        about = dx if at.bounds is None else at.bounds.approached(at.x, dx)
+        there = at._replace(x=space.plus(at.x, about))
         y, H, R = taking.masked(observer.expect(there, taking.reading))
-        H = H @ space.reset(dx)
-        linear = _Linear(y + H @ dx, H, R)
+        H = H @ space.reset(about)
+        linear = LinearReading(y + H @ about, H, R)
         new = taking.form.update(cov, linear.y[:, None], H, R, exact=observer.exact).dx[:, 0]
         moving = np.any(np.abs(new - dx) > epsilon() ** 0.6 * sigma)
         return count + 1, moving, new, linear
 
-    nothing = _Linear(np.zeros(m), np.zeros((m, n)), np.eye(m))
+    nothing = LinearReading(np.zeros(m), np.zeros((m, n)), np.eye(m))
     start = (np.float64(0), np.True_, np.zeros(n), nothing)
     return loop(lambda c: np.logical_and(c[1], c[0] < MOST_ITERATIONS), again, start)[3]
 
 
-def _moved(form: Form, before: Encoded, step: Update) -> Value:
-    """How far an update moves the mean of the state."""
-    apart = form.mean(before)
-    return step.dx[:, 0] if apart is None else step.dx[:, 0] + (form.mean(step.cov) - apart)
-
-
 def _screen(
-    taking: _Taking, state: State, linear: _Linear, step: Update, outcome: Outcome
-) -> tuple[State, _Linear, Update, Outcome]:
+    taking: _Taking, state: State, linear: LinearReading, step: Update, outcome: Outcome
+) -> tuple[State, LinearReading, Update, Outcome]:
     """The second stage: settle how far to believe the reading."""
     screen, name, present = taking.observer.screen, taking.name, taking.present
     assert screen is not None
@@ -326,7 +430,7 @@ def _screen(
     watch, locked = screening.watched(screen, watch, taking.reading.j, innovation, share, present)
     known = ~np.isnan(innovation)
     S = np.where(known[:, None] & known, outcome.S, 0.0)
-    y, dx = np.where(known, innovation, 0.0), _moved(taking.form, state.cov, step)
+    y, dx = np.where(known, innovation, 0.0), gains.moved(taking.form, state.cov, step)
     jump = np.where(locked, screening.jump(dx, y, linear.H, S), state.jump)
     state = state._replace(watches={**state.watches, name: watch}, jump=jump)
     if screen.robust is not None:  # Widen S until the reading lies on the limit.
@@ -336,12 +440,12 @@ def _screen(
 
 
 def _correct(
-    taking: _Taking, state: State, linear: _Linear, step: Update, outcome: Outcome
+    taking: _Taking, state: State, linear: LinearReading, step: Update, outcome: Outcome
 ) -> tuple[State, Outcome]:
     """The third stage: move the update into the state, unless the reading was rejected."""
     form, system, _, reading, present, fields = taking
-    if taking.observer.gain:
-        step = _with_gain(taking, state.cov, step, taking.observer.gain, linear)
+    if gain := taking.observer.gain:
+        step = gains.with_gain(form, state.cov, step, gain, linear, reading.j, present)
     dx, (nis, log_det, exact, residual) = step.dx[:, 0], step.score
     # A component with no variance is fine if it repeats what is known, and impossible if not.
     clash = exact & (np.abs(residual) > epsilon() ** 0.6 * (np.abs(reading.z) + np.abs(linear.y)))
@@ -358,33 +462,10 @@ def _correct(
     taken = taken._replace(x=system.space.plus(state.x, dx), cov=cov, loglik=loglik, lost=lost)
     if state.correction is not None:
         taken = taken._replace(correction=state.correction + dx)
+    if state.noise and state.noise.Q and system.forgetting:
+        S = form.project(state.cov, linear.H) + linear.R
+        evidence = (outcome.innovation, linear.H, S, step.dx[:, 1:], present)
+        followed = adaptation.followed_Q(state.noise.Q, system.forgetting.Q, *evidence)
+        taken = taken._replace(noise=state.noise._replace(Q=followed))
     K = np.where(present & (outcome.weight != 0), step.dx[:, 1:], 0.0) if "K" in fields else None
-    return choose(outcome.weight == 0, state, taken), outcome._replace(K=K)
-
-
-def _with_gain(
-    taking: _Taking, cov: Encoded, optimal: Update, gain: GivenGain, linear: _Linear
-) -> Update:
-    """Any gain is a prediction, ``(I - K H) error - K v``, so P stays the true covariance."""
-    (y, H, R), form, present = linear, taking.form, taking.present
-    K, n = optimal.dx[:, 1:], H.shape[1]
-    if gain.table is not None:
-        K = gain.table[np.minimum(taking.reading.j, gain.last)]
-    if gain.projection:
-        absent = np.diag(np.where(present, 0.0, 1.0))
-        K = H.T @ np.linalg.inv(H @ H.T + absent)
-    K = np.where(np.isin(np.arange(n), gain.frozen)[:, None] | ~present, 0.0, K)
-    rest = np.eye(n) - K @ H
-    after = form.predict(cov, rest, form.noise(R), K)
-    doubts = (*optimal.doubts[:1], *form.prediction_doubts(cov, rest, after))
-    step = Update(after, np.hstack([(K @ y)[:, None], K]), optimal.score, doubts)
-    if gain.projection or form.mean(cov) is None:
-        return step
-    # In a diffuse start K may be huge, and I - K H all rounding. But to freeze a state is only to
-    # give back what the optimal update took from it, so long as that is finite.
-    frozen = np.eye(n)[list(gain.frozen)]
-    taken = form.project(cov, frozen) - form.project(optimal.cov, frozen)
-    after = form.predict(optimal.cov, np.eye(n), form.noise(taken), frozen.T)
-    dx = optimal.dx[:, 0] - (frozen @ _moved(form, cov, optimal)) @ frozen
-    given_back = Update(after, np.hstack([dx[:, None], K]), optimal.score, doubts)
-    return choose(not_finite(np.diagonal(taken)), step, given_back)
+    return choose(outcome.weight == 0, state, bounded(form, system, taken)), outcome._replace(K=K)

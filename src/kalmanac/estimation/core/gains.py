@@ -1,0 +1,70 @@
+"""An update under a gain other than the optimal one. P stays the true covariance."""
+
+import numpy as np
+
+from kalmanac.engine import Value, choose
+from kalmanac.equations.conventional import Conventional
+from kalmanac.equations.form import Encoded, Form, Update
+from kalmanac.equations.joseph import Joseph
+from kalmanac.equations.sequential import Sequential
+from kalmanac.estimation.core.observers import GivenGain, LinearReading
+
+_HOLDING_P = (Conventional, Joseph, Sequential)
+
+
+def moved(form: Form, before: Encoded, step: Update) -> Value:
+    """How far an update moves the mean of the state."""
+    apart = form.mean(before)
+    return step.dx[:, 0] if apart is None else step.dx[:, 0] + (form.mean(step.cov) - apart)
+
+
+def with_gain(
+    form: Form,
+    cov: Encoded,
+    optimal: Update,
+    gain: GivenGain,
+    linear: LinearReading,
+    j: Value,
+    present: Value,
+) -> Update:
+    """From the `optimal` update, whose gain follows its correction in `dx`, for reading `j`."""
+    (y, H, R), K, n = linear, optimal.dx[:, 1:], linear.H.shape[1]
+    frozen = np.isin(np.arange(n), gain.frozen)
+    if gain.table is None and not gain.projection and form.mean(cov) is None:
+        return _schmidt(form, cov, optimal, frozen, linear)
+    if gain.table is not None:
+        K = gain.table[np.minimum(j, gain.last)]
+    if gain.projection:
+        absent = np.diag(np.where(present, 0.0, 1.0))
+        K = H.T @ np.linalg.inv(H @ H.T + absent)
+    K = np.where(frozen[:, None] | ~present, 0.0, K)
+    # Any gain is a prediction: ``(I - K H) error - K v``.
+    rest = np.eye(n) - K @ H
+    after = form.predict(cov, rest, form.noise(R), K)
+    doubts = (*optimal.doubts[:1], *form.prediction_doubts(cov, rest, after))
+    step = Update(after, np.hstack([(K @ y)[:, None], K]), optimal.score, doubts)
+    if gain.projection or form.mean(cov) is None:
+        return step
+    # In a diffuse start K may be huge, and I - K H all rounding. But to freeze a state is only to
+    # give back what the optimal update took from it, so long as that is finite.
+    rows = np.eye(n)[frozen]
+    taken = form.project(cov, rows) - form.project(optimal.cov, rows)
+    after = form.predict(optimal.cov, np.eye(n), form.noise(taken), rows.T)
+    dx = optimal.dx[:, 0] - (rows @ moved(form, cov, optimal)) @ rows
+    given_back = Update(after, np.hstack([dx[:, None], K]), optimal.score, doubts)
+    return choose(np.all(np.isfinite(np.diagonal(taken))), given_back, step)
+
+
+def _schmidt(
+    form: Form, cov: Encoded, optimal: Update, frozen: Value, linear: LinearReading
+) -> Update:
+    """Schmidt's update (1966) is the optimal one, but that the frozen block stays as it was.
+
+    Where P is held, the graph then drops all work on that block. Factors mix the blocks, so they
+    must be given back what was taken.
+    """
+    optimal, K = optimal._replace(dx=np.where(frozen[:, None], 0.0, optimal.dx)), optimal.dx[:, 1:]
+    if isinstance(form, _HOLDING_P):
+        return optimal._replace(cov=np.where(frozen[:, None] & frozen, cov, optimal.cov))
+    S, K = form.project(cov, linear.H) + linear.R, np.where(frozen[:, None], K, 0.0)
+    return optimal._replace(cov=form.predict(optimal.cov, np.eye(len(K)), form.noise(S), K))
