@@ -39,7 +39,14 @@ def test_the_thirtieth_of_each_month_survives_february():
 
 @pytest.mark.parametrize(
     ("unit", "rule"),
-    [("days", "D"), ("h", "h"), ("business_day", "B"), ("month", "ME"), ("quarter", "QS"), ("year", "YS")],
+    [
+        ("days", "D"),
+        ("h", "h"),
+        ("business_day", "B"),
+        ("month", "ME"),
+        ("quarter", "QS"),
+        ("year", "YS"),
+    ],
 )
 def test_a_model_counts_dates_in_its_unit(unit, rule):
     rows, z = np.array([0, 1, 2, 4, 5, 6, 7, 11]), np.random.default_rng(0).normal(size=8)
@@ -85,9 +92,23 @@ def test_a_week_of_seven_seconds_draws_a_warning_and_a_weekend_an_error():
 
 @pytest.mark.parametrize("run", [ka.filter, ka.smooth])
 def test_a_list_of_logs_gives_a_list_of_estimates(run):
-    model, rng = ka.Model.continuous(A=-1, B=1, Qc=1, H=1, R=1, x0=0, P0=1), np.random.default_rng(0)
+    model, rng = (
+        ka.Model.continuous(A=-1, B=1, Qc=1, H=1, R=1, x0=0, P0=1),
+        np.random.default_rng(0),
+    )
     zs, us, ts = ([np.sort(rng.random(rows)) for rows in (5, 8)] for _ in range(3))
     for est, z, u, t in zip(run(model, zs, u=us, t=ts), zs, us, ts, strict=True):
         assert_array_equal(est.x, run(model, z, u=u, t=t).x)
     assert run(STEPPED, [zs[0][:, None]] * 2).x.shape == (2, 5, 1)
     assert run(STEPPED, [[1.0], [2.0]]).x.shape == (2, 1)
+
+
+def test_a_running_filter_counts_in_the_same_unit():
+    model, t = walk(unit="month"), np.array(["2024-01", "2024-02", "2024-05"], "datetime64[M]")
+    running = ka.Filter(model)
+    for stamp in t:
+        running.update(1.0, t=stamp)
+    est = ka.filter(walk(), np.ones(3), t=[0, 1, 4])
+    assert_allclose(running.P, est.P[-1])
+    running.predict(dt=np.timedelta64(1, "Y"))
+    assert_allclose(running.P, est.P[-1] + 12)

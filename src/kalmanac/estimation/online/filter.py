@@ -166,7 +166,11 @@ class Filter(Stored):
         if t is None and not (machine.setup.window and machine.stamp is not None):
             self._happen(None, np.inf, "predict", span, given)
             return
-        end = machine.setup.clock.later(machine.now(), span)[()] if t is None else _stamp(self.model, "t", t)
+        end = (
+            machine.setup.clock.later(machine.now(), span)[()]
+            if t is None
+            else _stamp(self.model, "t", t)
+        )
         now = end if machine.stamp is None else machine.now()
         if machine.gap(end) < 0:
             raise InputError(f"t is {end}, but the filter is at {now} and cannot go back.")

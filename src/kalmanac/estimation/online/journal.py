@@ -28,7 +28,7 @@ def _too_old(machine: Machine, t: Any) -> bool:
 
 
 def _snapped(machine: Machine, journal: Journal, t: Any) -> Any:
-    """A stamp that differs from a known one by rounding alone, as 0.3 - 0.2 does from 0.1, is it."""
+    """The known stamp from which t differs by rounding alone, as 0.3 - 0.2 does from 0.1."""
     if not (machine.setup.window and isinstance(t, float) and isinstance(machine.stamp, float)):
         return t
     place = bisect.bisect(journal, t, key=lambda entry: entry[0].t)
