@@ -12,6 +12,7 @@ from .design.studies.gains import gain_table as gain_table
 from .design.studies.reduction import reduce_model as reduce_model
 from .design.studies.runs import monte_carlo as monte_carlo
 from .design.studies.scheduling import schedule_sensors as schedule_sensors
+from .diagnostics.backtesting import backtest as backtest
 from .diagnostics.diagnosis.stages import diagnose as diagnose
 from .diagnostics.innovations.battery import innovation_tests as innovation_tests
 from .diagnostics.monitoring import Monitor as Monitor
