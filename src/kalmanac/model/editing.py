@@ -129,7 +129,7 @@ def _flattened(model: Any) -> dict[str, Any]:
         "sensors": dict(model.sensors),
         "states": model.states,
         "x0": model.x0 if known else None,
-        "P0": model.P0 if known else None,
+        "P0": P0 if isinstance(P0 := model._given["P0"], str) else model.P0 if known else None,
         "diffuse": model.diffuse if known and model.diffuse else None,
     }
 

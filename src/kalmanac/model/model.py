@@ -10,9 +10,19 @@ from numpy.typing import ArrayLike
 from kalmanac.boundary import checks, durations
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.equations.space import Space
-from kalmanac.model import assembly, consistency, editing, layout, systems, wiring
+from kalmanac.model import (
+    assembly,
+    consistency,
+    editing,
+    layout,
+    limits,
+    stationary,
+    systems,
+    wiring,
+)
 from kalmanac.model.block import Block, Parameter, Sum, in_unit
 from kalmanac.model.dynamics import Continuous, Dynamics, Linear, Nonlinear, OfTime
+from kalmanac.model.limits import Limits
 from kalmanac.model.record import Record, brief
 from kalmanac.model.sensor import Sensor
 
@@ -30,9 +40,10 @@ class Model(Record):
         Building blocks add up, and bring their own state names and prior.
     sensors : dict of str to Sensor
     x0 : (n,) array, optional
-    P0 : (n, n) array, optional
+    P0 : (n, n) array or "stationary", optional
         The prior at the first row, before its reading. Leave both out of a linear model if
-        nothing is known: the start is then exactly diffuse.
+        nothing is known: the start is then exactly diffuse. "stationary" is the covariance that
+        stable linear dynamics settle to; x0 is then 0 by default.
     states : list of str, optional
         Names of the entries of x; ``x0, x1, ...`` by default.
     diffuse : list of state names, optional
@@ -50,6 +61,8 @@ class Model(Record):
     unit : {"second", "minute", "hour", "day", "business_day", "week", "month", "quarter", "year"}
         The unit of time of its rates and periods, in which dates and timedeltas are counted;
         a second by default. Stamps that are plain numbers are taken to be in it already.
+    bounds : dict of str to (low, high), optional
+        Limits that states cannot pass; None for no limit. Estimates and simulations keep to them.
 
     Attributes
     ----------
@@ -70,6 +83,7 @@ class Model(Record):
     error_states: tuple[str, ...]
     diffuse: tuple[str, ...]
     unit: str | None
+    bounds: Limits
     _space: Space
     base: Dynamics | None
     blocks: Mapping[str, Block]
@@ -88,6 +102,7 @@ class Model(Record):
         auxiliary: Names | None = None,
         parameters: Mapping[str, float] | None = None,
         unit: str | None = None,
+        bounds: Limits | None = None,
     ) -> None:
         if isinstance(dynamics, Block | Sequence):
             dynamics = Sum([dynamics] if isinstance(dynamics, Block) else dynamics)
@@ -100,23 +115,29 @@ class Model(Record):
         names = checks.names("states", own + added, consistency.within_limit(len(own + added)))
         space, errors = consistency.state_space(names, state_angles, rotations, auxiliary)
         plain: Any = wiring.with_values(base, values)
-        start = x0, P0, diffuse
+        start, settled = (x0, P0, diffuse), isinstance(P0, str)
         if blocks:
             sensors = {name: wiring.unwired(sensor, len(own)) for name, sensor in sensors.items()}
             inputs = consistency.input_size(base, sensors)
             plain = assembly.assemble(plain, blocks, names, len(errors) - len(added), inputs)
+        if settled:
+            checks.choice("P0, if not a matrix,", P0, ["stationary"])
+            start = stationary.prior(plain, blocks, x0, diffuse, names)
+        elif blocks:
             start = layout.prior(blocks, x0, P0, diffuse, len(names), errors)
         valued = {name: wiring.with_values(sensor, values) for name, sensor in sensors.items()}
         wired = wiring.wire(valued, blocks, names, plain)
         consistency.check_shapes(plain, wired, space, errors)
         vars(self).update(dynamics=plain, sensors=wired)
         mean, covariance, unknown = consistency.prior(*start, space, errors, linear=self.is_linear)
+        bounds = limits.checked(bounds, names, space)
+        limits.check_within("x0", np.where(np.isin(names, unknown), np.nan, mean), names, bounds)
         named = tuple(errors[i] for i in sorted(checks.positions("diffuse", diffuse, errors)))
         given = {
             "dynamics": dynamics,
             "sensors": dict(sensors),
             "x0": None if x0 is None else checks.vector("x0", x0),
-            "P0": None if P0 is None else checks.square("P0", P0),
+            "P0": P0 if P0 is None or settled else checks.square("P0", P0),
             "states": own if own and (blocks or states is not None) else None,
             "diffuse": None if diffuse is None else named,
             "state_angles": space.angles or None,
@@ -124,6 +145,7 @@ class Model(Record):
             "auxiliary": space.auxiliary or None,
             "parameters": values or None,
             "unit": unit,
+            "bounds": bounds or None,
         }
         self._keep(
             given,
@@ -134,6 +156,7 @@ class Model(Record):
             states=names,
             error_states=errors,
             diffuse=unknown,
+            bounds=MappingProxyType(bounds),
             _space=space,
             base=base,
             blocks=MappingProxyType({block.name: block for block in blocks}),
@@ -156,6 +179,7 @@ class Model(Record):
         period: float | None = None,
         states: Sequence[str] | None = None,
         diffuse: Names | None = None,
+        bounds: Limits | None = None,
     ) -> Self:
         """Build ``x[k+1] = F x[k] + B u[k] + G w[k]``, ``z[k] = H x[k] + D u[k] + v[k]``.
 
@@ -163,7 +187,7 @@ class Model(Record):
         """
         dynamics = Linear(F=F, Q=Q, B=B, G=G, period=period)
         sensors = {ONLY_SENSOR: Sensor(H=H, R=R, D=D, C=C)}
-        return cls(dynamics, sensors, x0=x0, P0=P0, states=states, diffuse=diffuse)
+        return cls(dynamics, sensors, x0=x0, P0=P0, states=states, diffuse=diffuse, bounds=bounds)
 
     @classmethod
     def continuous(
@@ -180,6 +204,7 @@ class Model(Record):
         L: ArrayLike | OfTime | None = None,
         states: Sequence[str] | None = None,
         diffuse: Names | None = None,
+        bounds: Limits | None = None,
     ) -> Self:
         """Build ``dx/dt = A x + B u + L w``, sampled as ``z = H x + D u + v`` at any times.
 
@@ -187,7 +212,7 @@ class Model(Record):
         """
         dynamics = Continuous(A=A, Qc=Qc, B=B, L=L)
         sensors = {ONLY_SENSOR: Sensor(H=H, R=R, D=D)}
-        return cls(dynamics, sensors, x0=x0, P0=P0, states=states, diffuse=diffuse)
+        return cls(dynamics, sensors, x0=x0, P0=P0, states=states, diffuse=diffuse, bounds=bounds)
 
     @classmethod
     def from_system(
@@ -226,6 +251,7 @@ class Model(Record):
         states: Sequence[str] | None = None,
         period: float | None = None,
         state_angles: Names | None = None,
+        bounds: Limits | None = None,
     ) -> Self:
         """Build ``x[k+1] = f(x[k], u[k], dt) + w[k]``, ``z[k] = h(x[k]) + v[k]``.
 
@@ -233,7 +259,9 @@ class Model(Record):
         """
         dynamics = Nonlinear(f=f, Q=Q, period=period)
         sensors = {ONLY_SENSOR: Sensor(h=h, R=R, angles=angles)}
-        return cls(dynamics, sensors, x0=x0, P0=P0, states=states, state_angles=state_angles)
+        return cls(
+            dynamics, sensors, x0=x0, P0=P0, states=states, state_angles=state_angles, bounds=bounds
+        )
 
     @property
     def is_linear(self) -> bool:
@@ -323,6 +351,8 @@ class Model(Record):
             lines.append(f"prior: x0={brief(self.x0)}, P0={brief(self.P0)}")
         if self.diffuse:
             lines.append(f"diffuse: {', '.join(self.diffuse)}")
+        if self.bounds:
+            lines.append(f"bounds: {dict(self.bounds)}")
         return "\n  ".join(["Model", *lines])
 
 

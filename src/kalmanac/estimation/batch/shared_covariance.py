@@ -17,7 +17,7 @@ _WORTH_SHARING = 64
 def _alike(job: Job) -> bool:
     if job.series < _WORTH_SHARING or job.resume or not job.model.is_linear:
         return False
-    if any(observer.screen for observer in job.system.observers.values()):
+    if not job.system.plain or any(observer.screen for observer in job.system.observers.values()):
         return False
     # A few series usually settle it, and save reading them all.
     parts = (rows.z[:count] for count in (8, None) for rows in job.line.sensors.values())

@@ -14,6 +14,7 @@ from kalmanac.estimation.binding import system as systems
 from kalmanac.estimation.binding.correlation import decorrelated
 from kalmanac.estimation.binding.system import TOLERANCE, Options
 from kalmanac.estimation.core import motions
+from kalmanac.estimation.core.bounds import Bounds
 from kalmanac.estimation.core.linearization import METHODS
 from kalmanac.estimation.core.observers import BoundSensor
 from kalmanac.estimation.core.steps import System
@@ -37,7 +38,23 @@ def bind(model: Model, options: Options, line: Timeline | None = None) -> "Bindi
     inner = decorrelated(model, line)
     if inner is not model and options.gain is not None:
         raise InputError("gain= cannot be combined with correlated noise C.")
+    if model.bounds and checks.positions("consider", options.consider, model.error_states):
+        raise InputError(
+            "A bound moves every state that is correlated with its own, which consider= forbids. "
+            "Leave one of them out."
+        )
     return Binding(inner, options)
+
+
+def _bounds(model: Model) -> Bounds | None:
+    if not model.bounds:
+        return None
+    states, errors = (
+        tuple(map(of.index, model.bounds)) for of in (model.states, model.error_states)
+    )
+    limits = np.array(list(model.bounds.values()), float)
+    low, high = np.where(np.isnan(limits), [-np.inf, np.inf], limits).T
+    return Bounds(states, errors, low.copy(), high.copy())
 
 
 @dataclass(frozen=True)
@@ -55,7 +72,16 @@ class Binding:
         linked = bytes(2 * model._space.dimension)
         groups = systems.groups(model, motion, sensors) if whole else linked
         spread, iterated = systems.spread(model, options), options.method == "iekf"
-        return System(model._space, motion, sensors, groups, self.tolerance, spread, iterated)
+        return System(
+            model._space,
+            motion,
+            sensors,
+            groups,
+            self.tolerance,
+            spread,
+            iterated,
+            bounds=_bounds(model),
+        )
 
     def for_rows(self, line: Timeline) -> System:
         """For a whole log."""

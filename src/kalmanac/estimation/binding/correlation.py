@@ -53,7 +53,8 @@ def decorrelated(model: Model, line: Timeline | None) -> Model:
     )
     states = [*model.states, *(f"measurement noise {i}" for i in range(extra))]
     x0 = np.pad(model.x0, (0, extra))
-    return Model(dynamics, sensors, x0=x0, P0=P0, states=states, diffuse=model.diffuse or None)
+    same = {"diffuse": model.diffuse or None, "bounds": model.bounds}
+    return Model(dynamics, sensors, x0=x0, P0=P0, states=states, **same)
 
 
 def _by_row(name: str, key: str, matrix: Array, line: Timeline | None) -> Array:

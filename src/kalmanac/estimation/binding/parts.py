@@ -19,6 +19,7 @@ def with_parts(model: Model, dynamics: Any, sensors: Any) -> Model:
         state_angles=model._space.angles,
         rotations=model._given["rotations"],
         auxiliary=model._space.auxiliary,
+        bounds=model.bounds,
     )
 
 
