@@ -4,7 +4,15 @@ import pickle
 
 import numpy as np
 import pytest
-from oracles import BACKENDS, TRACK, TRACK_PRIOR, assert_close, random_problem
+from oracles import (
+    BACKENDS,
+    TRACK,
+    TRACK_PRIOR,
+    JointGaussian,
+    Problem,
+    assert_close,
+    random_problem,
+)
 from scipy.stats import chi2
 
 import kalmanac as ka
@@ -105,3 +113,21 @@ def test_a_simulated_sensor_is_quantised_and_the_filter_allows_for_it():
 def test_a_diffuse_model_cannot_be_simulated():
     with pytest.raises(ka.InputError, match="proper prior"):
         ka.simulate(ka.Model.linear(F=1, Q=1, H=1, R=1), 5)
+
+
+def test_short_logs_one_after_another_share_nothing():
+    first = random_problem(0)
+    model, problems = first.model, [first]
+    problems += [Problem(first.args, p.z, p.u) for p in map(random_problem, (1, 2, 3))]
+    found = [ka.filter(model, p.z, u=p.u, backend="native") for p in problems]
+    for problem, est in zip(problems, found, strict=True):
+        joint = JointGaussian(problem)
+        (x, P), predicted = joint.path(lambda k: k), joint.path(lambda k: k - 1)[0]
+        assert_close(est.x, x)
+        assert_close(est.P, P)
+        assert_close(pickle.loads(pickle.dumps(est)).x_pred[1:], predicted[1:])
+        assert est.loglik == pytest.approx(joint.loglik)
+        ahead = first.args["F"] @ x[-1] + first.args["B"][:, 0]
+        assert_close(est.forecast(1, u=[1]).x[0], ahead)
+    with pytest.raises(ka.NumericalError):
+        ka.filter(model, np.full_like(first.z, 1e300), u=first.u, backend="native")

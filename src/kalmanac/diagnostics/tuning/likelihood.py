@@ -1,7 +1,7 @@
 """The likelihood of logs under many sets of parameters, from the filter's own kernel."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,15 +11,16 @@ from scipy.linalg import block_diag
 from kalmanac.boundary.checks import Array, Flags
 from kalmanac.diagnostics.scoring import Misfit, slopes
 from kalmanac.diagnostics.tuning.problem import Problem
-from kalmanac.engine import Kernel, Table, leaves, tree_map
+from kalmanac.engine import Table, leaves, tree_map
 from kalmanac.equations.form import Factored
 from kalmanac.equations.forms import forms_to_try
 from kalmanac.errors import KalmanacError
 from kalmanac.estimation.batch import form_choice, jobs, passes
 from kalmanac.estimation.batch.passes import Job, Pass
+from kalmanac.estimation.batch.replay import Repeated, Replay
 from kalmanac.estimation.binding.start import is_open
 from kalmanac.estimation.binding.system import Options
-from kalmanac.estimation.core.driver import Saved, as_log
+from kalmanac.estimation.core.driver import as_log
 from kalmanac.model.model import Model
 from kalmanac.timeline import several
 from kalmanac.timeline.rows import Indices, Timeline
@@ -30,35 +31,6 @@ LANES = 4
 _VAGUE = 1e3
 # Sets of parameters run side by side while their innovations take fewer numbers than this.
 _NUMBERS_AT_ONCE = 4_000_000
-
-
-@dataclass(frozen=True)
-class _Repeated(Job):
-    """A job that runs so often that even its briefest kernels are worth compiling."""
-
-    runs: list[tuple[Kernel, Array, int, int]] = field(default_factory=list, init=False)
-
-    def run(self, kernel: Kernel, span: Array, start: int, stop: int, halt: Any = None) -> None:
-        self.runs.append((kernel, span, start, stop))
-        super().run(kernel, span, start, stop, halt)
-
-    def kernel(self, function: Any, *args: Any, rows: int, brief: bool = False) -> Kernel:
-        return super().kernel(function, *args, rows=rows)
-
-
-class _Replay:
-    """A pass of one kernel, run again on its own arrays: binding it costs more than a short log."""
-
-    def __init__(self, job: _Repeated, done: Pass) -> None:
-        self.job, self._done, (self._run,) = job, done, job.runs
-        self._first = Saved(passes._start(job, done.segments[0].form).state, *job.spread((0, 0)))
-
-    def __call__(self) -> Pass | None:
-        """The pass with what the job's tables now hold; None if it fails or loses its digits."""
-        saved = self._done.saved
-        tree_map(np.copyto, saved, self._first)
-        Job.run(self.job, *self._run)
-        return None if self._done.failed or saved.state.lost.any() else self._done
 
 
 class _Run(NamedTuple):
@@ -76,12 +48,12 @@ class Likelihood:
     def __init__(self, build: OneLog, options: Options, backend: str | None) -> None:
         self._build, self._options, self._backend = build, options, backend
 
-    def job(self, values: Array) -> _Repeated:
+    def job(self, values: Array) -> Repeated:
         """The job for one set of values."""
         job = jobs.bind(*self._build(values), self._options, None, self._backend)
         observers = {name: o._replace(screen=None) for name, o in job.system.observers.items()}
         system = job.system._replace(observers=observers)
-        return _Repeated(job.model, job.line, system, job.log, job.backend or "native")
+        return Repeated(job.model, job.line, system, job.log, job.backend or "native")
 
     def totals(self, values: Array) -> Array:
         """The log-likelihood of each row of `values`; -inf where there is no such model."""
@@ -134,7 +106,7 @@ class SideBySide(Likelihood):
         self._job = replace(job, log=job.log._replace(feeds=feeds))
         numbers = sum(rows.z[0].size * (1 + rows.z.shape[2]) for rows in job.line.sensors.values())
         self._at_once = LANES * max(1, _NUMBERS_AT_ONCE // (LANES * numbers + 1))
-        self._replays: dict[int, _Replay] = {}
+        self._replays: dict[int, Replay] = {}
 
     def _runs(self, values: Array) -> Any:
         for first in range(0, len(values), self._at_once):
@@ -160,14 +132,14 @@ class SideBySide(Likelihood):
         job = self._stacked(values)
         done = _filtered(job)
         if reuse and done and len(job.runs) == 1:
-            self._replays[len(values)] = _Replay(job, done)
+            self._replays[len(values)] = Replay(job, done)
         return done
 
     def _entries(self, leaf: Table, values: Array) -> Array:
         fixed, slopes = self._terms[id(leaf)]
         return (fixed + values @ slopes).reshape(len(values), *leaf.array.shape)
 
-    def _stacked(self, values: Array, series: Indices | None = None) -> _Repeated:
+    def _stacked(self, values: Array, series: Indices | None = None) -> Repeated:
         """A lane for each row of `values`, on the one log or on these of N series."""
         job = self._job
         count = len(values)

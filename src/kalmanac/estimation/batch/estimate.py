@@ -21,6 +21,7 @@ from kalmanac.estimation.batch.columns import UNFORESEEN, columns
 from kalmanac.estimation.batch.continuation import forecast
 from kalmanac.estimation.batch.passes import READING_FIELDS, ROW_FIELDS, Job, Pass
 from kalmanac.estimation.binding.start import is_open, is_over
+from kalmanac.estimation.core.driver import as_log
 from kalmanac.model.measures import Measures
 from kalmanac.model.model import Model
 from kalmanac.timeline.rows import Timeline
@@ -28,6 +29,7 @@ from kalmanac.timeline.rows import Timeline
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_PLAIN = ("model", "loglik", "form", "backend", "smoothed")
 _KEEP = {"P": ("x", "P"), "std": ("x", "std"), "loglik": ()}
 # Fields that are wanted together, and so are found in one pass.
 _TOGETHER = [("x", "P"), ("x_pred", "P_pred"), ("innovation", "S", "nis", "weight")]
@@ -185,6 +187,14 @@ class Estimate(_Innovations, Stored):
         done = passes.filtered(self._job, self._form, ())
         return replace(done, rows=self._rows, readings=self._readings)
 
+    def _for_rows(self, line: Timeline, rows: dict[str, Array], loglik: float) -> "Estimate":
+        """The estimate of the same job on other readings, of which these are the results."""
+        other, job = Estimate.__new__(Estimate), replace(self._job, line=line, log=as_log(line))
+        readings: dict[str, Any] = {name: {} for name in line.sensors}
+        own = {"_job": job, "_line": line, "_rows": rows, "_readings": readings, "loglik": loglik}
+        vars(other).update({key: vars(self)[key] for key in (*_PLAIN, "_form")}, **own)
+        return other
+
     def _mask(self, done: Pass) -> None:
         """The filter carries an arbitrary mean for an undetermined state; do not show it."""
         if self.model.diffuse:
@@ -326,7 +336,7 @@ class Estimate(_Innovations, Stored):
         return Estimate(self.model, job, self._form, done)
 
     def _fields(self) -> dict[str, Any]:
-        kept = {key: vars(self)[key] for key in ("model", "loglik", "form", "backend", "smoothed")}
+        kept = {key: vars(self)[key] for key in _PLAIN}
         recipe = self._recipe or stored.recipe_of(self.model, self._job)
         arrays = {"rows": self._rows, "readings": self._readings}
         return kept | arrays | {"recipe": recipe, "chosen": self._form.name}

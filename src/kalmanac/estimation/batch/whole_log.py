@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Names
 from kalmanac.errors import InputError
-from kalmanac.estimation.batch import form_choice, passes, shared_covariance
+from kalmanac.estimation.batch import form_choice, passes, shared_covariance, short_logs
 from kalmanac.estimation.batch.estimate import Estimate, fields_to_keep
-from kalmanac.estimation.batch.jobs import prepare
+from kalmanac.estimation.batch.jobs import bind, prepare
 from kalmanac.estimation.batch.passes import Job, Progress
 from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.system import Options
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
 from kalmanac.timeline import several
+from kalmanac.timeline.merging import timeline
 from kalmanac.timeline.several import GivenLog
 
 Observations = ArrayLike | Readings | Mapping[str, Readings]
@@ -94,17 +95,24 @@ def filter(  # type: ignore[misc]
     if isinstance(z, list | tuple) and (each := _each_log(filter, locals())):
         return each
     options = Options(method, gate, consider, gain, sigma_points)
-    job = prepare(
-        model, z, u, t, options, times=times, params=params, nominal=nominal, backend=backend
-    )
-    return run_filter(model, replace(job, progress=progress), form, keep)
+    line = timeline(model, z, u, t, times, params)
+    key = short_logs.key_of(model, line, options, form, keep, backend, nominal, progress)
+    if key and (est := short_logs.again(key, line)):
+        return est
+    job = bind(model, line, options, nominal, backend)
+    est = run_filter(model, replace(job, progress=progress), form, keep)
+    if key:
+        short_logs.keep_for_next(key, est, form, str(keep))
+    return est
 
 
 def _each_log(estimate: Callable[..., Any], arguments: dict[str, Any]) -> list[Estimate]:
     """If the arguments of `filter` or `smooth` hold several logs, the estimate of each."""
-    arguments = {name: arguments[name] for name in inspect.signature(estimate).parameters}
     check_model(model := arguments["model"])
-    logs = several.split(model, GivenLog(*(arguments[name] for name in GivenLog._fields))) or []
+    logs = several.split(model, GivenLog(*(arguments[name] for name in GivenLog._fields)))
+    if not logs:
+        return []
+    arguments = {name: arguments[name] for name in inspect.signature(estimate).parameters}
     found, report = [], arguments["progress"]
     for number, log in enumerate(logs):
         share = report and (lambda k, total, i=number: report(i * total + k, len(logs) * total))
