@@ -217,4 +217,8 @@ Dynamics = Linear | Continuous | Nonlinear | ODE
 
 def traits(dynamics: Dynamics) -> Traits:
     """What these dynamics are like. It is a function because an attribute is public for good."""
-    return dynamics._traits()._replace(stack_length=stack_length(dynamics))
+    kept = vars(dynamics)
+    if "_known" not in kept:
+        kept["_known"] = dynamics._traits()._replace(stack_length=stack_length(dynamics))
+    known: Traits = kept["_known"]
+    return known

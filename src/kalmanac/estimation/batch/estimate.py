@@ -153,6 +153,7 @@ class Estimate(_Innovations, Stored):
     _rows: dict[str, Array]
     _readings: dict[str, dict[str, Array]]
     _recipe: stored.Recipe | None = None
+    _like: Job | None = None
 
     def __init__(self, model: Model, job: Job, form: Form, done: Pass, smoothed: bool = False):
         last, state = done.resume
@@ -178,7 +179,9 @@ class Estimate(_Innovations, Stored):
 
     @cached_property
     def _job(self) -> Job:
-        """An estimate that was stored binds its model again only when it must."""
+        """An estimate that was stored, or made from a like one, binds only when it must."""
+        if self._like:
+            return replace(self._like, line=self._line, log=as_log(self._line))
         assert self._recipe
         return stored.job_of(self._recipe, self._form)
 
@@ -189,10 +192,10 @@ class Estimate(_Innovations, Stored):
 
     def _for_rows(self, line: Timeline, rows: dict[str, Array], loglik: float) -> "Estimate":
         """The estimate of the same job on other readings, of which these are the results."""
-        other, job = Estimate.__new__(Estimate), replace(self._job, line=line, log=as_log(line))
-        readings: dict[str, Any] = {name: {} for name in line.sensors}
-        own = {"_job": job, "_line": line, "_rows": rows, "_readings": readings, "loglik": loglik}
-        vars(other).update({key: vars(self)[key] for key in (*_PLAIN, "_form")}, **own)
+        other, readings = Estimate.__new__(Estimate), {name: {} for name in line.sensors}  # type: ignore[var-annotated]
+        own = {"_like": self._job, "_line": line, "_rows": rows, "_readings": readings}
+        vars(other).update({key: vars(self)[key] for key in _PLAIN}, **own)
+        vars(other).update(loglik=loglik, _form=self._form)
         return other
 
     def _mask(self, done: Pass) -> None:
