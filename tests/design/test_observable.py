@@ -141,7 +141,7 @@ def test_a_sensor_that_is_never_read_does_not_count():
 
 def test_the_error_of_numerical_jacobians_is_not_taken_for_information():
     sensor = ka.Sensor(
-        h=lambda x: [math.exp(x[0] + 3 * x[1]), math.sin(x[0] + 3 * x[1])], sigma=[1, 1]
+        h=lambda x: [math.exp(float(str(x[0] + 3 * x[1]))), math.sin(x[0] + 3 * x[1])], sigma=[1, 1]
     )
     still = ka.dynamics.Linear(F=np.eye(2), Q=np.eye(2))
     with pytest.warns(ka.KalmanacWarning, match="cannot be traced"):

@@ -118,8 +118,8 @@ def test_an_input_may_be_a_plain_number_or_optional(tmp_path):
     ("model", "options", "words"),
     [
         (level(x0=None, P0=None), {}, "proper prior"),
-        (nonlinear(h=lambda x: math.sin(x[0])), {}, "cannot be traced.*np.sin.*become C"),
-        (nonlinear(h=lambda x, p: math.sin(x[0] * p[0])), {}, "cannot be traced"),
+        (nonlinear(h=lambda x: math.gamma(2 + x[0])), {}, "cannot be traced.*math.gamma.*become C"),
+        (nonlinear(h=lambda x, p: math.gamma(2 + x[0] * p[0])), {}, "cannot be traced"),
         (nonlinear(h=lambda x, p: x[0] * np.sum(p)), {}, "any length.*params="),
         (nonlinear(h=lambda x: x[5]), {}, "IndexError"),
         (nonlinear(), {"gain": "steady"}, "linear model"),

@@ -97,14 +97,14 @@ def _inputs(u: list[float], models: list["Model"]) -> list[float]:
 
 def _check_undriven(model: "Model", dt: float | None) -> None:
     """Nothing says how many zeros a function wants for its input, so it cannot be given them."""
-    from kalmanac.functions.preparation import try_out
+    from kalmanac.functions.conventions import Role, try_out
     from kalmanac.model.dynamics import ODE, Nonlinear
 
     try:
         if isinstance(model.dynamics, Nonlinear):
-            try_out("f(x, u, dt)", model.dynamics.f, None, model.x0, None, dt or 1.0)
+            try_out(Role("f"), model.dynamics.f, None, model.x0, None, dt or 1.0)
         elif isinstance(model.dynamics, ODE):
-            try_out("dxdt(x, u)", model.dynamics.dxdt, None, model.x0, None)
+            try_out(Role("dxdt"), model.dynamics.dxdt, None, model.x0, None)
     except InputError as error:
         raise InputError(f"{error} If the model has inputs, give them: --input U,...") from None
 

@@ -1,6 +1,7 @@
 """Tracing, derivatives and native code. This room knows nothing of Kalman filters."""
 
 from kalmanac.engine.arithmetic import total
+from kalmanac.engine.callbacks import Callback, call_back, can_call_back
 from kalmanac.engine.capture import Captured, capture, parameter
 from kalmanac.engine.control import branch, choose, fold, loop, seldom
 from kalmanac.engine.derivative import derivative, detached
@@ -12,6 +13,7 @@ from kalmanac.engine.tracer import Tracer, Untraceable, Value, restated
 from kalmanac.engine.trees import leaves, tree_map
 
 __all__ = [
+    "Callback",
     "Captured",
     "Kernel",
     "Table",
@@ -19,6 +21,8 @@ __all__ = [
     "Untraceable",
     "Value",
     "branch",
+    "call_back",
+    "can_call_back",
     "capture",
     "choose",
     "cores",

@@ -10,8 +10,10 @@ from kalmanac.engine import blocks, vectors
 from kalmanac.engine.graph import SCALAR, Graph
 from kalmanac.engine.tracer import SPELLINGS, Tracer, Untraceable, Value, lift, wrap
 
+_HUGE = float(np.finfo(np.float64).max)
 _OPERATIONS = {
     **{getattr(np, op).__name__: op for op in SCALAR if hasattr(np, op) and op != "select"},
+    **{"erf": "erf", "erfc": "erfc", "float_power": "pow"},
     **{"subtract": "sub", "multiply": "mul", "divide": "div", "negative": "neg"},
     **{"less": "lt", "less_equal": "le", "equal": "eq", "where": "select", "absolute": "fabs"},
     **{"logical_and": "and", "logical_or": "or", "logical_not": "not"},
@@ -36,7 +38,19 @@ _FORMULAS: dict[str, Callable[..., Value]] = {
     "reciprocal": lambda a: 1 / a,
     "ceil": lambda a: -np.floor(-a),
     "trunc": lambda a: np.copysign(np.floor(np.abs(a)), a),
-    "round": lambda a: np.rint(a),
+    **dict.fromkeys(
+        ("round", "around"), lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals
+    ),
+    "divmod": lambda a, b: (a // b, a % b),
+    "logical_xor": lambda a, b: np.not_equal(a != 0, b != 0),
+    "heaviside": lambda a, at_zero: np.where(a == 0, at_zero, a > 0),
+    "nan_to_num": lambda a, nan=0.0: np.where(np.isnan(a), nan, np.clip(a, -_HUGE, _HUGE)),
+    "logaddexp": lambda a, b: np.where(
+        a < b, b + np.log1p(np.exp(a - b)), a + np.log1p(np.exp(b - a))
+    ),
+    "expit": lambda a: 0.5 + 0.5 * np.tanh(0.5 * a),
+    "logit": lambda a: np.log(a / (1 - a)),
+    "allclose": lambda *args, **options: np.all(np.isclose(*args, **options)),
     "floor_divide": lambda a, b: np.rint((a - a % b) / b),
     "exp2": lambda a: np.power(2.0, a),
     "log2": lambda a: np.log(a) / np.log(2),
@@ -158,8 +172,13 @@ def _clip(a: Value, a_min: Value = None, a_max: Value = None, **named: Value) ->
 
 
 def _norm(a: Value, ord: Any = None, axis: int | None = None, keepdims: bool = False) -> Value:
-    if ord is not None and (ord != 2 or (a.ndim > 1 and axis is None)):
-        raise Untraceable("only the Euclidean norm can be traced; use np.abs, np.sum and np.max")
+    of_vectors = a.ndim < 2 or axis is not None
+    if ord == 1 and of_vectors:
+        return np.sum(np.abs(a), axis, keepdims=keepdims)
+    if ord == np.inf and of_vectors and not keepdims:
+        return np.max(np.abs(a), axis)
+    if ord not in (None, 2 if of_vectors else "fro"):
+        raise Untraceable(f"the norm of order {ord} has no traced form")
     return np.sqrt(np.sum(a * a, axis, keepdims=keepdims))
 
 
@@ -181,6 +200,28 @@ def _solve(A: Value, B: Value) -> Value:
     return np.stack(rows)[:, len(rows) :].reshape(B.shape)
 
 
+def _det(A: Value) -> Value:
+    if len(A) > 5:
+        raise Untraceable("a determinant can be traced up to five rows")
+    if len(A) == 1:
+        return A[0, 0]
+    return sum((-1) ** j * A[0, j] * _det(np.delete(A[1:], j, 1)) for j in range(len(A)))
+
+
+def _isclose(a: Value, b: Value, rtol: Value = 1e-5, atol: Value = 1e-8) -> Value:
+    return (np.abs(a - b) <= atol + rtol * np.abs(b)) & np.isfinite(b) | (a == b)
+
+
+def _select(graph: Graph, condlist: Any, choicelist: Any, default: Value = 0.0) -> Value:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = _operation("select", graph, condition, choice, default)
+    return default
+
+
+def _fill_diagonal(graph: Graph, a: Tracer, val: Value) -> None:
+    np.fill_diagonal(a.ids, lift(graph, val))
+
+
 def _filled(
     graph: Graph, a: Value, fill_value: Value, dtype: Any = None, shape: Any = None
 ) -> Value:
@@ -194,6 +235,8 @@ _FORMULAS |= {
     "clip": _clip,
     "norm": _norm,
     "cross": _cross,
+    "det": _det,
+    "isclose": _isclose,
     "solve": _solve,
     "inv": lambda A: _solve(A, np.eye(len(A))),
     "dot": lambda a, b: a @ b if np.ndim(a) and np.ndim(b) else a * b,
@@ -211,6 +254,8 @@ SPELLINGS.update(
     sum=_sum,
     cumsum=_cumsum,
     power=_power,
+    select=_select,
+    fill_diagonal=_fill_diagonal,
     full_like=_filled,
     zeros_like=partial(_filled, fill_value=0.0),
     empty_like=partial(_filled, fill_value=0.0),

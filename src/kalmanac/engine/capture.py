@@ -7,19 +7,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.engine.graph import RECORDING, SCALAR, Graph, Node
+from kalmanac.engine import lookups
+from kalmanac.engine.graph import FLAGS, RECORDING, SCALAR, Graph, Node
 from kalmanac.engine.tracer import Value, lift, wrap
 
 # These are compiled in. Other constants are passed at run time, so that a function whose
 # coefficients are being tuned compiles once.
 _STRUCTURAL = (0.0, 1.0, -1.0, 2.0, 0.5)
+_LOOKUPS = ("search", "entry")
 
 
 @dataclass(frozen=True)
 class Code:
-    """Operations on numbered values: first `_STRUCTURAL`, the constants, then the arguments."""
+    """Operations on numbered values: first `_STRUCTURAL`, the constants, then the arguments.
 
-    steps: tuple[tuple[str, tuple[int, ...]], ...]
+    An operation is one of `SCALAR`, or a table's number with a column to read, or None to search.
+    """
+
+    steps: tuple[tuple[str | tuple[int, int | None], tuple[int, ...]], ...]
     outputs: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]
     parameters: tuple[str, ...] = ()
     """The names of the first constants."""
@@ -37,20 +42,44 @@ class Captured(NamedTuple):
 
     code: Code
     constants: Value
+    tables: tuple[Any, ...] = ()
 
     def __call__(self, *args: Value) -> tuple[Value, ...]:
-        given = [_STRUCTURAL, self.constants, *(arg for arg in args if arg is not None)]
-        graph = RECORDING.get()
-        if graph is None:
-            values: list[Any] = list(np.concatenate([np.ravel(part) for part in given]))
-            for op, operands in self.code.steps:
-                values.append(SCALAR[op](*[values[i] for i in operands]))
-        else:
-            values = [i for part in given for i in lift(graph, part).ravel().tolist()]
-            for op, operands in self.code.steps:
-                values.append(graph.apply(op, *[values[i] for i in operands]))
+        graph, values = RECORDING.get(), self._values(args)
         results = [np.reshape([values[i] for i in at], shape) for shape, at in self.code.outputs]
         return tuple(r if graph is None else wrap(graph, r) for r in results)
+
+    def tests(self, *args: Value) -> list[float]:
+        """The outcome of each comparison, on numbers."""
+        results = self._values(args)[-len(self.code.steps) :]
+        return [v for (op, _), v in zip(self.code.steps, results, strict=False) if op in FLAGS]
+
+    def _values(self, args: tuple[Value, ...]) -> list[Any]:
+        given = [_STRUCTURAL, self.constants, *(arg for arg in args if arg is not None)]
+        graph = RECORDING.get()
+        rows: dict[Any, Value] = {}
+
+        def looked_up(number: int, column: int | None, *operands: Any) -> Any:
+            at, *count = operands if graph is None else (wrap(graph, i) for i in operands)
+            table, place = self.tables[number], (number, operands[0])
+            if column is not None and place not in rows:
+                rows[place] = lookups.row(table, at)
+            found = lookups.search(table, count[0], at) if column is None else rows[place][column]
+            return found if graph is None else int(lift(graph, found))
+
+        if graph is None:
+            values: list[Any] = list(np.concatenate([np.ravel(part) for part in given]))
+        else:
+            values = [i for part in given for i in lift(graph, part).ravel().tolist()]
+        for op, places in self.code.steps:
+            operands = [values[i] for i in places]
+            if not isinstance(op, str):
+                values.append(looked_up(*op, *operands))
+            else:
+                values.append(
+                    SCALAR[op](*operands) if graph is None else graph.apply(op, *operands)
+                )
+        return values
 
     def with_parameters(self, values: Mapping[str, Value]) -> "Captured":
         """The same function with other values, traced or not, for the parameters that it has."""
@@ -87,17 +116,28 @@ def capture(
     named = {i: graph.nodes[i].detail for i in live if graph.nodes[i].op == "parameter"}
     arguments = [i for ids in inputs if ids is not None for i in ids.ravel().tolist()]
     marks = [i for i in live if graph.nodes[i].op == "detached"]
-    computed = [i for i in live if graph.nodes[i].op in SCALAR]
+    computed = [i for i in live if graph.nodes[i].op in SCALAR or graph.nodes[i].op in _LOOKUPS]
     place = {i: k for k, i in enumerate([*structural, *named, *constants, *arguments, *computed])}
     for i in marks:
         place[i] = place[graph.nodes[i].args[0]]
+    tables: dict[lookups.Key, int] = {}
     code = Code(
-        tuple((graph.nodes[i].op, tuple(place[a] for a in graph.nodes[i].args)) for i in computed),
+        tuple(
+            (_operation(graph.nodes[i], tables), tuple(place[a] for a in graph.nodes[i].args))
+            for i in computed
+        ),
         tuple((ids.shape, tuple(place[i] for i in ids.ravel().tolist())) for ids in outputs),
         tuple(name for name, _ in named.values()),
     )
     numbers = [*(number for _, number in named.values()), *(graph.constants[i] for i in constants)]
-    return Captured(code, np.array(numbers, np.float64))
+    return Captured(code, np.array(numbers, np.float64), tuple(map(lookups.table_of, tables)))
+
+
+def _operation(node: Node, tables: dict[lookups.Key, int]) -> str | tuple[int, int | None]:
+    if node.op in SCALAR:
+        return node.op
+    key, column = (node.detail, None) if node.op == "search" else node.detail
+    return tables.setdefault(key, len(tables)), column
 
 
 def _input(graph: Graph, shape: tuple[int, ...]) -> Any:

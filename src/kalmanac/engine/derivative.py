@@ -17,7 +17,10 @@ _PARTIALS: dict[str, Callable[..., tuple[Value, ...]]] = {
     "copysign": lambda y, a, b: (np.sign(a) * np.sign(y), 0.0),
     "fmod": lambda y, a, b: (1.0, np.rint((y - a) / b)),
     "hypot": lambda y, a, b: (np.where(y == 0, 0.0, a / y), np.where(y == 0, 0.0, b / y)),
-    "pow": lambda y, a, b: (b * a ** (b - 1), np.where(y == 0, 0.0, y * np.log(a))),
+    "pow": lambda y, a, b: (
+        np.where(b == 0, 0.0, b * a ** (b - 1)),
+        np.where(y == 0, 0.0, y * np.log(a)),
+    ),
     "exp": lambda y, a: (y,),
     "expm1": lambda y, a: (np.exp(a),),
     "log": lambda y, a: (1 / a,),
@@ -34,13 +37,15 @@ _PARTIALS: dict[str, Callable[..., tuple[Value, ...]]] = {
     "tanh": lambda y, a: (1 - y * y,),
     "asinh": lambda y, a: (1 / np.sqrt(a * a + 1),),
     "acosh": lambda y, a: (1 / np.sqrt((a - 1) * (a + 1)),),
+    "erf": lambda y, a: (2 / np.sqrt(np.pi) * np.exp(-a * a),),
+    "erfc": lambda y, a: (-2 / np.sqrt(np.pi) * np.exp(-a * a),),
     "atanh": lambda y, a: (1 / ((1 - a) * (1 + a)),),
 }
 _LINEAR = frozenset({"add", "sub", "neg"})
-_FLAT = FLAGS | {"floor", "rint", "detached"}
-# These are infinitely steep at 0. What does not move their argument does not move them, which
-# gives the norm of a zero vector the slope 0 where the chain rule alone gives NaN.
-_STEEP = frozenset({"sqrt", "cbrt", "pow"})
+_FLAT = FLAGS | {"floor", "rint", "detached", "search", "entry"}
+# These are infinitely steep where their domain ends, which is just where a clamp leaves a value.
+# There they count as flat, so the norm of a zero vector has the slope 0 and not NaN.
+_STEEP = frozenset({"sqrt", "cbrt", "pow", "asin", "acos", "acosh"})
 
 _Tangent = dict[int, int]
 
@@ -82,12 +87,12 @@ def _chain(graph: Graph, index: int, inner: list[_Tangent]) -> _Tangent:
         return {c: apply(op, args[0], *move[1:]) for c, move in moves.items()}
     if op in _LINEAR:
         return {c: apply(op, *move) for c, move in moves.items()}
-    partials = lift(graph, _PARTIALS[op](*(wrap(graph, v) for v in (index, *args)))).tolist()
+    slopes = _PARTIALS[op](*(wrap(graph, v) for v in (index, *args)))
+    if op in _STEEP:
+        slopes = (np.where(np.isinf(slopes[0]), 0.0, slopes[0]), *slopes[1:])
+    partials = lift(graph, slopes).tolist()
     result = dict.fromkeys(columns, ZERO)
     for c, move in moves.items():
         for slope, step in zip(partials, move, strict=True):
-            term = apply("mul", slope, step)
-            if op in _STEEP:
-                term = apply("select", apply("eq", step, ZERO), ZERO, term)
-            result[c] = apply("add", result[c], term)
+            result[c] = apply("add", result[c], apply("mul", slope, step))
     return result

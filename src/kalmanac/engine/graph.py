@@ -31,6 +31,8 @@ SCALAR: dict[str, Callable[..., Any]] = {
     "or": lambda a, b: np.float64(a != 0 or b != 0),
     "not": lambda a: np.float64(a == 0),
     "select": lambda condition, a, b: a if condition != 0 else b,
+    "erf": lambda a: np.float64(math.erf(a)),
+    "erfc": lambda a: np.float64(math.erfc(a)),
     **{
         name: getattr(np, name)
         for name in (
@@ -55,9 +57,13 @@ class Node(NamedTuple):
     input                       (only while a function is captured)
     detached    value           (likewise)
     parameter                   (likewise) its name and its number
+    search      value, count    (likewise) a table; see `lookups`
+    entry       index           (likewise) a table and a column
     row         index           the number of a table; gives the place of that row
     load        row             an offset in the row
     store       row, value      an offset in the row
+    call        row, flag, ...  the number of results; see `callbacks`
+    result      call            its number
     variable                    None, or the shape of a whole matrix
     read        variable
     write       variable, value
@@ -116,6 +122,10 @@ class Graph:
         self.memo: dict[Any, Any] = {}
         """What has been recorded and depends on its arguments alone, so that repeats merge."""
         self.keeps_parameters = False
+        self.explorer: Any = None
+        """Answers a branch on a value, while `forking` traces a function path by path."""
+        self.divergent = False
+        """Whether series would search or call apart, and so cannot share vector instructions."""
         self.constant(0.0)
         self.constant(1.0)
 

@@ -10,11 +10,13 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kalmanac.engine import jit, lowering, strategy
+from kalmanac.engine.callbacks import Callback, guarded
 from kalmanac.engine.graph import Graph, TooLarge
 from kalmanac.engine.shortcut import shortcut
 from kalmanac.engine.tables import Table, TracedTable
@@ -83,7 +85,7 @@ def _compile(function: Callable[..., None], args: Any, lanes: bool, single: bool
 
     graph = strategy.cheapest(record, lanes=lanes, single=single)
     target = jit.processor()
-    count = target.width if lanes and not (graph.whole or graph.packed) else 1
+    count = target.width if lanes and not (graph.whole or graph.packed or graph.divergent) else 1
     module = lowering.lower(graph, tables, lanes=count, width=target.width, single=single)
     address, engine = jit.machine_code(module.text, "kernel", target)
     call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)
@@ -125,6 +127,7 @@ class Kernel:
             eager = backend == "native" or single
             self.native = self._find(rows * series, eager, lanes and series >= 4, single)
         self.backend = "numpy" if self.native is None else "native"
+        self._callbacks = [table for table in self._tables if isinstance(table, Callback)]
         self._jobs: list[tuple[int, Any, Any]] = []
 
     def _describe(self, leaf: Any) -> Any:
@@ -173,12 +176,19 @@ class Kernel:
         if self.native is None:
             return self._in_numpy
         with _lock:
-            return shortcut(self.native.address, self.job()[0], self)
+            return self.guard(shortcut(self.native.address, self.job()[0], self))
+
+    def guard(self, run: Callable[..., Any]) -> Callable[..., Any]:
+        """A way into the native code, made safe for the functions that it may call back."""
+        return partial(guarded, self._callbacks, run) if self._callbacks else run
 
     def __call__(self, rows: int = 1) -> None:
         """Run every series; `rows` says how much work each is, and so whether threads pay."""
         if self.native is None:
             return self._in_numpy()
+        if self._callbacks:
+            guarded(self._callbacks, self.native.call, self.job()[0])
+            return None
         groups = -(-self.series // self.native.lanes)
         count = max(1, min(groups, self.series * rows // _ROWS_PER_THREAD, cores()))
         jobs = [self.job(number) for number in range(count)]

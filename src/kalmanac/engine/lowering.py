@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import blocks, gathering, ir_blocks, planning, vectors
+from kalmanac.engine import blocks, callbacks, gathering, ir_blocks, planning, vectors
 from kalmanac.engine.graph import CELL, FLAGS, SCALAR, Graph, Scope
 from kalmanac.engine.ir import Function, takes_flag
 from kalmanac.engine.tables import Table
@@ -217,6 +217,17 @@ class _Lowering:
         for lane, pointer in enumerate(pointers):
             item = value if f.width == 1 else f.let(f"extractelement {kind} {value}, i32 {lane}")
             f.do(f"store double {item}, ptr {f.at(pointer, offset)}")
+
+    def on_call(self, index: int, count: int, row: int, when: int, *inputs: int) -> str:
+        values = [self.value(value) for value in inputs]
+        return callbacks.write_call(
+            self.f, self.values[row][0], self.value(when, True), values, count
+        )
+
+    def on_result(self, index: int, number: int, call: int) -> str:
+        f = self.f
+        value = f.let(f"load double, ptr {f.at(self.values[call], number)}")
+        return value if f.real == "double" else f.let(f"fptrunc double {value} to {f.real}")
 
     def allocate(self, index: int, shape: blocks.Shape) -> str:
         """Unless `planning` shares it, a block has its memory to itself: zeros stay zero."""

@@ -1,5 +1,7 @@
 """Arrays and scalars that record what NumPy is asked to do with them."""
 
+import operator
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -8,7 +10,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from kalmanac.engine import blocks, vectors
 from kalmanac.engine.blocks import Ids
-from kalmanac.engine.graph import Graph
+from kalmanac.engine.graph import FLAGS, ONE, RECORDING, Graph
 
 # A float, a NumPy array, or a tracer standing for one: equations cannot tell which.
 Value = Any
@@ -18,7 +20,19 @@ SPELLINGS: dict[str, Callable[..., Any]] = {}
 
 
 class Untraceable(TypeError):
-    """Something needs the number behind a tracer. The message gives the traceable spelling."""
+    """Something needs the number behind a tracer. The message says what."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*args)
+        _complain(self)
+
+
+def _complain(error: Exception) -> Exception:
+    """Note a failure, since the function that is being traced may catch it."""
+    graph = RECORDING.get()
+    if graph and graph.explorer:
+        graph.explorer.complaint = graph.explorer.complaint or error
+    return error
 
 
 class Tracer(NDArrayOperatorsMixin):
@@ -32,6 +46,8 @@ class Tracer(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         out = options.pop("out", None)
+        if any(isinstance(value, np.matrix) for value in inputs) and ufunc is np.multiply:
+            raise Untraceable("it multiplies an np.matrix entry by entry")
         if method != "__call__" or options:
             raise Untraceable(f"np.{ufunc.__name__} can be traced only in a plain call")
         result = _call(self.graph, ufunc, inputs, {})
@@ -46,20 +62,55 @@ class Tracer(NDArrayOperatorsMixin):
     def __getattr__(self, name: str) -> Any:
         """Methods such as .sum() and .dot(), and the .sin() that object arrays look for."""
         if name.startswith("_") or name not in SPELLINGS:
-            raise AttributeError(f"a traced array has no .{name}")
-        return lambda *args, **options: getattr(np, name)(self, *args, **options)
+            error = AttributeError(f"a traced array has no .{name}")
+            raise (
+                _complain(error) if name[0] != "_" and hasattr(np.ndarray, name) else error
+            )  # foreign
+        return lambda *args, **options: SPELLINGS[name](self.graph, self, *args, **options)
 
-    def __bool__(self) -> NoReturn:
-        raise Untraceable(
-            "it branches on a value; write np.where(condition, a, b), np.maximum or np.clip"
-        )
+    def __bool__(self) -> bool:
+        if self.size != 1:
+            raise Untraceable("it asks whether a whole array is true; use .any() or .all()")
+        value = self.item()
+        if not isinstance(value, Tracer):
+            return bool(value)
+        if self.graph.explorer is None:
+            raise Untraceable("it branches on a value; write np.where(condition, a, b)")
+        return bool(self.graph.explorer.decide(int(value.ids), sys._getframe(1)))
+
+    def __index__(self) -> int:
+        if self.ndim or self.graph.explorer is None:
+            raise Untraceable("it takes an index or a count from a value")
+        if self.graph.nodes[int(self.ids)].op in FLAGS:
+            return int(self.graph.explorer.decide(int(self.ids), sys._getframe(1)))
+        return int(self.graph.explorer.index(int(self.ids)))
 
     def __float__(self) -> NoReturn:
-        raise Untraceable(
-            "it needs a plain float; write np.sin for math.sin, and fill np.zeros_like(x)"
-        )
+        raise Untraceable("it hands a value to code that needs a plain number")
 
-    __int__ = __index__ = __float__
+    __int__ = __float__
+
+    def __round__(self, digits: int | None = None) -> Value:
+        return np.round(self, digits or 0)
+
+    def __format__(self, _: str) -> str:
+        return repr(self)
+
+    def __copy__(self, *_: Any) -> Value:
+        return wrap(self.graph, self.ids.copy())
+
+    __deepcopy__ = __copy__
+
+    def __rmul__(self, other: Any) -> Value:
+        """An np.matrix keeps its own meaning of ``*``, and holds the tracers as objects."""
+        if isinstance(other, np.matrix):
+            return other * np.asarray(self, object)
+        return super().__rmul__(other)
+
+    def __mul__(self, other: Any) -> Value:
+        if isinstance(other, np.matrix):
+            return other.__rmul__(np.asarray(self, object))
+        return super().__mul__(other)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -83,13 +134,22 @@ class Tracer(NDArrayOperatorsMixin):
     def flatten(self) -> Value:
         return wrap(self.graph, self.ids.flatten())
 
-    def astype(self, dtype: Any) -> Value:
-        if np.dtype(dtype) != np.float64:
-            raise Untraceable("only float64 can be traced; use np.floor or np.rint to round")
-        return wrap(self.graph, self.ids.copy())
+    @property
+    def flat(self) -> Value:
+        return np.ravel(self)
 
-    def item(self) -> Value:
-        return wrap(self.graph, self.ids.reshape(()))
+    def astype(self, dtype: Any, copy: bool = True) -> Value:
+        """A trace is in the kernel's precision, so a narrower float is not rounded."""
+        kind = np.dtype(dtype).kind
+        if kind not in "fibO":
+            raise Untraceable(f"only real numbers can be traced, not {np.dtype(dtype)}")
+        return np.trunc(self) if kind == "i" else self != 0 if kind == "b" else self.__copy__()
+
+    def item(self, *index: int) -> Value:
+        return wrap(self.graph, self.ids.item(*index))
+
+    def tolist(self) -> Value:
+        return np.asarray(self, object).tolist()
 
     def __repr__(self) -> str:
         return f"<traced {self.shape}>"
@@ -107,10 +167,21 @@ class TracedArray(Tracer):
         return (wrap(self.graph, ids) for ids in self.ids)
 
     def __getitem__(self, index: Any) -> Value:
+        parts = index if isinstance(index, tuple) else (index,)
+        if any(type(part) is Tracer for part in parts):
+            found = SPELLINGS["__getitem__"](self.graph, self, parts)
+            if found is not None:
+                return found
         return wrap(self.graph, self.ids[_index(index)])
 
     def __setitem__(self, index: Any, value: Value) -> None:
-        self.ids[_index(index)] = lift(self.graph, value)
+        ids = lift(self.graph, value)
+        if _is_mask(index) and index.shape == self.shape and not ids.ndim:
+            index, ids = ..., lift(self.graph, np.where(index, value, self))
+        self.ids[_index(index)] = ids
+
+    def fill(self, value: Value) -> None:
+        self[...] = value
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         entries = [wrap(self.graph, i) for i in self.ids.flat]
@@ -118,10 +189,22 @@ class TracedArray(Tracer):
         return np.fromiter(entries, kind).reshape(self.shape).astype(dtype or kind)
 
 
+def _is_mask(index: Any) -> bool:
+    if not isinstance(index, TracedArray):
+        return False
+    nodes = index.graph.nodes
+    return all(i <= ONE or nodes[i].op in FLAGS for i in index.ids.ravel().tolist())
+
+
 def _index(index: Any) -> Any:
-    if any(isinstance(i, Tracer) for i in (index if isinstance(index, tuple) else [index])):
-        raise Untraceable("it indexes by a value; write np.where(condition, a, b)")
-    return index
+    """A plain index. What is traced in it is asked for, and so forks the trace."""
+    if isinstance(index, tuple):
+        return tuple(map(_index, index))
+    if _is_mask(index):
+        return np.reshape([bool(flag) for flag in index.flat], index.shape)
+    if isinstance(index, TracedArray):
+        raise Untraceable("it indexes by an array of values")
+    return operator.index(index) if isinstance(index, Tracer) else index
 
 
 def wrap(graph: Graph, ids: Any) -> Value:
@@ -166,7 +249,9 @@ def _call(graph: Graph, function: Any, args: Any, options: Any) -> Any:
     plain = [np.asarray(arg) if isinstance(arg, Tracer) else arg for arg in args]
     if isinstance(function, np.ufunc) and any(np.asarray(a).dtype == object for a in plain):
         raise Untraceable(f"{function.__name__} has no traced form")
-    result = getattr(function, "_implementation", function)(*plain, **options)
+    result = getattr(function, "_implementation", function)(*plain, **options)  # foreign
+    if result is None:  # It would have changed its argument, of which it had only a copy.
+        raise Untraceable(f"np.{function.__name__} has no traced form")
     if isinstance(result, np.ndarray) and result.dtype.kind in "Of":
         return wrap(graph, lift(graph, result))
     return result

@@ -139,7 +139,7 @@ class Transaction:
         plan += [out.ctypes.data, out.nbytes, flag.ctypes.data, self._counts.ctypes.data]
         row = np.array(plan + [n for table in self._given for n in _wanted(table)], np.int64)
         with _lock:
-            return _maker()((row.ctypes.data, row, kernel), None)
+            return kernel.guard(_maker()((row.ctypes.data, row, kernel), None))
 
     def _in_python(self, memory: bytearray, *arguments: Any) -> bytes:
         with self._turn:

@@ -10,7 +10,8 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.engine.c_routine import record
 from kalmanac.errors import InputError, warn
-from kalmanac.functions.preparation import prepared, try_out
+from kalmanac.functions.conventions import Role, try_out
+from kalmanac.functions.preparation import prepared, untraced
 from kalmanac.model.consistency import input_size
 from kalmanac.model.dynamics import ODE, Nonlinear
 from kalmanac.model.model import Model
@@ -18,8 +19,14 @@ from kalmanac.timeline.merging import check_inputs
 
 _LONGEST = 64
 
-# A function's name, the function, the shape of its result if that is known, and its last arguments.
-Call = tuple[str, Callable[..., Any], tuple[int, ...] | None, tuple[Any, ...]]
+# A function's role, the function, the shape of its result if that is known, and its last arguments.
+Call = tuple[Role, Callable[..., Any], tuple[int, ...] | None, tuple[Any, ...]]
+
+
+def refuse_untraced(part: Any) -> None:
+    """Python can call a function back, with a warning. C cannot."""
+    for reason in untraced(part):
+        raise InputError(f"{reason} Only what can be traced can become C.")
 
 
 def stand_in(shape: int | tuple[int, ...]) -> Array:
@@ -45,12 +52,12 @@ def inputs(model: Model, u: Any, dt: float) -> Array | None:
 def _input_size(model: Model, dynamics: Nonlinear | ODE, dt: float) -> int | None:
     state = (model._space.size,)
     calls: list[Any] = (
-        [("f(x, u, dt)", dynamics.f, state, (dt,)), ("Q(x, u, dt)", dynamics.Q, None, (dt,))]
+        [(Role("f"), dynamics.f, state, (dt,)), (Role("Q"), dynamics.Q, None, (dt,))]
         if isinstance(dynamics, Nonlinear)
         else [
-            ("dxdt(x, u)", dynamics.dxdt, state, ()),
-            ("Qc(x, u)", dynamics.Qc, None, ()),
-            ("L(x, u)", dynamics.L, None, ()),
+            (Role("dxdt"), dynamics.dxdt, state, ()),
+            (Role("Qc"), dynamics.Qc, None, ()),
+            (Role("L"), dynamics.L, None, ()),
         ]
     )
     calls = [call for call in calls if callable(call[1])]
@@ -74,9 +81,12 @@ def parameters(model: Model, name: str, given: Any) -> Array | None:
                 f"params of sensor {name!r} is empty. Give one reading's, or leave it out."
             )
         return example[0] if example.ndim > 1 else example
-    sensor, of = model.sensors[name], f" of sensor {name!r}"
+    sensor = model.sensors[name]
     shape = None if sensor.size is None else (sensor.size,)
-    parts: list[Any] = [("h(x)" + of, sensor.h, shape, ()), ("R(x)" + of, sensor.R, None, ())]
+    parts: list[Any] = [
+        (Role("h", name), sensor.h, shape, ()),
+        (Role("R", name), sensor.R, None, ()),
+    ]
     calls = [call for call in parts if callable(call[1])]
     try:
         _results(model, calls)
@@ -87,8 +97,8 @@ def parameters(model: Model, name: str, given: Any) -> Array | None:
 
 def _results(model: Model, calls: Sequence[Call], *argument: Any) -> Array:
     results = [
-        try_out(name, function, shape, model.x0, *argument, *rest).ravel()
-        for name, function, shape, rest in calls
+        try_out(role, function, shape, model.x0, *argument, *rest).ravel()
+        for role, function, shape, rest in calls
     ]
     return np.hstack([np.empty(0), *results])
 
@@ -120,10 +130,11 @@ def _shape(
 
 def _reach(model: Model, call: Call, argument: Array) -> int:
     """One past the last entry of its argument that a function reads."""
-    name, function, _, rest = call
+    role, function, _, rest = call
     examples = (model.x0, argument, *rest)
-    shape = try_out(name, function, None, *examples).shape
-    traced = prepared(name, function, shape, examples, (model._space, model._space))
+    shape = try_out(role, function, None, *examples).shape
+    traced = prepared(role, function, shape, examples, (model._space, model._space))
+    refuse_untraced(traced)
     named = {str(i): example for i, example in enumerate(examples)}
     routine = record(lambda f, values: {"result": f(*values.values())}, traced, named)
     return int(np.flatnonzero(routine.reads("1")).max(initial=-1)) + 1

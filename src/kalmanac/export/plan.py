@@ -1,7 +1,6 @@
 """What is to be exported: a model with every size and choice fixed, or why it cannot be."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from kalmanac.estimation.binding.parts import as_built, with_parts
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core.steps import System
 from kalmanac.export import arguments
+from kalmanac.functions.preparation import evaluators
 from kalmanac.model.dynamics import Continuous, Linear, traits
 from kalmanac.model.model import Model
 from kalmanac.timeline.merging import by_sensor, sizes
@@ -68,7 +68,7 @@ def planned(model: Model, options: Options, dt: Any, u: Any, params: Any) -> Pla
     check_model(model)
     refuse_diffuse(model, "C export")
     step = _step(model, dt, options.gain)
-    with _refusing_the_untraceable():
+    with held_warnings() as held:
         rows, given = arguments.inputs(model, u, step), by_sensor(model, params)
         ports = _ports(model, given)
         model = _completed(model, ports)
@@ -81,6 +81,10 @@ def planned(model: Model, options: Options, dt: Any, u: Any, params: Any) -> Pla
                 "cannot call. Give F and Q for each step, or an ODE with the time as a state."
             )
         system = _system(parts, ports, step, None if rows is None else rows[0])
+    arguments.refuse_untraced(system)
+    caveats = [evaluator.caveat for evaluator in evaluators(system) if evaluator.caveat]
+    for message in (*held, *(f"{c}. The C then refuses the step." for c in caveats)):
+        warn(message)
     return Plan(model, parts.model, system, options, ports, step, rows)
 
 
@@ -89,18 +93,6 @@ def _step(model: Model, dt: Any, gain: Any) -> float:
     given = None if dt is None else checks.number("dt", dt, positive=True)
     usual = 1.0 if isinstance(model.dynamics, Linear | Continuous) else 0.1
     return traits(model.dynamics).period or given or getattr(gain, "dt", None) or usual
-
-
-@contextmanager
-def _refusing_the_untraceable() -> Iterator[None]:
-    """Python can fall back on NumPy, with a warning. C cannot."""
-    with held_warnings() as held:
-        yield
-    for message in held:
-        reason, fallback, _ = message.partition("It runs in NumPy")
-        if fallback:
-            raise InputError(f"{reason}Only what can be traced can become C.")
-        warn(message)
 
 
 def _ports(model: Model, given: Mapping[str, Any]) -> dict[str, Port]:

@@ -1,38 +1,52 @@
-"""Users' functions, made ready for the driver: traced if they can be, called as they are if not."""
+"""Users' functions, made ready for the driver: traced if they can be, and called back if not."""
 
-import traceback
 from collections.abc import Callable
-from pathlib import Path
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from kalmanac import engine
-from kalmanac.engine import Captured, Value
-from kalmanac.engine.graph import RECORDING
-from kalmanac.engine.tracer import lift, wrap
+from kalmanac.engine import Callback, Captured, Value
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError, warn
-from kalmanac.functions.namespace import rebound
+from kalmanac.functions import guards, purity, tracing
+from kalmanac.functions.conventions import Call, Role, Shape, fitted
+from kalmanac.functions.differences import Evaluator, Untraced, called_back
+from kalmanac.functions.namespace import snapshot
 
-Shape = tuple[int, ...]
 AnyFunction = TypeVar("AnyFunction", bound=Callable[..., Any])
 # Gives the covariance of the state on demand, as most linearisations never need it.
 Covariance = Callable[[], Value]
+# A trace is checked at the start, and at points this many sigmas away.
+_PROBES = (0.3, 1.0, 3.0)
 
 
 class Traced(NamedTuple):
     """A recorded function of the state and further arguments."""
 
     captured: Captured
+    sidestep: guards.Sidestep | None = None
+    backup: Untraced | None = None
+    """The function itself, for where the trace has a gap."""
 
     def __call__(self, x: Value, *args: Value) -> Value:
-        return self.captured(x, *args)[0]
+        value = self.captured(x, *args)[0]
+        if not (self.backup and engine.can_call_back(self.backup.values)):
+            return value
+        failed = np.logical_not(np.all(np.isfinite(value)))
+        return engine.choose(failed, self.backup(x, *args, when=failed), value)
 
     def linearized(self, x: Value, covariance: Covariance, *args: Value) -> tuple[Value, Value]:
         """The value, and the exact derivative of its error in the error of x."""
         value, slope = self.captured(x, *args)
-        return value, slope
+        if self.sidestep:
+            slope = self.captured(self.sidestep(x), *args)[1]
+        if not (self.backup and engine.can_call_back(self.backup.values)):
+            return value, slope
+        failed = np.logical_not(np.all(np.isfinite(value)))
+        filled = self.backup.linearized(x, covariance, *args, when=failed)
+        return engine.choose(failed, filled, (value, slope))
 
     @property
     def cost(self) -> int:
@@ -40,95 +54,27 @@ class Traced(NamedTuple):
         return len(self.captured.code.steps)
 
 
-class Untraced:
-    """A function that must be called on numbers. A failure gives NaN, and is kept as `trouble`."""
-
-    cost = 0
-
-    def __init__(self, call: Callable[..., Value], shape: Shape, spaces: tuple[Space, Space]):
-        self.call, self.shape, self.spaces = call, shape, spaces
-        self.trouble = ""
-
-    def __call__(self, x: Value, *args: Value) -> Value:
-        try:
-            return _on_numbers(self.call, self.shape, x, *args)
-        except Exception as error:
-            self.trouble = self.trouble or _describe(error)
-            return np.full(self.shape, np.nan)
-
-    def linearized(self, x: Value, covariance: Covariance, *args: Value) -> tuple[Value, Value]:
-        """The value, and central differences over a small part of each standard deviation."""
-        (inputs, outputs), value = self.spaces, self(x, *args)
-        sizes = np.abs(inputs.project(x)) @ np.abs(x)
-        steps = np.maximum(1e-4 * np.sqrt(np.abs(np.diagonal(covariance()))), 1e-7 * sizes)
-        steps = np.where(steps > 0, steps, 1e-7)
-        columns = [
-            outputs.minus(self(inputs.plus(x, step), *args), self(inputs.plus(x, -step), *args))
-            for step in np.diag(steps)
-        ]
-        return value, np.array(columns).T / (2 * steps)
-
-
 Function = Traced | Untraced
 
 
-class _WrongShape(Exception):
-    pass
+def evaluators(part: Any) -> list[Evaluator]:
+    """What calls the functions of a system, or of a part of one, on numbers."""
+    callbacks: list[Any] = [leaf for leaf in engine.leaves(part) if isinstance(leaf, Callback)]
+    return list(dict.fromkeys(callback.function.__self__ for callback in callbacks))
 
 
-def _shaped(result: Value, shape: Shape) -> Value:
-    found = np.shape(result)
-    if found != shape and not (np.prod(shape) == 1 == np.prod(found)):
-        raise _WrongShape(f"returned shape {found}, but must return shape {shape}")
-    return np.reshape(result, shape)
+def untraced(part: Any) -> list[str]:
+    """A sentence on each function in a system, or in a part of one, that could not be traced."""
+    return [evaluator.reason for evaluator in evaluators(part) if evaluator.reason]
 
 
-def _on_numbers(call: Callable[..., Value], shape: Shape | None, *args: Value) -> Value:
-    result = np.asarray(call(*(a.copy() if isinstance(a, np.ndarray) else a for a in args)))
-    if result.dtype.kind not in "fiub":
-        raise _WrongShape(f"returned {result.tolist()!r:.60}, but must return real numbers")
-    return (result if shape is None else _shaped(result, shape)).astype(np.float64)
-
-
-def _describe(error: Exception) -> str:
-    if isinstance(error, _WrongShape):
-        return str(error)
-    return f"raised {type(error).__name__}: {error}{_place(error)}"
-
-
-def _place(error: Exception) -> str:
-    """The user's own line nearest to where an error arose."""
-    libraries = (str(Path(__file__).parents[1]), str(Path(np.__file__).parents[1]))
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith(libraries)] or frames
-    return f" ({Path(own[-1].filename).name}, line {own[-1].lineno}: {own[-1].line})"
-
-
-def try_out(name: str, function: Callable[..., Any], shape: Shape | None, *args: Value) -> Value:
-    """Call a function once on numbers, so that a plain mistake gets a plain message."""
-    try:
-        with np.errstate(all="ignore"):
-            return _on_numbers(function, shape, *args)
-    except Exception as error:
-        raise InputError(f"At row 0, {name} {_describe(error)}.") from error
-
-
-def prepared(
-    name: str,
-    function: Callable[..., Any],
-    shape: Shape,
-    examples: tuple[Value, ...],
-    spaces: tuple[Space, Space],
-    *,
-    slope: bool = False,
-) -> Function:
-    """Trace ``function(x, *args)`` and, with `slope`, its derivative; or warn that it is slow."""
-    traces = getattr(function, "_kept_traces", {})
-    key = (shape, spaces, slope, *(None if e is None else np.shape(e) for e in examples))
-    if key not in traces:
-        traces[key] = _traced(name, function, shape, examples, spaces, slope)
-    found: Function = traces[key]
-    return found
+def warn_if_untraced(function: Function) -> None:
+    """Tell the user what a function that is called back costs."""
+    for reason in untraced(function):
+        warn(
+            f"{reason} The filter calls it back in Python and takes its Jacobian by differences, "
+            "which is slower, and cannot be exported."
+        )
 
 
 def pure(function: AnyFunction) -> AnyFunction:
@@ -137,39 +83,140 @@ def pure(function: AnyFunction) -> AnyFunction:
     return function
 
 
-def _traced(
-    name: str,
-    function: Callable[..., Any],
+def prepared(
+    role: Role,
+    function: Call,
+    shape: Shape,
+    examples: tuple[Value, ...],
+    spaces: tuple[Space, Space],
+    *,
+    slope: bool = False,
+    sigma: Value = None,
+) -> Function:
+    """Trace ``function(x, *args)`` and, with `slope`, its derivative; or have it called back.
+
+    `examples` are the first arguments that it will get, and `sigma` the spread of that x.
+    """
+    traces = (
+        vars(function).get("_kept_traces") if hasattr(function, "__dict__") else None
+    )  # foreign
+    if traces is None:
+        sigma = np.ones(spaces[0].dimension) if sigma is None else sigma
+        return _checked(role, function, shape, examples, spaces, slope, sigma)
+    key = (shape, spaces, slope, *(None if e is None else np.shape(e) for e in examples))
+    if key not in traces:
+        call = fitted(role, function, shape, *examples)[1]
+        trace = tracing.traced(call, shape, examples, spaces if slope else None)
+        assert not isinstance(trace, str), trace
+        traces[key] = Traced(trace.captured)
+    found: Function = traces[key]
+    return found
+
+
+def _checked(
+    role: Role,
+    function: Call,
     shape: Shape,
     examples: tuple[Value, ...],
     spaces: tuple[Space, Space],
     slope: bool,
+    sigma: Value,
 ) -> Function:
-    expected = try_out(name, function, shape, *examples)
-
-    def recorded(x: Value, *args: Value) -> tuple[Value, ...]:
-        graph = RECORDING.get()
-        assert graph
-        result = rebound(function, graph)(x.copy(), *args)
-        value = _shaped(wrap(graph, lift(graph, result)), shape)
-        if not slope:
-            return (value,)
-        J = engine.derivative(value, x, spaces[0].lift(x))
-        return value, J if spaces[1].flat else spaces[1].project(value) @ J
-
+    # Trials run on a copy, so that they leave no mark on the user's objects.
     try:
-        traced = Traced(engine.capture(recorded, *examples))
-    except Exception as error:
-        cause = error.__cause__ if isinstance(error.__cause__, engine.Untraceable) else error
-        reason = f"{cause}{_place(error)}"
-    else:
-        with np.errstate(all="ignore"):
-            floor = 1e-9 * np.abs(expected[np.isfinite(expected)]).max(initial=0)
-            if np.allclose(traced(*examples), expected, 1e-6, floor, equal_nan=True):
-                return traced
-        reason = "it gave another result when called again; make it a pure function"
-    warn(
-        f"{name} cannot be traced: {reason}. "
-        "It runs in NumPy, with numerical Jacobians, which is much slower."
-    )
-    return Untraced(function, shape, spaces)
+        adapt, trial, first = fitted(role, snapshot(function), shape, *examples)
+    except InputError:
+        adapt, trial, first = fitted(role, function, shape, *examples)
+    call = adapt(function)
+    points = [examples, *_probes(examples, spaces[0], sigma)]
+    results = [first, *(purity.result_of(trial, shape, point) for point in points[1:])]
+    single = _is_single(np.array(results[1:]))
+    usable = [k for k, result in enumerate(results) if k == 0 or np.isfinite(result).all()]
+    last = usable[-1]
+    if last < len(points) - 1:
+        results[last] = purity.result_of(trial, shape, points[last])
+    memory = purity.memory_of(trial, shape, points[last], results[last])
+    if memory:
+        raise InputError(
+            f"{role} is not a pure function: it changes {' and '.join(memory[:3])}, and its result "
+            "depends on that. A filter does not call it once for each step. Make what it "
+            "remembers a state (a clock has the rate 1), or pass it in u."
+        )
+    trace: tracing.Trace | str = "it is not a pure function: the same arguments gave two results"
+    if memory is None:
+        trace = tracing.traced(call, shape, examples, spaces if slope else None)
+    if not isinstance(trace, str):
+        if all(_agrees(trace, points[k], results[k], single, strict=k == 0) for k in usable):
+            step = None
+            if slope:
+                nearby, moves = points[min(1, last) and usable[1]], role.sensor is None
+                with np.errstate(all="ignore"):
+                    step = guards.sidestep(
+                        trace.captured, examples, nearby, spaces[0], sigma, dynamics=moves
+                    )
+            if not trace.gaps:
+                return Traced(trace.captured, step)
+        else:
+            trace = (
+                "its trace gave other numbers than it does, as it does if it tests a type or rounds"
+            )
+    evaluator = Evaluator(call, shape, examples, spaces, 2.0**-23 if single else 2.0**-52)
+    if isinstance(trace, str):
+        evaluator.reason, evaluator.random = (
+            f"{role} cannot be traced: {trace}.",
+            memory is not None,
+        )
+        return called_back(evaluator, slope=slope)
+    evaluator.caveat = trace.caveat and f"{role} has {trace.caveat}"
+    return Traced(trace.captured, step, called_back(evaluator, slope=slope))
+
+
+@cache
+def _draws(size: int) -> Value:
+    """Numbers of either sign and of size near 1, the same on every call: (probes, size)."""
+    rng = np.random.default_rng(size)
+    signs = rng.choice([-1.0, 1.0], (len(_PROBES), size))
+    signs[1] = -signs[0]
+    return signs * rng.uniform(0.5, 1.0, signs.shape)
+
+
+def _probes(examples: tuple[Value, ...], space: Space, sigma: Value) -> list[tuple[Value, ...]]:
+    """Other arguments that a run may bring. The first moves only x, as params may be indices."""
+    x, *args = examples
+    # A prior that stands for "unknown" would keep a loop that wraps an angle busy for hours.
+    spread = np.minimum(sigma, 100 * (1 + np.abs(x).max()))
+    points = []
+    for k, reach in enumerate(_PROBES):
+        rest = [
+            arg
+            if arg is None or k == 0
+            else arg
+            + (np.abs(arg) + (np.ndim(arg) > 0))
+            * 0.5
+            * _draws(np.size(arg))[k].reshape(np.shape(arg))[()]
+            for arg in args
+        ]
+        points.append((space.plus(x, reach * spread * _draws(len(spread))[k]), *rest))
+    return points
+
+
+def _is_single(results: Value) -> bool:
+    """Whether results at arbitrary points have no more digits than a float32 has."""
+    with np.errstate(all="ignore"):
+        finite = results[np.isfinite(results)]
+        return bool(
+            (finite.astype(np.float32) == finite).all()
+            and (finite.astype(np.float16) != finite).any()
+        )
+
+
+def _agrees(
+    trace: tracing.Trace, point: tuple[Value, ...], expected: Value, single: bool, *, strict: bool
+) -> bool:
+    with np.errstate(all="ignore"):
+        found = trace.captured(*point)[0]
+        if trace.gaps and not strict and not np.isfinite(found).all():
+            return True
+        floor = (1e-5 if single else 1e-9) * np.abs(expected[np.isfinite(expected)]).max(initial=0)
+        close = np.abs(found - expected) <= 1e-6 * np.abs(expected) + floor
+        return bool((close | (found == expected) | (np.isnan(found) & np.isnan(expected))).all())

@@ -16,6 +16,27 @@ Edit = Callable[..., Value]
 ArgumentEdit = Callable[[Value, tuple[Value, ...], dict[str, Value]], tuple[Any, Any, Any]]
 
 
+class Habits(NamedTuple):
+    """How a function wants its arguments, where that is not as the manual says."""
+
+    order: tuple[int, ...] | None
+    """Which of the arguments after x it takes, in its own order."""
+    moves: bool
+    """Whether it belongs to the dynamics, and so has the input after x and not by name."""
+    column: bool = False
+    """Whether it wants x as (n, 1)."""
+    u: str = "vector"
+    """Whether it wants the input as a "vector", a "column" or a "number"."""
+
+    def __call__(self, x: Value, args: Any, named: dict[str, Value]) -> tuple[Any, Any, Any]:
+        if self.u != "vector" and (self.moves or "u" in named):
+            u = args[0] if self.moves else named["u"]
+            u = u[0] if self.u == "number" else np.reshape(u, (-1, 1))
+            args, named = ((u, *args[1:]), named) if self.moves else (args, {**named, "u": u})
+        args = args if self.order is None else [args[k] for k in self.order]
+        return np.reshape(x, (-1, 1)) if self.column else x, args, named
+
+
 @dataclass(frozen=True, eq=False)
 class UserFunction:
     """A function as a model calls it: with all the states, whatever it was written for."""
@@ -29,6 +50,7 @@ class UserFunction:
     """The parameters that it takes by name."""
     edits: tuple[Edit, ...] = ()
     argument_edits: tuple[ArgumentEdit, ...] = ()
+    habits: Habits | None = None
 
     def __call__(self, x: Value, *args: Value, **named: Value) -> Value:
         seen, given = x, args
@@ -37,6 +59,8 @@ class UserFunction:
         values = {name: parameter(name, value) for name, value in self.values.items()}
         named = values | {name: seen[i] for name, i in self.picks.items()} | named
         own = seen[: self.width] if self.width else seen
+        if self.habits:
+            own, given, named = self.habits(own, given, named)
         # The edits must see x as it was, even if the function changes it in place.
         result = self.original(own.copy() if np.ndim(own) else own, *given, **named)
         for edit in self.edits:
@@ -66,7 +90,7 @@ class UserFunction:
         for key, needed in keywords(self.original).items():
             if key in states[base:]:
                 picks[key] = states.index(key)
-            elif needed and key not in given:
+            elif needed and key not in given and not (key == "u" and name in ("h", "R")):
                 checks.choice(f"A keyword-only argument of {name}", key, [*states[base:], *given])
         values = {key: value for key, value in self.values.items() if key not in picks}
         return replace(self, width=self.width or width, picks=picks, values=values)
@@ -93,7 +117,10 @@ def keywords(function: Callable[..., Any]) -> dict[str, bool]:
 
 def entries(value: Value) -> Value:
     """What a user's function returned (a scalar, a list, an array) as a vector."""
-    return np.hstack(value if isinstance(value, list | tuple) else [value])
+    if isinstance(value, list | tuple):
+        return np.hstack([entries(item) for item in value])
+    value = np.asarray(value) if isinstance(value, np.matrix) else value
+    return np.ravel(value) if np.size(value) in (1, *np.shape(value)) else value
 
 
 def as_matrix(value: Value) -> Value:

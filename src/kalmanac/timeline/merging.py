@@ -10,7 +10,7 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.boundary.stamps import Stamps, seconds, stamps
 from kalmanac.errors import InputError, warn
-from kalmanac.functions.preparation import try_out
+from kalmanac.functions.conventions import Role, try_out
 from kalmanac.model.consistency import input_size
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
@@ -56,7 +56,7 @@ def sizes(model: Model, params: Mapping[str, Any]) -> list[int]:
     def asked(name: str, sensor: Sensor) -> int:
         assert sensor.h
         extra = checks.floats("params", params[name])[:1] if name in params else ()
-        return int(try_out(f"h(x) of sensor {name!r}", sensor.h, None, model.x0, *extra).size)
+        return int(try_out(Role("h", name), sensor.h, None, model.x0, *extra).size)
 
     return [sensor.size or asked(name, sensor) for name, sensor in model.sensors.items()]
 

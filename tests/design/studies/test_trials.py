@@ -130,7 +130,7 @@ def test_threads_give_the_answer_of_one(cart, count, monkeypatch):
 
 
 def test_processes_take_lambdas_and_hand_back_their_warnings(pendulum):
-    slow = pendulum.replace(h=lambda x: math.sin(x[0]))
+    slow = pendulum.replace(h=lambda x: math.gamma(9 + x[0]))
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         spread = ka.monte_carlo(pendulum, pendulum, 10, 300, rng=4, executor=pool)
         with pytest.warns(ka.KalmanacWarning, match="cannot be traced"):

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kalmanac.engine import leaves
 from kalmanac.errors import InputError, KalmanacError, NumericalError, warn
 from kalmanac.estimation.core.motions import Integrated, StepFunction
 from kalmanac.estimation.core.steps import PER_SENSOR, PER_STATE, Fault, System
-from kalmanac.functions.preparation import Untraced
+from kalmanac.functions.preparation import evaluators
 
 _DIVERGED = "Check the signs and units in the model, and that Q and P0 are not far too small."
 
@@ -25,7 +24,7 @@ def error_for(
         flow = isinstance(system.motion, Integrated)
         part, name = system.motion, ""  # type: ignore[assignment]
         function, noise = ("dxdt(x, u)", "Qc(x, u)") if flow else ("f(x, u, dt)", "Q(x, u, dt)")
-    troubles = [leaf.trouble for leaf in leaves(part) if isinstance(leaf, Untraced)]
+    troubles = [evaluator.trouble for evaluator in evaluators(part)]
     trouble = next(filter(None, troubles), "")
     if fault == Fault.NO_PRIOR:
         state = diffuse[round(code % 1 * PER_STATE)] if diffuse else "a diffuse state"

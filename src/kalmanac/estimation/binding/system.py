@@ -8,7 +8,7 @@ import numpy as np
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
-from kalmanac.engine import Table, Value, leaves, tree_map
+from kalmanac.engine import Table, Value, tree_map
 from kalmanac.equations.linalg import ldl
 from kalmanac.equations.space import Space
 from kalmanac.equations.unscented import SigmaPoints
@@ -16,7 +16,8 @@ from kalmanac.errors import InputError
 from kalmanac.estimation.core import motions
 from kalmanac.estimation.core.observers import BoundSensor, GivenGain
 from kalmanac.estimation.core.screening import Screen, is_screened
-from kalmanac.functions.preparation import Function, Untraced, prepared, try_out
+from kalmanac.functions.conventions import Role, try_out
+from kalmanac.functions.preparation import Function, prepared, untraced, warn_if_untraced
 from kalmanac.model import discretization
 from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear, traits
 from kalmanac.model.model import Model
@@ -53,7 +54,7 @@ def spread(model: Model, options: Options) -> SigmaPoints | None:
 
 def traceable(system: Any) -> bool:
     """Whether every function in a system, or in a part of one, could be traced."""
-    return not any(isinstance(leaf, Untraced) for leaf in leaves(system))
+    return not untraced(system)
 
 
 def _table(matrix: Array, *, ones: bool = True) -> Table:
@@ -85,17 +86,17 @@ def build_motion(
     args = (model.x0, u)
     if isinstance(dynamics, Nonlinear):
         args += (np.float64(dt.max()),)  # type: ignore[assignment]
-        f = _function("f(x, u, dt)", dynamics.f, model, (model._space.size,), args, model._space)
-        return motions.StepFunction(f, _noise("Q", laid("Q", dynamics.Q), model, n, args))
+        f = _function(Role("f"), dynamics.f, model, (model._space.size,), args, model._space)
+        return motions.StepFunction(f, _noise(Role("Q"), laid("Q", dynamics.Q), model, n, args))
     assert isinstance(dynamics, ODE)
     size, L = model._space.size, dynamics.L
-    dxdt = _function("dxdt(x, u)", dynamics.dxdt, model, (size,), args, Space(size))
+    dxdt = _function(Role("dxdt"), dynamics.dxdt, model, (size,), args, Space(size))
     if callable(L):
-        r = np.shape(try_out("L(x, u)", L, None, *args))[-1:] or (1,)
-        coupling: Table | Function | None = _function("L(x, u)", L, model, (n, *r), args)
+        r = np.shape(try_out(Role("L"), L, None, *args))[-1:] or (1,)
+        coupling: Table | Function | None = _function(Role("L"), L, model, (n, *r), args)
     else:
         r, coupling = ((n,), None) if L is None else (L.shape[-1:], _table(L))
-    return motions.Integrated(dxdt, _noise("Qc", dynamics.Qc, model, r[0], args), coupling)
+    return motions.Integrated(dxdt, _noise(Role("Qc"), dynamics.Qc, model, r[0], args), coupling)
 
 
 def _step_by_step(dynamics: Continuous, line: Timeline, n: int) -> motions.Motion:
@@ -126,7 +127,7 @@ def _continuous(dynamics: Continuous, dt: Array) -> motions.Motion:
 
 
 def _function(
-    name: str,
+    role: Role,
     function: Callable[..., Any],
     model: Model,
     shape: tuple[int, ...],
@@ -135,32 +136,24 @@ def _function(
 ) -> Function:
     """With `outputs`, the space of its values, a function's derivative is taken too."""
     spaces = (model._space, outputs or model._space)
-    try:
-        return prepared(name, function, shape, args, spaces, slope=outputs is not None)
-    except InputError as error:
-        # One input arrives as an array of one, but a function may be written for a plain number.
-        if "(x, u" not in name or np.shape(args[1]) != (1,):
-            raise
-        try:
-            plain = lambda x, u, *rest: function(x, u[0], *rest)  # noqa: E731
-            return prepared(name, plain, shape, args, spaces, slope=outputs is not None)
-        except InputError:
-            raise error from None
+    sigma = np.sqrt(np.diagonal(model.P0))
+    found = prepared(role, function, shape, args, spaces, slope=outputs is not None, sigma=sigma)
+    warn_if_untraced(found)
+    return found
 
 
 def _noise(
-    name: str, noise: Any, model: Model, size: int, args: tuple[Value, ...], of: str = ""
+    role: Role, noise: Any, model: Model, size: int, args: tuple[Value, ...]
 ) -> Table | Function:
     if not callable(noise):
-        checks.expect_shape(name + of, noise, size, size)
+        checks.expect_shape(role.name + role.owner, noise, size, size)
         return _table(noise, ones=False)
-    label = {"Q": "Q(x, u, dt)", "Qc": "Qc(x, u)", "R": "R(x)"}[name] + of
-    function = _function(label, noise, model, (size, size), args)
+    function = _function(role, noise, model, (size, size), args)
     with np.errstate(all="ignore"):
         example = function(*args)
     used = np.diagonal(example) != np.inf
     if used.any():
-        checks.covariance(f"At row 0, {label}", example[np.ix_(used, used)])
+        checks.covariance(f"At row 0, {role}", example[np.ix_(used, used)])
     return function
 
 
@@ -191,8 +184,8 @@ def build_observer(
         space,
         _table(laid("H", sensor.H))
         if sensor.h is None
-        else _function("h(x)" + of, sensor.h, model, (m,), args, space),
-        _noise("R", R, model, m, args, of),
+        else _function(Role("h", name), sensor.h, model, (m,), args, space),
+        _noise(Role("R", name), R, model, m, args),
         None if sensor.D is None else _table(laid("D", sensor.D)),
         rounding,
         not callable(R) and singular(R if rounding is None else R + np.diag(rounding)),

@@ -1,0 +1,164 @@
+"""How a model calls each of its functions, and how a function may wish to be called instead."""
+
+import sysconfig
+import traceback
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kalmanac.engine import Value
+from kalmanac.errors import InputError
+from kalmanac.functions.namespace import snapshot
+from kalmanac.functions.user_function import Habits, keywords, signature, user_function
+
+Shape = tuple[int, ...]
+Call = Callable[..., Any]
+_ARGUMENTS = {"f": "x, u, dt", "Q": "x, u, dt", "dxdt": "x, u", "Qc": "x, u", "L": "x, u"}
+_STEP_NAMES = {"dt", "delta_t", "deltat", "d_t", "ts", "timestep", "time_step"}
+_OURS = str(Path(__file__).parents[1])
+_LIBRARIES = (_OURS, str(Path(np.__file__).parents[1]), sysconfig.get_path("stdlib"), "<frozen")
+
+
+class Role(NamedTuple):
+    """Which function this is: "f", "Q", "dxdt", "Qc" or "L"; or a sensor's "h" or "R"."""
+
+    name: str
+    sensor: str | None = None
+    given_u: bool = False
+    """Whether a sensor's function has the input as its last argument, to be passed as ``u=``."""
+
+    @property
+    def owner(self) -> str:
+        """Words that say whose it is, if it is a sensor's."""
+        return f" of sensor {self.sensor!r}" * (self.sensor is not None)
+
+    def __str__(self) -> str:
+        return f"{self.name}({_ARGUMENTS.get(self.name, 'x')}){self.owner}"
+
+
+class WrongResult(Exception):
+    """A function returned something that cannot be used. The message continues its name."""
+
+
+def shaped(result: Value, shape: Shape) -> Value:
+    """A result in the shape that is wanted; it may have axes of length 1 to spare."""
+    found = np.shape(result)
+    if found != shape and [n for n in found if n != 1] != [n for n in shape if n != 1]:
+        raise WrongResult(f"returned shape {found}, but must return shape {shape}")
+    return np.reshape(result, shape)
+
+
+def on_numbers(function: Call, shape: Shape | None, *args: Value) -> Value:
+    """Call a function on its own copy of the arguments, and check what it returns."""
+    result = np.asarray(function(*(a.copy() if isinstance(a, np.ndarray) else a for a in args)))
+    if result.dtype.kind not in "fiub":
+        raise WrongResult(f"returned {result.tolist()!r:.60}, but must return real numbers")
+    return (result if shape is None else shaped(result, shape)).astype(np.float64)
+
+
+def described(error: Exception) -> str:
+    """What went wrong in a call, to follow the function's name."""
+    if isinstance(error, WrongResult):
+        return str(error)
+    return f"raised {type(error).__name__}: {error}{place(error)}"
+
+
+def place(error: BaseException) -> str:
+    """The user's own line nearest to where an error arose, in brackets; or nothing."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename[-4:] != ".pyx"]
+    own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)]
+    own = own or [frame for frame in frames if not frame.filename.startswith(_OURS)][:1]
+    if not own:
+        return ""
+    text = f": {own[-1].line}" if own[-1].line else f", in {own[-1].name}"
+    return f" ({Path(own[-1].filename).name}, line {own[-1].lineno}{text})"
+
+
+def fitted(
+    role: Role, function: Call, shape: Shape | None, *args: Value
+) -> tuple[Callable[[Call], Call], Call, Value]:
+    """What makes such a function callable by the model; this one made so; and its result.
+
+    It is tried on numbers, so that a plain mistake gets a plain message.
+    """
+    first = None
+    for habits in _habits(role, function, args):
+        adapt = partial(_adapted, role, habits)
+        try:
+            with np.errstate(all="ignore"):
+                return adapt, adapt(function), on_numbers(adapt(function), shape, *args)
+        except Exception as error:
+            first = first or error
+    assert first
+    raise InputError(f"At row 0, {role} {described(first)}.{_hint(role, function)}") from first
+
+
+def try_out(role: Role, function: Call, shape: Shape | None, *args: Value) -> Value:
+    """The result of a function, on a copy of it so that nothing of the user's changes."""
+    try:
+        return fitted(role, snapshot(function), shape, *args)[2]
+    except InputError:
+        return fitted(role, function, shape, *args)[2]
+
+
+def _adapted(role: Role, habits: Habits | None, function: Call) -> Call:
+    call = function if habits is None else replace(user_function(function), habits=habits)
+    return _with_input(call) if role.given_u else call
+
+
+def _with_input(function: Call) -> Call:
+    if "u" not in keywords(function):
+        return lambda x, *args: function(x, *args[:-1])
+    return lambda x, *args: function(x, *args[:-1], u=args[-1])
+
+
+def _positional(function: Call) -> list[str]:
+    own = signature(user_function(function).original)
+    return [p.name for p in own if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+
+
+def _habits(role: Role, function: Call, args: tuple[Value, ...]) -> Iterator[Habits | None]:
+    """The ways to try, the manual's first. Only its arguments' names can tell another order."""
+    order, moves = None, role.name in _ARGUMENTS
+    if moves and len(args) == 3:
+        rest = [name.lower() for name in _positional(function)[1:]]
+        if rest and rest[0] in _STEP_NAMES and not _STEP_NAMES.intersection(rest[1:2]):
+            # FilterPy's order. What follows dt is the input, unless it has a default of its own.
+            third = signature(user_function(function).original)[2:3] if rest[1:] else []
+            takes_u = any(p.default is p.empty or p.default is None or p.name == "u" for p in third)
+            needed = args[1] is not None or any(p.default is p.empty for p in third)
+            order = (1, 0) if takes_u and needed else (1,)
+        elif rest == ["u"]:
+            order = (0,)
+    elif (
+        moves
+        and len(_positional(function)) == 1
+        and len(signature(user_function(function).original)) == 1 + len(keywords(function))
+    ):
+        order = ()
+    u = args[1] if moves else args[-1] if role.given_u else None
+    yield None if order is None else Habits(order, moves)
+    # One input arrives as an array of one, but a function may be written for a plain number.
+    forms = ["vector", *["number"] * (np.shape(u) == (1,))]
+    yield from (Habits(order, moves, False, form) for form in forms[1:])
+    yield from (Habits(order, moves, True, f) for f in ["column"] * (u is not None) + forms)
+
+
+def _hint(role: Role, function: Call) -> str:
+    names = _positional(function)
+    missing = [key for key, needed in keywords(function).items() if needed]
+    own = user_function(function)
+    missing = [key for key in missing if key not in own.values and key not in own.picks]
+    if missing == ["u"] and role.sensor is not None:
+        return "" if role.given_u else " It takes the input, so give u."
+    if missing:
+        return f' Give it a value: add ka.dynamics.Parameter("{missing[0]}", ...) to the dynamics.'
+    if role.sensor is not None and names[1:2] == ["u"]:
+        return " Its second argument is each reading's params. For the input, write h(x, *, u)."
+    if role.sensor is None and (names[:1] == ["t"] or "t" in names[1:2]):
+        return f" The order of arguments is {role}; to use the time, make it a state or an input."
+    return ""

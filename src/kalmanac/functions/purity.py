@@ -1,0 +1,66 @@
+"""Find a function that remembers its calls. A filter calls it many times a step, or only once."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from kalmanac.engine import Value
+from kalmanac.functions.conventions import Call, Shape, on_numbers
+from kalmanac.functions.namespace import reached, replaced
+
+# How many calls ahead a counter or a clock is set, to see whether the result ever notices.
+_AHEAD = [*range(1, 16), *np.geomspace(16, 1e9, 80).round().astype(int).tolist()]
+
+
+def result_of(function: Call, shape: Shape, args: Sequence[Value]) -> Value:
+    """What a function returns; NaN if it raises."""
+    try:
+        with np.errstate(all="ignore"):
+            return on_numbers(function, shape, *args)
+    except Exception:
+        return np.full(shape, np.nan)
+
+
+def _alike(a: Value, b: Value) -> bool:
+    """A solver that starts from its last answer differs only in the last digits."""
+    return a.tobytes() == b.tobytes() or np.allclose(a, b, 1e-9, 0.0, equal_nan=True)
+
+
+def _state(function: Call) -> dict[str, Any]:
+    return {
+        k: np.array(v) if isinstance(v, np.ndarray) else v
+        for k, v in reached(function).items()
+        if np.size(v) <= 10_000
+    }
+
+
+def memory_of(
+    function: Call, shape: Shape, args: Sequence[Value], first: Value
+) -> list[str] | None:
+    """The names of what a function changes and its result depends on; None if it is pure.
+
+    The list is empty if the cause has no name, as with random numbers. `first` is the result of
+    the last call, which had these arguments. Scratch space, caches and counts of calls are pure.
+    """
+    before = _state(function)
+    again = result_of(function, shape, args)
+    after = _state(function)
+    moved = {
+        name: value
+        for name, value in after.items()
+        if np.shape(before.get(name, value)) == np.shape(value)
+        and np.asarray(before.get(name, value)).tobytes() != np.asarray(value).tobytes()
+    }
+    if not _alike(first, again):
+        return list(moved)
+    for values in _later(before, moved):
+        if not _alike(first, result_of(replaced(function, values), shape, args)):
+            return list(moved)
+    return None
+
+
+def _later(before: dict[str, Any], moved: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    drifting = {k: v for k, v in moved.items() if np.asarray(v).dtype.kind in "if"}
+    for calls in _AHEAD if drifting else ():
+        yield {name: now + calls * (now - before[name]) for name, now in drifting.items()}

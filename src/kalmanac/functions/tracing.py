@@ -1,0 +1,136 @@
+"""Record a user's function, with every path through it and its derivative."""
+
+import dis
+from types import CodeType
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmanac import engine
+from kalmanac.engine import Captured, Tracer, Untraceable, Value
+from kalmanac.engine.forking import Endless, Explorer, TooManyPaths
+from kalmanac.engine.graph import RECORDING, TooLarge
+from kalmanac.engine.tracer import lift, wrap
+from kalmanac.equations.space import Space
+from kalmanac.functions.conventions import Call, Shape, place, shaped
+from kalmanac.functions.helpers import CannotJoin
+from kalmanac.functions.namespace import is_library
+from kalmanac.functions.stand_ins import StandIns
+
+# The rounds that are recorded of a loop that ends on a value: many, or few if it forks inside.
+_ROUNDS = (32, 4)
+# All paths are computed at every step. Past this many operations, calling Python is as quick.
+_MOST_STEPS, _MOST_NODES = 6_000, 100_000
+
+
+class Trace(NamedTuple):
+    """A recorded function, and where it may give NaN although the function itself does not."""
+
+    captured: Captured
+    gaps: bool
+    caveat: str
+    """Words for the gaps at which the function returns a number and does not raise."""
+
+
+class _Attempt(NamedTuple):
+    rounds: int | None = None
+    thorough: bool = False
+    """Let every array hold tracers, and try each index."""
+    parameters: bool = True
+    inline: frozenset[CodeType] = frozenset()
+
+
+def traced(
+    function: Call,
+    shape: Shape,
+    examples: tuple[Value, ...],
+    spaces: tuple[Space, Space] | None,
+) -> Trace | str:
+    """The trace, with a derivative between `spaces` if they are given; or why there is none."""
+    attempt, reason = _Attempt(), ""
+    while True:
+        try:
+            return _recorded(function, shape, examples, spaces, attempt)
+        except CannotJoin as helper:
+            attempt = attempt._replace(inline=attempt.inline | {helper.code})
+        except Exception as error:
+            reason = reason if isinstance(error, TooManyPaths) and attempt.rounds else _why(error)
+            if isinstance(error, Endless) and attempt.rounds is None:
+                attempt = attempt._replace(rounds=_ROUNDS[0])
+            elif isinstance(error, TooManyPaths | TooLarge):
+                if attempt.rounds != _ROUNDS[0]:
+                    return reason
+                attempt = attempt._replace(rounds=_ROUNDS[1])
+            elif not attempt.thorough:
+                attempt = attempt._replace(thorough=True)
+            elif attempt.parameters:
+                attempt = attempt._replace(parameters=False)
+            else:
+                return reason
+
+
+def _recorded(
+    function: Call,
+    shape: Shape,
+    examples: tuple[Value, ...],
+    spaces: tuple[Space, Space] | None,
+    attempt: _Attempt,
+) -> Trace:
+    made: list[tuple[Explorer, StandIns]] = []
+
+    def with_slope(x: Value, *args: Value) -> tuple[Value, ...]:
+        graph = RECORDING.get()
+        assert graph
+        explorer = Explorer(graph, attempt.rounds, attempt.thorough, _is_gap)
+        library = StandIns(graph, every_array=attempt.thorough, inline=attempt.inline)
+        made.append((explorer, library))
+
+        def run() -> Value:
+            graph.limit = _MOST_NODES if explorer.paths > 1 else graph.limit
+            copies = [arg.copy() if isinstance(arg, Tracer) else arg for arg in (x, *args)]
+            result = library.rebound(function)(*copies)
+            if result is None and explorer.forked:
+                raise _NoResult
+            return np.array(shaped(lift(graph, result), shape))
+
+        value = wrap(graph, explorer.explored(run))
+        if library.catches and explorer.complaint:
+            raise explorer.complaint
+        if spaces is None:
+            return (value,)
+        J = engine.derivative(value, x, spaces[0].lift(x))
+        return value, J if spaces[1].flat else spaces[1].project(value) @ J
+
+    captured = engine.capture(with_slope, *examples, parameters=attempt.parameters)
+    ((explorer, library),) = made
+    if explorer.paths > 1 and len(captured.code.steps) > _MOST_STEPS:
+        raise TooLarge
+    caveat = f"a loop that may need over {attempt.rounds} rounds" if explorer.cut else ""
+    return Trace(captured, explorer.gaps or library.catches, caveat)
+
+
+class _NoResult(Exception):
+    """A path left the function without a return. Often no values can take it."""
+
+
+def _is_gap(error: Exception) -> bool:
+    """Whether the function itself failed on this path, and not a library for want of numbers."""
+    if isinstance(error, TypeError | AttributeError | TooLarge):
+        return False
+    last = error.__traceback__
+    while last and last.tb_next:
+        last = last.tb_next
+    assert last
+    module = last.tb_frame.f_globals.get("__name__") or ""
+    raised = last.tb_frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"]
+    if module.startswith("kalmanac."):
+        ours = module in (__name__, StandIns.__module__)
+        return (ours and raised) or isinstance(error, IndexError)
+    return not is_library(module) and (raised or not isinstance(error, ValueError))
+
+
+def _why(error: Exception) -> str:
+    if isinstance(error, TooLarge):
+        return "its branches and loops make it too large"
+    cause = next((e for e in (error.__cause__, error) if isinstance(e, Untraceable)), None)
+    return f"{cause or 'it hands a value to code that needs a plain number'}{place(error)}"
