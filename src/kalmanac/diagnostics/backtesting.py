@@ -13,7 +13,7 @@ from kalmanac.boundary.result import Result, frame, table
 from kalmanac.errors import InputError
 from kalmanac.estimation.batch import whole_log
 from kalmanac.estimation.batch.jobs import prepare
-from kalmanac.estimation.batch.look_ahead import Path, Sums, look_ahead
+from kalmanac.estimation.batch.look_ahead import ForecastPath, ForecastSums, look_ahead
 from kalmanac.estimation.batch.panels import time_panel
 from kalmanac.estimation.batch.passes import Progress
 from kalmanac.estimation.batch.whole_log import Observations
@@ -179,8 +179,8 @@ def backtest(
         raise InputError(
             f"horizon is {horizon}, but only {max(most, 0)} rows follow the first origin."
         )
-    sums: dict[str, Sums] = {}
-    paths: dict[str, Path] = {}
+    sums: dict[str, ForecastSums] = {}
+    paths: dict[str, ForecastPath] = {}
     settled = start
     for number, job in enumerate(jobs):
         if origins := range(start, job.line.length - 1, every):
@@ -190,10 +190,10 @@ def backtest(
             own, last = look_ahead(
                 job, rows["x"], rows["P"], origins, horizon, _sigmas(level), share
             )
-            sums |= {k: Sums(*np.add(v, sums.get(k, 0))) for k, v in own.items()}
+            sums |= {k: ForecastSums(*np.add(v, sums.get(k, 0))) for k, v in own.items()}
             paths, settled = last | paths, max(settled, _settled(rows["P"], start))
     sensors = [name for name in model.sensors if name in sums]
-    total = Sums(*np.concatenate([sums[name] for name in sensors], axis=-1))
+    total = ForecastSums(*np.concatenate([sums[name] for name in sensors], axis=-1))
     if not total.count.any():
         raise InputError(
             "No forecast met a reading: there are none after the first origin, or each forecast "

@@ -11,7 +11,7 @@ from kalmanac.diagnostics.tuning import maximum, together
 from kalmanac.diagnostics.tuning.likelihood import EachSeries
 from kalmanac.diagnostics.tuning.problem import Problem
 from kalmanac.diagnostics.tuning.result import Fit, FitOrigin, count_readings, fitted, remarks
-from kalmanac.diagnostics.tuning.search import ROUNDING, Search
+from kalmanac.diagnostics.tuning.search import ROUNDING, Tuner
 from kalmanac.errors import InputError, KalmanacError, held_warnings, warn
 from kalmanac.timeline import several
 from kalmanac.timeline.rows import Timeline
@@ -46,7 +46,7 @@ def summary(fit: Fit) -> dict[str, Any]:
     return {**row, "notes": " ".join(fit.notes)}
 
 
-def fits(problem: Problem, search: Search) -> Fits:
+def fits(problem: Problem, search: Tuner) -> Fits:
     """A fit for each series of the one log, or for each of several logs."""
     if len(problem.lines) > 1 and any(line.series for line in problem.lines):
         raise InputError("each=True takes one (N, T, m) array, or a list of single logs.")
@@ -82,7 +82,7 @@ def _no_fit(problem: Problem, why: str) -> Fit:
     return Fit(problem.model, math.nan, unknown, unknown, False, (), (why,))
 
 
-def _side_by_side(whole: Problem, search: Search) -> Timeline | None:
+def _side_by_side(whole: Problem, search: Tuner) -> Timeline | None:
     """All the series in one timeline, if only variances are free and nothing is screened."""
     plain = all(part.shape != "full" and part.readings is None for part in whole.parts)
     plain &= len(whole.start) <= maximum.CURVATURE_MOST and search.algorithm == "scoring"
@@ -92,7 +92,7 @@ def _side_by_side(whole: Problem, search: Search) -> Timeline | None:
     return first if first.series else several.stacked(whole.model, whole.lines)
 
 
-def _at_once(problem: Problem, line: Timeline, search: Search, found: list[Fit | None]) -> None:
+def _at_once(problem: Problem, line: Timeline, search: Tuner, found: list[Fit | None]) -> None:
     """Fill in the fits that `together.find` can vouch for."""
     whole, names = problem.on(line), problem.names
     likelihood, counts = EachSeries(whole, search.options, search.backend), count_readings(whole)
@@ -124,5 +124,5 @@ def _at_once(problem: Problem, line: Timeline, search: Search, found: list[Fit |
             )
 
 
-def _origin(problem: Problem, number: int, search: Search) -> tuple[Problem, Search]:
+def _origin(problem: Problem, number: int, search: Tuner) -> tuple[Problem, Tuner]:
     return problem.alone(number), search

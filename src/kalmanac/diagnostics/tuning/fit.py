@@ -16,7 +16,7 @@ from kalmanac.diagnostics.tuning.problem import (
     of_model,
 )
 from kalmanac.diagnostics.tuning.result import Fit, fitted
-from kalmanac.diagnostics.tuning.search import Search
+from kalmanac.diagnostics.tuning.search import Tuner
 from kalmanac.errors import InputError, warn
 from kalmanac.estimation.batch.whole_log import Observations
 from kalmanac.estimation.binding.binding import check_model
@@ -82,7 +82,7 @@ def tune(  # type: ignore[misc]
     """
     checks.choice("algorithm", algorithm, ["scoring", "em"])
     most = checks.count("iterations", iterations, least=1)
-    search = Search(Options(method, gate), backend, most, algorithm)
+    search = Tuner(Options(method, gate), backend, most, algorithm)
     given = GivenLog(z, u, t, params)
     if callable(model):
         if algorithm == "em":

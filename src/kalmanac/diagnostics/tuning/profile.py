@@ -23,7 +23,7 @@ class Profile:
     """The likelihood about its top, in the values themselves: the entries of a full matrix."""
 
     def __init__(
-        self, problem: Problem, likelihood: Joint, values: Array, loglik: float, covariance: Array
+        self, problem: Problem, likelihood: Joint, values: Array, covariance: Array
     ) -> None:
         self._problem, self._likelihood, self._top = problem, likelihood, values
         spread = np.sqrt(np.diagonal(covariance))
@@ -35,8 +35,8 @@ class Profile:
         with np.errstate(all="ignore"):
             slopes = covariance / (spread * spread / sizes)[:, None] / sizes
         self._slopes = np.where(np.outer(known, known), slopes, 0.0)
-        self._loglik = self.highest = loglik
-        """The highest likelihood that was met on the way."""
+        self._loglik, self.gain = float(likelihood.totals(values[None])[0]), 0.0
+        """The most by which a likelihood on the way was higher than at the top."""
 
     def limits(self, i: int, level: float) -> tuple[float, float]:
         """Where twice the fall in log-likelihood reaches the chi-squared quantile."""
@@ -60,7 +60,7 @@ class Profile:
                 if np.isfinite(height):
                     solved[distance] = point
                     break
-            self.highest = max(self.highest, height)
+            self.gain = max(self.gain, height - self._loglik)
             return float(np.sqrt(np.clip(2 * (self._loglik - height), 0, 100 * sigmas**2)) - sigmas)
 
         farthest = _FARTHEST if axes.positive[i] else _FARTHEST_SIGNED

@@ -14,11 +14,11 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.boundary.result import Result, listed, table
 from kalmanac.boundary.saving import Stored
-from kalmanac.diagnostics.tuning import em, full_matrices, parameters
+from kalmanac.diagnostics.tuning import em, full_matrices, parameters, wide_prior
 from kalmanac.diagnostics.tuning.likelihood import Joint
 from kalmanac.diagnostics.tuning.maximum import Summit
 from kalmanac.diagnostics.tuning.problem import Problem
-from kalmanac.diagnostics.tuning.search import Search
+from kalmanac.diagnostics.tuning.search import Tuner
 from kalmanac.errors import InputError, held_warnings, warn
 from kalmanac.estimation.batch import jobs
 from kalmanac.model.model import Model
@@ -32,7 +32,7 @@ _STRONG, _MOST_PAIRS = 0.95, 3
 class FitOrigin(Stored):
     """What a fit was found on. Many fits are made at once, so each puts this off until asked."""
 
-    def __init__(self, found: Callable[[], tuple[Problem, Search]]) -> None:
+    def __init__(self, found: Callable[[], tuple[Problem, Tuner]]) -> None:
         self.found = found
 
     def _fields(self) -> dict[str, Any]:
@@ -150,10 +150,14 @@ class Fit(Result):
         problem, search = self._origin.found()
         values = np.array([*self.parameters.values()])
         with held_warnings(), np.errstate(all="ignore"):
+            if wide_prior.suits(problem) and all(part.shape != "full" for part in problem.parts):
+                quick = search.standing_in(problem, values)
+                spread = np.nan_to_num([*self.stderr.values()])
+                problem = problem if search.agree(problem, quick, values, spread) is None else quick
             likelihood = Joint(problem, search.options, search.backend)
-            profile = Profile(problem, likelihood, values, self.loglik, self.covariance)
+            profile = Profile(problem, likelihood, values, self.covariance)
             limits = {labels[i]: profile.limits(i, level) for i in chosen}
-        if (gain := profile.highest - self.loglik) > 0.1:
+        if (gain := profile.gain) > 0.1:
             warn(
                 f"Other values have a log-likelihood that is higher by {gain:.3g}, so this fit is "
                 "only a local top and its intervals mislead. Tune again from another start."
@@ -187,7 +191,7 @@ def count_readings(problem: Problem) -> Array:
     return np.hstack([*counts])
 
 
-def fitted(problem: Problem, search: Search) -> tuple[Fit, list[str]]:
+def fitted(problem: Problem, search: Tuner) -> tuple[Fit, list[str]]:
     """The fit, and those of its notes that deserve a warning."""
     if search.algorithm == "em":
         em.check(problem.parts)
@@ -200,7 +204,7 @@ def fitted(problem: Problem, search: Search) -> tuple[Fit, list[str]]:
         return _result(*search.best(problem), search)
 
 
-def _result(problem: Problem, top: Summit, search: Search) -> tuple[Fit, list[str]]:
+def _result(problem: Problem, top: Summit, search: Tuner) -> tuple[Fit, list[str]]:
     p = len(top.point)
     top, singular = full_matrices.of_entries(problem.parts, top)
     spread = np.sqrt(np.diagonal(top.covariance).clip(0))

@@ -1,6 +1,7 @@
 """Search, and search again where a gate or a plateau calls for it."""
 
 import itertools
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,7 +9,8 @@ from functools import partial
 import numpy as np
 
 from kalmanac.boundary.checks import Array, Flags
-from kalmanac.diagnostics.tuning import em, full_matrices, maximum
+from kalmanac.diagnostics import scoring
+from kalmanac.diagnostics.tuning import em, full_matrices, maximum, wide_prior
 from kalmanac.diagnostics.tuning.likelihood import Joint
 from kalmanac.diagnostics.tuning.maximum import Summit
 from kalmanac.diagnostics.tuning.problem import Problem
@@ -24,12 +26,14 @@ from kalmanac.timeline.rows import Timeline
 _SCREENINGS = 8
 # Other starts: the factors on a doubtful parameter, and the steps that each start is allowed.
 _ELSEWHERE, _GLANCE = (1e3, 1e-3, 1e6, 1e-6), 25
+# A stand-in for a diffuse start may move the top by this share of a standard error.
+_UNMOVED, _RENEWALS = 4e-3, 3
 ROUNDING = 1e-13
 """Noise below this share of the readings is only their rounding."""
 
 
 @dataclass(frozen=True)
-class Search:
+class Tuner:
     """How a problem is searched."""
 
     options: Options
@@ -43,19 +47,68 @@ class Search:
 
     def best(self, problem: Problem) -> tuple[Problem, Summit]:
         """The problem without the readings that were rejected, and its best point."""
-        top = self._once(problem, problem.start, self.most, self.algorithm)
-        top = self._from_elsewhere(problem, top)
+        top = self._found(problem, problem.start, first=True)
         if self.screens(problem.model):
             problem, top = self._screened(problem, top)
         if self._is_rounding(problem, top.point):
             top = top._replace(converged=False, noiseless=True)
         return problem, top
 
-    def estimate(self, problem: Problem, point: Array, log: int, *fields: str) -> Estimate:
+    def estimate(
+        self, problem: Problem, point: Array, log: int, fields: Sequence[str] = ()
+    ) -> Estimate:
         """One log, filtered with the parameters at a point."""
         model, line = problem.build(problem.values(point[None])[0], log)
         job = jobs.bind(model, line, self.options, None, self.backend)
         return whole_log.run_filter(model, job, "auto", fields)
+
+    def standing_in(
+        self, problem: Problem, point: Array, wider: float = wide_prior.WIDER
+    ) -> Problem:
+        """The problem with a wide prior for its diffuse start, made to suit a point."""
+        guess = wide_prior.guessed(problem)
+        return wide_prior.renewed(
+            problem, lambda log: self.estimate(guess, point, log, ["x"]), wider
+        )
+
+    def agree(self, problem: Problem, quick: Problem, point: Array, spread: Array) -> float | None:
+        """The exact likelihood at a point, if about there a stand-in only adds a constant to it."""
+        steps = np.minimum(spread / problem.axes.sizes(point), 0.5)
+        moves = np.vstack([np.zeros(len(point)), np.diag(steps)[steps > 0]])
+        values = problem.values(problem.axes.moved(point, moves))
+        exact, near = (
+            Joint(own, self.options, self.backend).totals(values) for own in (problem, quick)
+        )
+        return float(exact[0]) if np.ptp(exact - near) < _UNMOVED else None
+
+    def _found(self, problem: Problem, start: Array, first: bool) -> Summit:
+        def searched(own: Problem) -> Summit:
+            top = self._once(own, start, self.most, self.algorithm if first else "scoring")
+            return self._from_elsewhere(own, top) if first else top
+
+        if wide_prior.suits(problem):
+            with suppress(KalmanacError):  # The exact search says what is wrong.
+                # A prior that is wide for a start decades off would be too wide for the arithmetic.
+                quick = self.standing_in(problem, start, wider=1.0)
+                start = near = self._roughly(quick, start)
+                for _ in range(_RENEWALS):
+                    quick = wide_prior.renewed(
+                        problem, partial(self.estimate, quick, near, fields=["x"])
+                    )
+                    top = searched(quick)
+                    spread = np.sqrt(np.diagonal(top.covariance).clip(0))
+                    loglik = self.agree(problem, quick, top.point, spread)
+                    if loglik is not None and top.converged:
+                        return top._replace(loglik=loglik)
+                    start, near = np.where(top.at_zero, problem.start, top.point), top.point
+        return searched(problem)
+
+    def _roughly(self, problem: Problem, start: Array) -> Array:
+        """A point within a few units of log-likelihood of a top."""
+        if any(part.shape == "full" for part in problem.parts):
+            return start
+        misfit = Joint(problem, self.options, self.backend).misfit
+        return scoring.climb(misfit, problem.axes, start, tolerance=3, most=self.most).local.point
 
     def _once(
         self, problem: Problem, start: Array, most: int, algorithm: str = "scoring"
@@ -126,12 +179,12 @@ class Search:
         for _ in range(_SCREENINGS):
             found = {}
             for log in range(len(problem.lines)):
-                readings = self.estimate(problem, top.point, log, "weight")._done.readings
+                readings = self.estimate(problem, top.point, log, ["weight"])._done.readings
                 found |= {(log, name): own["weight"] < 0.5 for name, own in readings.items()}
             if all((flags == ignored.get(key, False)).all() for key, flags in found.items()):
                 break
             kept, ignored = _without(problem, found), found
-            top = self._once(kept, np.where(top.at_zero, problem.start, top.point), self.most)
+            top = self._found(kept, np.where(top.at_zero, problem.start, top.point), first=False)
         return kept, top
 
     def _is_rounding(self, problem: Problem, point: Array) -> bool:
@@ -148,7 +201,7 @@ class Search:
                 if isinstance(R, np.ndarray) and (np.einsum("...ii->...i", R) > floor).all():
                     continue
                 with suppress(KalmanacError):
-                    S = self.estimate(problem, point, log, "S").sensors[name].S
+                    S = self.estimate(problem, point, log, ["S"]).sensors[name].S
                     variances = np.einsum("...ii->...i", S).reshape(-1, len(floor))
                     if (
                         2 * (variances <= floor).sum(axis=0) > np.isfinite(variances).sum(axis=0)

@@ -19,7 +19,7 @@ _UNKNOWN, _REACHED = 1e100, 1e60
 _PIECE = 100_000
 
 
-class Sums(NamedTuple):
+class ForecastSums(NamedTuple):
     """Over the forecasts that met a reading: each is (horizon, m)."""
 
     count: Any
@@ -98,7 +98,7 @@ def _look_ahead(
     fold(0.0, span[1], from_origin, np.float64(0))
 
 
-class Path(NamedTuple):
+class ForecastPath(NamedTuple):
     """One forecast of a sensor's readings, (count, m), with those readings."""
 
     t: Any
@@ -115,7 +115,7 @@ def look_ahead(
     horizon: int,
     sigmas: float,
     progress: Progress | None = None,
-) -> tuple[dict[str, Sums], dict[str, Path]]:
+) -> tuple[dict[str, ForecastSums], dict[str, ForecastPath]]:
     """By sensor: the sums over all series, and the first series' last forecast of full length.
 
     x and P are those of the filter, with the series in front.
@@ -128,7 +128,7 @@ def look_ahead(
     arrays = {
         name: (
             _latest(rows, T),
-            np.zeros((N, horizon, len(Sums._fields), m)),
+            np.zeros((N, horizon, len(ForecastSums._fields), m)),
             np.zeros((N, count, 2, m)),
         )
         for name, rows in job.line.sensors.items()
@@ -149,7 +149,7 @@ def look_ahead(
         kernel(int(span[1]) * horizon)
         if progress:
             progress(first + int(span[1]), len(origins))
-    sums = {name: Sums(*own[1].sum(axis=0).swapaxes(0, 1)) for name, own in arrays.items()}
+    sums = {name: ForecastSums(*own[1].sum(axis=0).swapaxes(0, 1)) for name, own in arrays.items()}
     shown = origins[max(0, (T - 1 - horizon - origins.start) // origins.step)]
     span[:] = shown, 1
     kernel(horizon)
@@ -157,7 +157,7 @@ def look_ahead(
     for name, rows in job.line.sensors.items():
         at = np.arange(T) if rows.rows is None else rows.rows
         own = (at > shown) & (at <= shown + horizon)
-        paths[name] = Path(
+        paths[name] = ForecastPath(
             job.line.t[at[own]], rows.z[0, own], *arrays[name][2][0, own].swapaxes(0, 1)
         )
     return sums, paths
