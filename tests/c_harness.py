@@ -4,6 +4,7 @@ import ctypes
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -78,3 +79,13 @@ def assert_same(found, wanted, tolerance=1e-11):
     spread = sigma if len(sigma) == len(wanted.x) else 1.0
     assert np.all(np.abs(found.x - wanted.x) <= tolerance * (np.abs(wanted.x) + spread))
     assert np.all(np.abs(found.P - wanted.P) <= tolerance * np.outer(sigma, sigma))
+
+
+def on_cortex_m4(files, *emulator):
+    """The output of the self-test on an emulated Cortex-M4F, with more flags for the emulator."""
+    program, boot = files.source.with_suffix(".elf"), Path(__file__).parent / "export" / "boot.c"
+    target = ["-mcpu=cortex-m4", "-mfloat-abi=hard", "-Os", "--specs=rdimon.specs"]
+    sources = [boot, files.source, files.selftest, "-lm", "-Wl,--section-start=.vectors=0"]
+    run("arm-none-eabi-gcc", *target, *sources, "-o", program)
+    board = ["-M", "mps2-an386", "-display", "none", "-semihosting"]
+    return run("qemu-system-arm", *board, "-kernel", program, *emulator)

@@ -1,5 +1,6 @@
 """The text of the header, the source and the self-test."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -62,7 +63,8 @@ def sources(device: Device, name: str, extension: Extension | None = None) -> di
         shared, bodies = _description(device, name), _bodies(device, extension)
         run = selftest.expected(device, extension.readings if extension else {})
         _check_resolution(device, run)
-        parts = {".h": {}, ".c": bodies, "_selftest.c": {"run": run}}
+        calls = set(re.findall(r"(\w+)\(", str(bodies)))
+        parts = {".h": {}, ".c": bodies | {"calls": calls}, "_selftest.c": {"run": run}}
         return {
             end: templates.select_template([f"extended{end}.jinja", f"filter{end}.jinja"]).render(
                 shared | own

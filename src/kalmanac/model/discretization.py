@@ -101,7 +101,9 @@ def reachable(A: Array) -> NDArray[np.bool_]:
     """Which entries of ``expm(A t)`` can be other than 0."""
     linked = ((A != 0) | np.eye(len(A), dtype=bool)).astype(np.float32)
     for _ in range(len(A).bit_length()):
-        linked = np.minimum(linked @ linked, 1)
+        # On ARM's matrix units, any float32 product raises every floating-point flag.
+        with np.errstate(all="ignore"):
+            linked = np.minimum(linked @ linked, 1)
     return np.asarray(linked > 0)
 
 
