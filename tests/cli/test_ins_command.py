@@ -106,8 +106,8 @@ def test_the_report_has_the_track_and_its_outages(ins, drive):
     ("arguments", "message"),
     [
         ("fixes.csv", "need an IMU"),
-        ("imu.csv fixes.csv ranges.csv", "not 3 files"),
-        ("fixes.csv imu.csv", "neither fixes"),
+        ("imu.csv fixes.csv ranges.csv", "not both"),
+        ("imu.csv", "neither fixes"),
         ("imu.csv absent.nmea", "absent.nmea"),
         ("imu.csv fixes.csv --lever-arm 1,2", "three numbers"),
         ("imu.csv fixes.csv --shift 5000", "--shift 0.000 does that"),

@@ -1,22 +1,19 @@
-"""A commented, tuned model file, from a log alone."""
+"""A commented, tuned model file, from logs alone."""
 
 import json
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import get_args
 
 import numpy as np
 
-from kalmanac.diagnostics.noise.first_guess import FEWEST_READINGS, Guess, first_guess
-from kalmanac.errors import InputError, KalmanacError, warn
-from kalmanac.files.feeding.feeds import INPUTS
+from kalmanac.cli.first_look import Look, Part, Signal
+from kalmanac.files.feeding.feeds import INPUTS, stem
 from kalmanac.files.logs import names, units
 from kalmanac.files.logs.log import Log
 from kalmanac.files.logs.parsing import clocks
 from kalmanac.files.models.model_schema import FORMAT, TimeUnit
-
-MOST_COLUMNS = 16
 
 _MOTIONS = {
     "random_walk": ("a level that wanders", "its rate"),
@@ -26,79 +23,48 @@ _MOTIONS = {
 _SUFFIXES = [a + b for a in ("", "_rate", "_accel") for b in ("", "_std")]
 
 
-def guesses(
-    log: Log, columns: Sequence[str] | None, advance: Callable[[float, float], None]
-) -> dict[str, Guess]:
-    """A model for each of `columns`, or for each column that looks like readings."""
-    stated = [names.require(name, log.columns, log.name) for name in columns or ()]
-    chosen = stated or [name for name in log.columns if _holds_readings(log, name)]
-    if not stated and len(chosen) > MOST_COLUMNS:
-        warn(f"Only the first {MOST_COLUMNS} columns were used. Choose others with --column.")
-        del chosen[MOST_COLUMNS:]
-    if not chosen:
-        raise InputError(
-            f"{log.name} has no column with {FEWEST_READINGS} or more readings that vary. It has "
-            f"{names.listed(log.columns)}; name one with --column."
-        )
-    t = np.arange(float(len(log))) if log.t is None else log.seconds
-    found = {}
-    for done, name in enumerate(chosen):
-        advance(done, len(chosen))
-        z = log.numbers(name)
-        try:
-            found[name] = first_guess(t, z)
-        except KalmanacError as error:
-            raise InputError(
-                f"{log.name}, column {names.quoted(name)} cannot be tuned: {error} "
-                "Choose the columns with --column."
-            ) from None
-    return found
-
-
-def _holds_readings(log: Log, name: str) -> bool:
-    """Whether a column has numbers that vary, and is not a clock or a count of rows."""
-    if name == log.time or log[name].dtype.kind not in "fi":
-        return False
-    if clocks.time_column([name]) or clocks.counter_column([name]):
-        return False
-    values = log.numbers(name)
-    steps = np.diff(values[~np.isnan(values)])
-    return len(steps) >= FEWEST_READINGS - 1 and not (steps == steps[0]).all()
-
-
-def first_model_toml(log: Log, found: dict[str, Guess], next_steps: Iterable[str]) -> str:
+def first_model_toml(look: Look, time_unit: str | None, next_steps: Iterable[str]) -> str:
     """The text of the file. `next_steps` are command lines to show at its head."""
-    states = dict(zip(found, _state_names(found, log.time or "t"), strict=True))
-    unused = [name for name in log.columns if name not in (log.time, *found)]
+    logs = [part.log for part in look.parts]
+    states = _state_names(look)
+    sources = dict.fromkeys(log.name for log in logs)
     lines = [
         *_comment(
-            f"A first model of {log.name} ({len(log):,} rows). Each column was taken on its own: "
-            "its kind of motion is the one that predicts it best, and its q and sigma are the most "
-            "likely values. Add what you know of the physics, then tune it again."
+            f"A first model of {' and '.join(sources)} ({sum(map(len, logs)):,} rows). Each column "
+            "was taken on its own: its kind of motion is the one that predicts it best, and its q "
+            "and sigma are the most likely values. Add what you know of the physics, then tune it "
+            "again."
         ),
         "#",
         *(f"#   {_inert(step)}" for step in next_steps),
         "",
         f"format = {FORMAT}",
-        *_time(log),
-        *(_comment(f"Not read: {names.listed(unused)}.") if unused else ()),
-        "",
-        "# How the states move. There is no [prior], so the first readings set them.",
+        *_time(logs, time_unit),
     ]
-    for column, guess in found.items():
-        lines += ["", *_block(states[column], column, guess)]
+    for part in look.parts:
+        read = {channel.column for channel in look.channels if channel.part is part}
+        if unused := [name for name in part.log if name not in (part.log.time, *read)]:
+            where = f" of {part.label}" * (len(logs) > 1)
+            lines += _comment(f"Not read{where}: {names.listed(unused)}.")
+    lines += ["", "# How the states move. There is no [prior], so the first readings set them."]
+    for state, channel in zip(states, look.channels, strict=True):
+        lines += ["", *_block(state, channel)]
     lines += ["", "# What is measured. To reject wild readings, give a sensor gate = 0.997."]
-    for column, guess in found.items():
-        lines += ["", *_sensor(states[column], column, guess)]
+    for state, channel in zip(states, look.channels, strict=True):
+        lines += ["", *_sensor(state, channel), *_source(channel.part, logs), *_rules(channel)]
     return "\n".join([*lines, ""])
 
 
-def _state_names(columns: Iterable[str], time: str) -> list[str]:
+def _state_names(look: Look) -> list[str]:
     """Plain names, such that no two columns of the estimate are called alike."""
-    taken, states = {time, INPUTS}, []
-    for column in columns:
-        words = re.findall(r"[^\W_]+", units.split_unit(column)[0][:60].lower())
-        state = base = "_".join(words) or "x"
+    taken, states = {INPUTS, *(part.log.time or "t" for part in look.parts)}, []
+    taken |= {"t"} if len(look.parts) > 1 else set()
+    for channel in look.channels:
+        name = units.split_unit(channel.column)[0][:60]
+        rivals = (c.part for c in look.channels if c.column == channel.column)
+        if len(look.parts) > 1 and (name.startswith("column_") or len(set(rivals)) > 1):
+            name = f"{channel.part.label} {name}"
+        state = base = "_".join(re.findall(r"[^\W_]+", name.lower())) or "x"
         count = 1
         while taken & {state + suffix for suffix in _SUFFIXES}:
             count += 1
@@ -108,51 +74,88 @@ def _state_names(columns: Iterable[str], time: str) -> list[str]:
     return states
 
 
-def _time(log: Log) -> list[str]:
+def _time(logs: Sequence[Log], stated: str | None) -> list[str]:
+    log = logs[0]
     if log.t is None:
         return _comment("The log has no time column, so the unit of time is one row.")
     step = np.median(np.diff(np.unique(log.seconds)))
     if log.time is None:
         return _comment(f"The log has no time column; its rows are {step:.4g} s apart.")
-    lines, raw = [f"time = {_string(log.time)}"], log[log.time]
-    if raw.dtype.kind in "fi":
-        scale = log.seconds[-1] / (raw[-1] - raw[0])
-        is_scale = lambda unit: 0.9 < scale / units.factor(unit, "s") < 1.1  # noqa: E731
-        unit = next(filter(is_scale, get_args(TimeUnit)), "s")
-        if unit != "s":
-            lines.append(
-                f'time_unit = "{unit}"  # what that column counts; the model is in seconds'
-            )
-        elif log.t.dtype.kind != "M" and not clocks.unit_in_name(log.time):
-            return [f"{lines[0]}  # the usual step is {step:.4g}, in this column's own unit"]
-    lines[0] += f"  # the usual step is {step:.4g} s"
-    return lines
+    found = {_unit(log) for log in logs}
+    unit = _unit(log) if len(found) == 1 else None
+    unit = unit or next((u for u in get_args(TimeUnit) if stated and _are_alike(u, stated)), None)
+    counts = [f'time_unit = "{unit}"  # what that column counts; the model is in seconds']
+    counts *= unit is not None and (unit != "s" or stated is not None)
+    if len({log.time for log in logs}) > 1:
+        return counts
+    is_bare = unit == "s" and log.t.dtype.kind != "M" and not clocks.unit_in_name(log.time)
+    own = ", in this column's own unit" if is_bare and not stated else " s"
+    return [f"time = {_string(log.time)}  # the usual step is {step:.4g}{own}", *counts]
 
 
-def _block(state: str, column: str, guess: Guess) -> list[str]:
+def _are_alike(unit: str, other: str) -> bool:
+    return units.seconds_in(unit) == units.seconds_in(other)
+
+
+def _unit(log: Log) -> str | None:
+    """What the time column counts, if it is a plain count."""
+    if log.time is None or not log.holds_numbers(log.time):
+        return None
+    elapsed = np.asarray(log[log.time] - log[log.time][0], float)
+    slack = 1e-4 * log.seconds[-1]
+    scales = {unit: units.factor(unit, "s") for unit in get_args(TimeUnit)}
+    return next(
+        (u for u in scales if np.abs(elapsed * scales[u] - log.seconds).max() <= slack), None
+    )
+
+
+def _block(state: str, channel: Signal) -> list[str]:
+    guess = channel.guess
     motion, driven = _MOTIONS[guess.kind]
     doubts = "" if guess.converged else " The tuning did not converge."
     if guess.failed_tests:
         doubts += f" Tests that it fails: {', '.join(guess.failed_tests).replace('_', '-')}."
     return [
-        *_comment(f"{names.quoted(column)} as {motion}.{doubts}"),
+        *_comment(f"{names.quoted(channel.column)} as {motion}.{doubts}"),
         f"[blocks.{_key(state)}]",
         f'kind = "{guess.kind}"',
         f"q = {_number(guess.q)}  # spectral density of {driven}; less gives a smoother estimate",
     ]
 
 
-def _sensor(state: str, column: str, guess: Guess) -> list[str]:
-    unit = units.split_unit(column)[1]
+def _sensor(state: str, channel: Signal) -> list[str]:
+    unit, guess = units.split_unit(channel.column)[1], channel.guess
     noise = "the standard deviation of a reading" + (f", in {_inert(unit)}" if unit else "")
     if guess.sigma_is_floor:
         noise = "a floor: the log cannot tell this noise from motion"
+    limit = f"max_innovation = {_number(guess.limit)}  # a reading further off than this is wild"
     return [
         f"[sensors.{_key(state)}]",
-        f"columns = [{_string(column)}]",
+        f"columns = [{_string(channel.column)}]",
         f"measures = [{_string(state)}]",
         f"sigma = {_number(guess.sigma)}  # {noise}",
+        *[limit] * bool(np.isfinite(guess.limit)),
     ]
+
+
+def _source(part: Part, logs: Sequence[Log]) -> list[str]:
+    keys = {
+        "log": stem(part.log.name) if len({log.name for log in logs}) > 1 else None,
+        "topic": part.topic,
+        "time": part.log.time if len({log.time for log in logs}) > 1 else None,
+    }
+    return [f"{key} = {_string(value)}" for key, value in keys.items() if value]
+
+
+def _rules(channel: Signal) -> list[str]:
+    missing, held, wraps = channel.rules
+    lines = [f"missing = {missing!r}  # what the log holds when there is no fix"] * (missing == 0)
+    if held is not None:
+        same = "for this long" if held else "at the same time"
+        lines.append(f"held = {_number(held)}  # the same value {same} is the same reading")
+    if wraps:
+        lines.append(f"wraps = {list(wraps)}  # an angle, whose two ends meet")
+    return lines
 
 
 def _number(value: float) -> str:

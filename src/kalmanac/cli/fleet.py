@@ -7,7 +7,7 @@ import os
 import signal
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -291,4 +291,12 @@ def _cluster(address: str) -> Iterator[Executor]:
     with client:
         if not client.nthreads():
             say(f"Waiting for a worker to join {address}.")
-        yield client.get_executor(pure=False)
+        try:
+            yield client.get_executor(pure=False)
+        except (CancelledError, OSError, RuntimeError) as error:
+            if not isinstance(error, CancelledError) and client.status == "running":
+                raise
+            raise KalmanacError(
+                f"The Dask scheduler at {address} was lost before the work was done. Start it "
+                "again, or use --jobs in place of --scheduler."
+            ) from None

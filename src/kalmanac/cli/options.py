@@ -49,6 +49,11 @@ _READING: dict[str, tuple[Any, str | None, str]] = {
     "encoding": (str | None, "NAME", "The text encoding, such as cp1252."),
     "header": (int | None, "LINE", "The line that names the columns; 0 if there is none."),
     "sheet": (str | None, "NAME", "The sheet of a workbook."),
+    "topic": (
+        list[str] | None,
+        "NAME",
+        "A topic of a ULog or a bag, the tag of some rows, or `COLUMN=VALUE`.",
+    ),
     "missing": (list[str] | None, "TEXT", "Another spelling of a missing value, such as -999."),
     "skip_bad_rows": (bool, None, "Drop rows that cannot be read, with a warning."),
 }

@@ -18,8 +18,10 @@ from kalmanac.estimation.batch.estimate import Estimate, columns
 from kalmanac.estimation.batch.stream import Stream
 from kalmanac.files.feeding.arguments import Arguments, argument_pieces
 from kalmanac.files.feeding.feeds import log_paths
+from kalmanac.files.logs.cleaning import wrapped
 from kalmanac.files.logs.parsing.log_file import OutOfOrderError
 from kalmanac.files.logs.parsing.options import ReadOptions
+from kalmanac.files.models.bindings import read_states
 from kalmanac.files.models.model_file import ModelFile
 from kalmanac.files.output import is_drafted
 from kalmanac.files.tables import write_chunks
@@ -86,19 +88,21 @@ def tables(model_file: ModelFile, run: Run, advance: Progress) -> Iterator[pl.Da
         if first.is_last:
             est = _estimate(first, run, keep, share(advance, 1, 3))
             rejected.update(_rejections(est, screened))
-            yield from _slices(_table(est, first), share(advance, 2, 3))
+            yield from _slices(_table(est, first, model_file), share(advance, 2, 3))
         else:
             stream = Stream(first.model, keep=keep, **run.filtering)
             for piece in itertools.chain([first], source):
                 est = stream.feed(piece.z, t=piece.t, u=piece.u, times=piece.times)
                 rejected.update(_rejections(est, screened))
-                yield _table(est, piece)
+                yield _table(est, piece, model_file)
     for name, count in (+rejected).items():
         warn(f'The gate of "{name}" rejected {count:,} of its readings.')
     if run.report:
-        from kalmanac.report.writing import write_report
+        from kalmanac.report.labels import labels_of
+        from kalmanac.report.writing import write_page
 
-        write_report(est, run.report, title=", ".join(Path(p).name for p in log_paths(run.logs)))
+        title = ", ".join(Path(path).name for path in log_paths(run.logs))
+        write_page(est, run.report, title, labels_of(first))
 
 
 def _can_stream(model: Model) -> bool:
@@ -123,8 +127,12 @@ def _rejections(est: Estimate, screened: list[str]) -> dict[str, int]:
     return {name: int(est.sensors[name].rejected.sum()) for name in screened if name in est.sensors}
 
 
-def _table(est: Estimate, piece: Arguments) -> pl.DataFrame:
-    return pl.DataFrame({**columns(est, piece.time), piece.time: piece.shown(est.t)})
+def _table(est: Estimate, piece: Arguments, model_file: ModelFile) -> pl.DataFrame:
+    table = {**columns(est, piece.time), piece.time: piece.shown(est.t)}
+    for name, bound in model_file.bindings.sensors.items():
+        for state in filter(None, read_states(est.model, name) if bound.wraps else ()):
+            table[state] = wrapped(table[state], bound.wraps or (0, 0))
+    return pl.DataFrame(table)
 
 
 def _slices(table: pl.DataFrame, advance: Progress) -> Iterator[pl.DataFrame]:

@@ -6,7 +6,7 @@ of each kind takes the k-th colour, so that the first line and the first band ma
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ class _Series:
 
     @property
     def arrays(self) -> dict[str, Values]:
-        names = [field.name for field in fields(self) if not field.kw_only]
+        names = [own.name for own in fields(self) if not own.kw_only]
         return {name: getattr(self, name) for name in names if name != "label"}
 
     def __repr__(self) -> str:
@@ -53,13 +53,17 @@ class _Series:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Line(_Series):
-    """Points joined in order. `x` need not rise, so a track is a line too."""
+    """Points joined in order. `x` need not rise, so a track is a line too.
+
+    `hover` has further values for each point, by name, which the page shows under the pointer.
+    """
 
     x: Values
     y: Values
     label: str = ""
     _: KW_ONLY
     dashed: bool = False
+    hover: Mapping[str, Values] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,13 +80,18 @@ class Band(_Series):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Marks(_Series):
-    """Separate points: dots, or crosses for those that must stand out."""
+    """Separate points: dots, or crosses for those that must stand out.
+
+    Unless they are `fitted`, they do not widen the view; the page draws them at its edge.
+    """
 
     x: Values
     y: Values
     label: str = ""
     _: KW_ONLY
     cross: bool = False
+    fitted: bool = True
+    hover: Mapping[str, Values] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,6 +150,7 @@ class Panel:
 
     Panels with the same `link` (such as "time") share their x axis and zoom together.
     `equal_aspect` gives both axes one scale, as a map has. `y_range` overrides the fitted view.
+    Where y is an angle of this `period`, lines and bands break at each wrap.
     """
 
     title: str
@@ -153,6 +163,7 @@ class Panel:
     equal_aspect: bool = False
     link: str | None = None
     y_range: tuple[float, float] | None = None
+    period: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "layers", tuple(self.layers))

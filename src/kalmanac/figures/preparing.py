@@ -19,12 +19,14 @@ Range = tuple[float, float]
 _MARGIN = 0.06
 _VAGUE = 3
 _MOST_ELLIPSES = 200
+_ALL = 2**62
 _MOST_MARKS = 5000  # a browser draws each one separately, and slows down beyond this
 
 
-def prepare(panel: Panel, points: int) -> Panel:
-    """The same picture in plain layers of at most about `points` points each."""
-    layers = list(_plain(panel.layers))
+def prepare(panel: Panel, points: int | None) -> Panel:
+    """The same picture in plain layers, of at most about `points` points each if that is given."""
+    layers = [_broken(layer, panel.period) for layer in _plain(panel.layers)]
+    points = points or _ALL
     view = panel.y_range or _fitted_view(layers if panel.y_log else _settled(layers), panel.y_log)
     drawn = [part for layer in layers for part in _drawable(layer, panel, view, points)]
     return replace(panel, layers=drawn, y_range=panel.y_range if panel.equal_aspect else view)
@@ -43,6 +45,17 @@ def _plain(layers: Iterable[Layer]) -> Iterator[Plain]:
             layer = replace(layer, color=seen[type(layer)])
             seen[type(layer)] += 1
         yield _outlines(layer) if isinstance(layer, Ellipses) else layer
+
+
+@np.errstate(invalid="ignore")
+def _broken(layer: Plain, period: float | None) -> Plain:
+    """With a gap at each wrap, where a line would cross the whole panel."""
+    if period is None or not isinstance(layer, Line | Band):
+        return layer
+    y = layer.y if isinstance(layer, Line) else layer.low / 2 + layer.high / 2
+    wraps = np.flatnonzero(np.abs(np.diff(y)) > period / 2) + 1
+    arrays = {name: np.insert(v, wraps, np.nan) for name, v in layer.arrays.items() if name != "x"}
+    return replace(layer, x=np.insert(layer.x, wraps, layer.x[wraps]), **arrays)
 
 
 def _outlines(ellipses: Ellipses) -> Line:
@@ -81,6 +94,8 @@ def _settled(layers: list[Plain]) -> list[Plain]:
         row = np.searchsorted(position(band.x[: len(vague) - 1]), position(layer.x))
         if isinstance(layer, Band):
             return replace(layer, low=np.where(vague[row], np.nan, layer.low))
+        if isinstance(layer, Marks) and layer.cross:
+            return layer
         excused = vague[row] & ~(np.abs(layer.y - middle[row]) > width[row])
         return replace(layer, y=np.where(excused, np.nan, layer.y))
 
@@ -106,6 +121,8 @@ def _heights(layer: Plain, log: bool) -> Floats:
         return position(np.array([] if layer.y is None else [layer.y], float), log)
     if isinstance(layer, Bars):
         return position(np.append(layer.y, 0.0), log)
+    if isinstance(layer, Marks) and not layer.fitted:
+        return np.empty(0)
     if not isinstance(layer, Band):
         return position(layer.y, log)
     low, high = position(layer.low, log), position(layer.high, log)
@@ -139,13 +156,14 @@ def _drawable(layer: Plain, panel: Panel, view: Range, points: int) -> Iterator[
 def _points(layer: Line | Marks, panel: Panel, view: Range, points: int) -> Iterator[Plain]:
     x, y = position(layer.x, panel.x_log), position(layer.y, panel.y_log)
     placed = np.isfinite(x) & np.isfinite(y)
-    marks = min(points, _MOST_MARKS)
+    marks = points if points == _ALL else min(points, _MOST_MARKS)
     if isinstance(layer, Line):
         rows = line_rows(np.where(np.isfinite(x), x, np.nan), np.where(placed, y, np.nan), points)
     else:
         rows = mark_rows(x, y, marks)
     kept_x, kept_y = layer.x[rows], np.where(placed[rows], layer.y[rows], np.nan)
-    yield replace(layer, x=kept_x, y=kept_y)
+    hover = {name: np.asarray(values)[rows] for name, values in layer.hover.items()}
+    yield replace(layer, x=kept_x, y=kept_y, hover=hover)
     if isinstance(layer, Line):
         # A point with a gap on both sides has no line to show it.
         shown = np.pad(placed[rows], 1)

@@ -1,5 +1,6 @@
-"""Fewer points that draw the same picture: every column of the plot keeps its extremes."""
+"""Fewer points that draw the same picture: lines keep their extremes, and dots their density."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
-_GRID = 2**16
+_NEAR = 100  # rows to either side
+_EXTREMES = 3
 
 
 def position(values: NDArray[Any], log: bool = False) -> Floats:
@@ -51,19 +53,47 @@ def envelope(x: Floats, low: Floats, high: Floats, points: int) -> tuple[Rows, F
 
 
 def mark_rows(x: Floats, y: Floats, points: int) -> Rows:
-    """About `points` rows of a scatter: one from each occupied cell of a grid, so loners stay."""
+    """About `points` rows of a scatter: a fair sample, and those that lie far from the rest."""
     rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     if len(rows) <= points:
         return rows
-    extremes = rows[[pick(axis[rows]) for axis in (x, y) for pick in (np.argmin, np.argmax)]]
-    # Each cell's first row would lie at its left edge, and the picture would show the grid.
-    rows = np.random.default_rng(0).permutation(rows)
-    across, up = _cells(x[rows], _GRID), _cells(y[rows], _GRID)
-    kept, side = np.arange(len(rows)), int(np.sqrt(points))
-    while len(kept) > points:
-        cell = across[kept] * 6 * side // _GRID * side + up[kept] * side // _GRID
-        kept, side = kept[np.unique(cell, return_index=True)[1]], side * 3 // 4
-    return np.union1d(rows[kept], extremes)
+    ends = [pick(axis[rows]) for axis in (x, y) for pick in (np.argmin, np.argmax)]
+    apart = loners(y[rows], points // 8)
+    return rows[np.unique(np.concatenate([fair_rows(len(rows), points - len(apart)), apart, ends]))]
+
+
+def fair_rows(count: int, points: int) -> Rows:
+    """One row at random from each of `points` equal stretches. Even steps could hide a tone."""
+    places = np.arange(points) + np.random.default_rng(0).random(points)
+    return np.unique((places * (count / points)).astype(np.intp))
+
+
+def loners(y: Floats, most: int) -> Rows:
+    """The rows, the farthest first, that lie twice as far out as nearly all the others."""
+    halves = y / 2
+    if not np.isfinite(halves).any():
+        return np.empty(0, np.intp)
+    low, high = np.quantile(halves[np.isfinite(halves)], [0.005, 0.995])
+    away = np.abs(halves / 2 - (low / 4 + high / 4))
+    rows = np.flatnonzero(away > high / 2 - low / 2)
+    return rows[np.argsort(-away[rows])[:most]]
+
+
+def extreme_rows(y: Floats) -> Rows:
+    """The highest and the lowest row, and the few farthest loners."""
+    if not np.isfinite(y).any():
+        return np.empty(0, np.intp)
+    return np.append([np.nanargmax(y), np.nanargmin(y)], loners(y, _EXTREMES))
+
+
+def rows_near(x: Floats, places: Sequence[float], most: int) -> Rows:
+    """Every row around each place, for as many of the first places as `most` rows allow."""
+    if not len(places) or not _rises(x):
+        return np.empty(0, np.intp)
+    middles = np.array(list(dict.fromkeys(np.searchsorted(x, places).tolist())))
+    reach = min(_NEAR, most // 4)
+    rows = np.add.outer(middles[: most // (2 * reach + 1)], np.arange(-reach, reach + 1))
+    return np.unique(np.clip(rows, 0, len(x) - 1))
 
 
 def _rises(x: Floats) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from kalmanac.report.page import Block, Note, Page, PageTable, Section, Verdict
+from kalmanac.report.page import Answer, Block, Note, Page, PageTable, Section, Verdict
 from kalmanac.report.review import Review, Topic, verdict
 
 
@@ -24,7 +24,11 @@ def design_page(review: Review, topics: Sequence[Topic], name: str, truth: str |
 
 
 def _blocks(topic: Topic) -> list[Block]:
-    blocks: list[Block] = [*topic.text, *(Note("Take care", text) for text in topic.cautions)]
+    blocks: list[Block] = [
+        *[Answer(topic.answer)] * bool(topic.answer),
+        *topic.text,
+        *(Note("Take care", text) for text in topic.cautions),
+    ]
     if topic.table:
         header, *rows = topic.table
         blocks.append(PageTable([str(cell) for cell in header], rows))

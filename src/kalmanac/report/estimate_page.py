@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from kalmanac.diagnostics.innovations import panels as pictures
 from kalmanac.diagnostics.innovations.battery import (
@@ -18,12 +19,15 @@ from kalmanac.diagnostics.innovations.whitened import whiten
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.estimation.batch.panels import component_names, innovation_panels, state_panels
 from kalmanac.figures import Marks, Panel
-from kalmanac.report.page import Badge, Block, Note, Page, PageTable, Section, Verdict
+from kalmanac.report.labels import clock_text
+from kalmanac.report.page import Badge, Block, Evidence, Note, Page, PageTable, Section, Verdict
 
 Channels = Mapping[tuple[str, int], tuple[str, pictures.Runs]]
 
 # A browser needs about a tenth of a second for each plot.
 _MOST_PANELS = 40
+_MOST_LISTED = 100
+_CHANCE = 0.01  # that a healthy log has a reading which is called wild
 _SYMPTOMS = {
     "mean": "the innovations are off centre",
     "whiteness": "the innovations are correlated in time",
@@ -42,7 +46,9 @@ def estimate_page(est: Estimate, title: str) -> Page:
         untested = Verdict("warning", "Not tested", why)
         return Page(title, [states_section(est)], subtitle=how_it_ran(est), verdict=untested)
     tests = innovation_tests(est)
-    notes = [_symptoms(sensor, tests) for sensor in dict.fromkeys(t.sensor for t in tests.failed)]
+    notes = [
+        _symptoms(sensor, tests, est) for sensor in dict.fromkeys(t.sensor for t in tests.failed)
+    ]
     return Page(
         title,
         [
@@ -71,12 +77,26 @@ def verdict(tests: InnovationTests) -> Verdict:
     return Verdict("warning" if caveats(tests) else "good", "The model fits this log", detail)
 
 
-def _symptoms(sensor: str, tests: InnovationTests) -> Note:
+def _symptoms(sensor: str, tests: InnovationTests, est: Estimate) -> Note:
     """A card for one sensor. A wrong size comes first: it is what makes the bands untrue."""
     failed = [test for test in tests.failed if test.sensor == sensor]
     failed.sort(key=lambda test: test.name != "chi_squared")
     lines = [f"{_name(test).capitalize()} test: {test.detail}{_where(test)}." for test in failed]
-    return Note(f"{sensor}: {_symptom(failed[0])}", "\n".join(lines), level="bad")
+    leads = list({lead.text: lead for lead in (_evidence(t, est) for t in failed)}.values())
+    return Note(f"{sensor}: {_symptom(failed[0])}", "\n".join(lines), level="bad", evidence=leads)
+
+
+def _evidence(test: Test, est: Estimate) -> Evidence:
+    """The plot on which a failed test can be seen."""
+    seen = est.sensors[test.sensor]
+    j = test.component or 0
+    title = component_names(est.model, test.sensor, seen.z.shape[1])[j]
+    if kind := {"whiteness": "Autocorrelation", "spectrum": "Spectrum"}.get(test.name):
+        return Evidence(f"See the {kind.lower()}", f"{kind} of {title}")
+    if test.name == "largest":
+        worst = seen.t[np.abs(_scores(seen)[:, j]).argmax()]
+        return Evidence("See the wildest reading", f"Innovation of {title}", worst)
+    return Evidence("See the innovations", f"Innovation of {title}")
 
 
 def _symptom(test: Test) -> str:
@@ -153,6 +173,8 @@ def states_section(est: Estimate) -> Section:
     panels = state_panels(est)
     if est.x.ndim == 2:
         panels = [replace(p, layers=[*_readings_of(est, p.title), *p.layers]) for p in panels]
+    angles = [est.model.states[i] for i in est.model._space.angles]
+    panels = [replace(p, period=2 * np.pi) if p.title in angles else p for p in panels]
     return Section("Estimates", at_most(panels))
 
 
@@ -164,26 +186,81 @@ def _readings_of(est: Estimate, state: str) -> list[Marks]:
         sensor = est.model.sensors[name]
         if sensor.H is not None and sensor.H.ndim == 2 and sensor.D is None:
             for j in np.flatnonzero((alone == sensor.H).all(axis=1)):
-                kept = ~seen.rejected  # A blunder would flatten the plot; it shows further down.
+                kept = ~seen.rejected
                 marks.append(Marks(seen.t[kept], seen.z[kept, j], name, color="muted"))
+                marks += _crosses(seen.t, seen.z[:, j], seen.rejected, "rejected", fitted=False)
+                marks += _crosses(seen.t, seen.z[:, j], _is_wild(seen)[:, j], "wild")
     return marks
+
+
+def _scores(seen: Any) -> Any:
+    """Innovations in their own sigmas, (T, m); 0 where there is none."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(seen.innovation / np.sqrt(np.diagonal(seen.S, axis1=1, axis2=2)))
+
+
+def _is_wild(seen: Any) -> Any:
+    """Readings that were used, though they lie further out than chance or a wrong scale allows."""
+    scores = np.abs(_scores(seen))
+    limit = -special.ndtri(_CHANCE / 2 / max(scores.size, 100))
+    usual = [np.median(own[own > 0]) / 0.6745 if own.any() else 1.0 for own in scores.T]
+    return (scores > limit * np.maximum(usual, 1)) & ~seen.rejected[:, None]
+
+
+def _crosses(t: Any, y: Any, rows: Any, label: str, *, fitted: bool = True) -> list[Marks]:
+    """A blunder that was rejected would flatten the plot, so it is not `fitted`."""
+    color = "alert" if label == "rejected" else 3
+    marks = Marks(
+        t[rows], y[rows], f"{label} ({rows.sum():,})", color=color, cross=True, fitted=fitted
+    )
+    return [marks] if rows.any() else []
+
+
+def _marked_innovations(est: Estimate) -> tuple[list[Panel], list[Block]]:
+    """The innovations with the wild ones crossed, and a list of those and the rejected."""
+    panels, found, total = {p.title: p for p in innovation_panels(est)}, [], 0
+    for name, seen in est.sensors.items():
+        wild, scores = _is_wild(seen), _scores(seen)
+        titles = component_names(est.model, name, wild.shape[1])
+        for j, title in enumerate(f"Innovation of {title}" for title in titles):
+            if title in panels:
+                crosses = _crosses(seen.t, seen.innovation[:, j], wild[:, j], "wild")
+                panels[title] = replace(panels[title], layers=[*panels[title].layers, *crosses])
+        rows = np.flatnonzero(wild.any(axis=1) | seen.rejected)
+        total += len(rows)
+        for k in rows[np.argsort(-np.abs(scores[rows]).max(axis=1))[:_MOST_LISTED]]:
+            j = np.abs(scores[k]).argmax()
+            fate = (
+                Badge("rejected", "bad") if seen.rejected[k] else Badge("wild, but used", "warning")
+            )
+            when = Evidence(clock_text(seen.t[k]), f"Innovation of {titles[j]}", seen.t[k])
+            found.append((when, titles[j], seen.z[k, j], round(scores[k, j], 1), fate))
+    listed = sorted(found, key=lambda row: -abs(row[3]))[:_MOST_LISTED]
+    listed.sort(key=lambda row: row[0].time)
+    caption = f"Wild and rejected readings: {total:,}" + f", of which the {len(listed)} largest" * (
+        total > len(listed)
+    )
+    table = PageTable(
+        ["time", "sensor", "reading", "off by (σ)", "fate"], listed, caption, folded=total > 10
+    )
+    return list(panels.values()), [table] if total else []
 
 
 def innovation_sections(est: Estimate, runs: Channels) -> list[Section]:
     """The innovations against time, and the autocorrelation and spectrum of each run."""
     about_time = (
         "Each reading less its prediction. With a right model they scatter evenly about zero, "
-        "and about 3 in 1,000 leave the band."
+        "and about 3 in 1,000 leave the band. A wild one lies too far out for chance."
     )
     about_memory = (
         "With a right model, one innovation says nothing of the next. Positive autocorrelation "
         "means a sluggish filter, and negative one that chases noise. A peak above the dashed "
         "line is a periodic signal or, at the far left, a drift."
     )
-    in_time = innovation_panels(est)
+    in_time, listed = _marked_innovations(est)
     pairs = [memory_panels(*found) for found in runs.values()]
     return [
-        Section("Innovations", [about_time, *at_most(in_time)] if in_time else []),
+        Section("Innovations", [about_time, *listed, *at_most(in_time)] if in_time else []),
         Section("Autocorrelation and spectrum", [about_memory, *at_most(pairs)] if pairs else []),
     ]
 

@@ -1,5 +1,6 @@
 """A page as plain data, and its HTML. All text is shown as it is given, never as markup."""
 
+import functools
 import numbers
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -14,7 +15,9 @@ from plotly.offline import get_plotlyjs
 from kalmanac import __version__
 from kalmanac.figures import Panel
 from kalmanac.files.output import write_text
-from kalmanac.report.plots import encode
+from kalmanac.report.labels import Labels
+from kalmanac.report.packing import text_of
+from kalmanac.report.plots import encode, place_of
 
 Level = Literal["good", "warning", "bad"]
 
@@ -29,6 +32,16 @@ class Verdict:
 
 
 @dataclass(frozen=True)
+class Evidence:
+    """Words that lead to the plot whose title is, or holds, `panel`, zoomed to a time or a span."""
+
+    text: str
+    panel: str
+    time: Any = None
+    until: Any = None
+
+
+@dataclass(frozen=True)
 class Note:
     """A card for one finding, with what to do about it."""
 
@@ -37,6 +50,14 @@ class Note:
     advice: str = ""
     level: Level = "warning"
     tag: str = ""
+    evidence: Sequence[Evidence] = ()
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The sentence that a section comes to, which stands at its head."""
+
+    text: str
 
 
 @dataclass(frozen=True)
@@ -49,7 +70,7 @@ class Badge:
 
 @dataclass(frozen=True)
 class PageTable:
-    """Rows of text, numbers, badges and None (an empty cell). A folded table opens on a click."""
+    """Rows of text, numbers, badges, evidence and None. A folded table opens on a click."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
@@ -65,7 +86,7 @@ class PageTable:
         ]
 
 
-Block = str | Note | PageTable | Panel | Sequence[Panel]
+Block = str | Answer | Note | PageTable | Panel | Sequence[Panel]
 
 
 @dataclass(frozen=True)
@@ -86,20 +107,21 @@ class Page:
     subtitle: str = ""
     verdict: Verdict | None = None
     facts: Mapping[str, Any] = field(default_factory=dict)
+    labels: Labels = field(default_factory=Labels)
 
     def html(self) -> str:
         """The whole page, with its scripts and data inside."""
         panels = list(dict.fromkeys(self._panels()))
-        plots, thinned = encode(panels)
+        moments = [t for e in self._evidence() for t in (e.time, e.until) if t is not None]
+        plots = encode([self.labels.on(panel) for panel in panels], moments)
         return _template().render(
             page=self,
             sections=[section for section in self.sections if section.blocks],
             place={panel: k for k, panel in enumerate(panels)},
             plots=plots,
-            thinned=thinned,
-            plotly=get_plotlyjs(),
+            plotly=_packed_plotly() if panels else "",
             style=_asset("page.css"),
-            script=_asset("page.js"),
+            script="\n".join(_asset(f"{name}.js") for name in ("unpack", "series", "page")),
             version=__version__,
         )
 
@@ -108,12 +130,21 @@ class Page:
         write_text(path, self.html(), inputs=inputs)
         return Path(path)
 
+    def _evidence(self) -> Iterator[Evidence]:
+        for block in (block for section in self.sections for block in section.blocks):
+            if isinstance(block, Note):
+                yield from block.evidence
+            elif isinstance(block, PageTable):
+                yield from (
+                    cell for row in block.rows for cell in row if isinstance(cell, Evidence)
+                )
+
     def _panels(self) -> Iterator[Panel]:
         for section in self.sections:
             for block in section.blocks:
                 if isinstance(block, Panel):
                     yield block
-                elif not isinstance(block, str | Note | PageTable):
+                elif not isinstance(block, str | Answer | Note | PageTable):
                     yield from block
 
 
@@ -126,6 +157,12 @@ def cell_text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+@functools.cache
+def _packed_plotly() -> str:
+    """Packed, Plotly leaves 3 MB more of the page for rows."""
+    return text_of(get_plotlyjs().encode())
+
+
 def _asset(name: str) -> str:
     return (resources.files(__package__) / "assets" / name).read_text(encoding="utf-8")
 
@@ -135,5 +172,6 @@ def _template() -> jinja2.Template:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["cell"] = cell_text
+    environment.filters["place"] = place_of
     environment.tests["a"] = lambda value, kind: type(value).__name__ == kind
     return environment.from_string(_asset("page.html"))

@@ -14,6 +14,7 @@ from kalmanac.files.output import check_output
 from kalmanac.report.allan_page import allan_page
 from kalmanac.report.diagnosis_page import diagnosis_page
 from kalmanac.report.estimate_page import estimate_page
+from kalmanac.report.labels import Labels
 from kalmanac.report.page import Page
 
 
@@ -38,8 +39,17 @@ def write_report(
         raise InputError(f"path must name a file, but is a {type(path).__name__}. It comes second.")
     inputs = [inputs] if isinstance(inputs, str | PathLike) else list(inputs)
     check_output(path, inputs)
+    return write_page(result, path, title, None, inputs)
+
+
+def write_page(
+    result: Any, path: Any, title: str | None, labels: Labels | None, inputs: Iterable[Any] = ()
+) -> Path:
+    """As `write_report`, with what the logs tell of units and times."""
     page = _page(result)
-    return replace(page, title=title or page.title).write(path, inputs)
+    return replace(page, title=title or page.title, labels=labels or page.labels).write(
+        path, inputs
+    )
 
 
 def _page(result: Any) -> Page:

@@ -26,7 +26,7 @@ GPX = """<?xml version="1.0" encoding="UTF-8"?>
 <trkpt lat="47.5" lon="-8.25"><ele>400.5</ele><time>2024-05-17T09:30:00.5Z</time>
 <geoidheight>48</geoidheight><hdop>2</hdop></trkpt>
 </trkseg><trkseg>
-<trkpt lat="47.5" lon="-8.25"><ele>448.5</ele><time>2024-05-17T11:30:01.5+02:00</time></trkpt>
+<trkpt lat="47.5" lon="-8.25"><ele>400.5</ele><time>2024-05-17T11:30:01.5+02:00</time></trkpt>
 </trkseg></trk></gpx>
 """
 TIMES = np.array(["2024-05-17T09:30:00.5", "2024-05-17T09:30:01.5"], "datetime64[us]")
@@ -134,7 +134,7 @@ def test_points_without_a_time_are_left_out_with_a_warning(read):
         (GPX.replace("trkpt", "wpt"), "no track points"),
         (GPX.replace("time>", "cmt>"), "no track point with a <time>"),
         (GPX.replace("<gpx", '<!DOCTYPE gpx [<!ENTITY a "b">]><gpx'), "entities"),
-        (gzip.compress(NMEA.encode())[:-20], "Cannot read"),
+        (gzip.compress(NMEA.encode())[:-20], "cut short"),
     ],
     ids=["csv", "empty", "no fix", "cut", "comma", "waypoints", "no times", "entity", "cut gzip"],
 )

@@ -1,5 +1,6 @@
 """`kalmanac allan`: the noise of a sensor at rest, as building blocks."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -64,4 +65,5 @@ def command(
     if report:
         from kalmanac.report.writing import write_report
 
-        write_report(result, report, title=f"Allan deviation of {table.name}")
+        named = replace(result, names=tuple(table.find(name) or name for name in columns))
+        write_report(named, report, title=f"Allan deviation of {Path(table.name).name}")

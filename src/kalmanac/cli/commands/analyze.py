@@ -132,6 +132,7 @@ def _text(topic: "Topic") -> str:
     from kalmanac.boundary.result import table
 
     lines = [
-        textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="  ") for line in topic.text
+        textwrap.fill(line, 100, initial_indent="  ", subsequent_indent="  ")
+        for line in filter(None, [topic.answer, *topic.text])
     ]
     return "\n".join([topic.title, *lines, *([table(topic.table)] if topic.table else [])])

@@ -141,11 +141,12 @@ def _write(file: "ModelFile", run: "Run", a: "Arguments", diagnosis: "Diagnosis"
         repaired = diagnosis.model.replace(period=None) if a.numbered else diagnosis.model
         write_text(run.output, updated_toml(file, repaired))
     if run.report:
-        from kalmanac.report.writing import write_report
+        from kalmanac.report.labels import labels_of
+        from kalmanac.report.writing import write_page
 
         inputs = [str(file.path), *log_paths(run.logs)]
         title = ", ".join(Path(path).name for path in inputs)
-        write_report(diagnosis, run.report, title=title, inputs=inputs)
+        write_page(diagnosis, run.report, title, labels_of(a), inputs)
 
 
 def _summary(file: "ModelFile", run: "Run", _: Progress) -> "LogSummary":

@@ -1,10 +1,19 @@
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from kalmanac.cli.commands.attitude import Columns, Unit
+from kalmanac.cli.navigation import (
+    Axes,
+    Columns,
+    CourseUnit,
+    Every,
+    Position,
+    SpeedUnit,
+    TrackOutput,
+    Unit,
+    check_track_outputs,
+)
 from kalmanac.cli.options import Reading, Report, reads_logs
 
 _DAY = 86_400.0
@@ -15,20 +24,12 @@ def command(
     logs: Annotated[
         list[str],
         typer.Argument(
-            metavar="[IMU] GNSS",
-            help="An IMU log on axes forward, right and down; then NMEA, GPX, or a table of fixes "
-            "or of pseudoranges. Pseudoranges need no IMU.",
+            metavar="LOG",
+            help="One log that holds an IMU and fixes, or one for each sensor (`gyro=FILE` says "
+            "whose it is). Fixes may be NMEA or GPX. Pseudoranges need no IMU.",
         ),
     ],
-    output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="FILE",
-            help="Write a .csv, .parquet, .gpx or .geojson file, not CSV on standard output.",
-        ),
-    ] = None,
+    output: TrackOutput = None,
     smooth: Annotated[bool, typer.Option("--smooth", help="Use later rows too.")] = False,
     vehicle: Annotated[
         str | None, typer.Option(metavar="car", help="Use stops, and the absence of sideslip.")
@@ -43,69 +44,87 @@ def command(
         float | None,
         typer.Option(metavar="SECONDS", help="Add this to the stamps of the IMU and the odometer."),
     ] = None,
-    every: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="Write one row in so many seconds.")
-    ] = None,
+    every: Every = None,
     report: Report = None,
     gyro: Columns = None,
     accel: Columns = None,
     gyro_unit: Unit = None,
     accel_unit: Unit = None,
+    axes: Axes = None,
+    position: Position = None,
+    speed_unit: SpeedUnit = None,
+    course_unit: CourseUnit = None,
     *,
     reading: Reading,
 ) -> None:
     """Estimate a track from an IMU and GNSS, with nothing to tune.
 
     Writes the time, latitude, longitude and height, the velocity north, east and down, roll,
-    pitch and yaw in radians, the standard deviation of each, and the IMU's biases.
+    pitch and yaw in radians, the standard deviation of each, and the IMU's biases. Units and
+    axes that nobody states are found from gravity and the motion, with a word.
 
     Example:
 
+        kalmanac ins flight.ulg -o track.csv --report track.html
         kalmanac ins imu.csv gnss.nmea --vehicle car --lever-arm 0,0,-1.2 -o track.gpx --every 1
         kalmanac ins imu.csv ranges.csv --smooth -o track.csv --report track.html
         kalmanac ins ranges.csv --odometry wheels.csv -o track.geojson
     """
     import kalmanac as ka
-    from kalmanac.boundary import checks
     from kalmanac.errors import InputError
     from kalmanac.files import tracks
-    from kalmanac.files.logs.imu_columns import imu_sensor
-    from kalmanac.files.logs.reader import read_log
-    from kalmanac.files.output import check_output
-    from kalmanac.files.tables import check_table_output, write_table
+    from kalmanac.files.feeding import rig
+    from kalmanac.files.feeding.feeds import log_paths
+    from kalmanac.files.logs import names
+    from kalmanac.files.logs.imu_columns import has_sensor
+    from kalmanac.files.tables import write_table
 
-    if len(logs) > 2:
-        raise InputError(f"Give an IMU log and a GNSS log, not {len(logs)} files.")
-    inputs = [*logs, *([odometry] if odometry else [])]
-    for_map = output is not None and output.suffix.lower() in tracks.TRACK_SUFFIXES
-    if output and not for_map and output.suffix.lower() in (".kml", ".kmz", ".json", ".nmea"):
-        raise InputError(f"{output}: a track is written as .gpx, .geojson, .csv or .parquet.")
-    (check_output if for_map else check_table_output)(output, inputs)
-    if report:
-        check_output(report, [*inputs, *([output] if output else [])])
-    if every is not None:
-        checks.number("--every", every, positive=True)
+    inputs = [*log_paths(logs), *([odometry] if odometry else [])]
+    for_map = check_track_outputs(output, report, every, inputs)
     arm = _vector(lever_arm or "0,0,0")
-
     stamped = {name: value for name, value in reading.items() if name != "rate"}
-    gnss, wheels = tracks.receiver_table(logs[-1], stamped), None
-    clock = gnss["t"] if isinstance(gnss, dict) else _stamps(gnss)
-    if odometry:
-        log = read_log(odometry, **stamped)
-        wheels = {"t": _on_clock(log, clock, shift), "speed": log.numbers("speed", "m/s")}
-        if "yaw_rate" in log:
-            wheels["yaw_rate"] = log.numbers("yaw_rate", "rad/s")
-    if len(logs) == 2:
-        log = read_log(logs[0], **reading)
-        imu = {"t": _on_clock(log, clock, shift)}
-        imu |= _columns("gyro", imu_sensor(log, "gyro", gyro, gyro_unit))
-        imu |= _columns("accel", imu_sensor(log, "accel", accel, accel_unit))
-        result = ka.nav.ins_gnss(
-            imu, gnss, lever_arm=arm, vehicle=vehicle, odometry=wheels, smooth=smooth
+    wanted = ["imu", "gnss", "odometry"]
+    found = rig.sources(
+        logs[:1], reading if len(logs) > 1 or "rate" in reading else stamped, wanted
+    )
+    found += rig.sources([log for log in logs[1:] if log != logs[0]], stamped, wanted)
+    ranges = [source for source in found if "pseudorange" in source.log]
+    others = [source for source in found if source not in ranges]
+    imu = None
+    if gyro or (others and (len(found) > 1 or has_sensor(found[0].log, "gyro"))):
+        stated = {"gyro": gyro, "accel": accel}, {"gyro": gyro_unit, "accel": accel_unit}
+        imu = rig.find_imu(others or found, *stated, reading)
+        # A log that holds everything has one clock.
+        others = [imu.source if s.log.name == imu.source.log.name else s for s in others]
+    gnss: Any = rig.find_fixes(others, position, speed_unit, course_unit)
+    if ranges and gnss is not None:
+        raise InputError("Give fixes or pseudoranges, not both.")
+    if not ranges and gnss is None:
+        raise InputError(
+            f"{found[-1].log.name} has neither fixes (lat_deg, lon_deg, height) nor ranges (sat, "
+            f"pseudorange, sat_x, sat_y, sat_z). It has {names.listed(found[-1].log.columns)}. "
+            "Name the fixes with --position LAT,LON; for an IMU alone, use kalmanac attitude."
         )
-    elif "pseudorange" not in gnss:
-        raise InputError(f"{logs[0]} holds fixes, which need an IMU: kalmanac ins IMU GNSS.")
-    elif vehicle or lever_arm or gyro or accel or gyro_unit or accel_unit:
+    gnss = ranges[0].log if ranges else gnss
+    clock, wheels = _stamps(gnss) if ranges else gnss["t"], None
+    odometers = [source for source in found if source.label == "odometry"]
+    for source in (rig.sources([odometry], stamped, ["odometry"]) if odometry else odometers)[:1]:
+        wheels = {"t": _on_clock(source.log, clock, shift)}
+        wheels |= rig.odometry_columns(source.log, speed_unit)
+    if imu:
+        is_named = bool(gyro or accel)
+        rows = _imu_table(
+            imu, _on_clock(imu.source.log, clock, shift), gnss, wheels, axes, is_named
+        )
+        result = ka.nav.ins_gnss(
+            rows, gnss, lever_arm=arm, vehicle=vehicle, odometry=wheels, smooth=smooth
+        )
+    elif not ranges:
+        raise InputError(
+            f"{logs[0]} holds fixes, which need an IMU: kalmanac ins IMU GNSS. To smooth them "
+            f"alone: kalmanac track {logs[0]}"
+        )
+    elif vehicle or lever_arm or accel or gyro_unit or accel_unit or axes:
         raise InputError("--vehicle, --lever-arm, --gyro and --accel need an IMU log.")
     else:
         result = ka.nav.gnss(gnss, odometry=wheels, smooth=smooth)
@@ -117,7 +136,29 @@ def command(
     if report:
         from kalmanac.report.track_page import track_page
 
-        track_page(result, Path(logs[-1]).name).write(report, inputs=inputs)
+        track_page(result, rig.file_names(logs[-1:])).write(report, inputs=inputs)
+
+
+def _imu_table(
+    imu: Any, stamps: Any, gnss: Any, wheels: Any, axes: str | None, is_named: bool
+) -> dict[str, Any]:
+    """SI units on axes forward, right and down. Who names the columns has put them in order."""
+    import numpy as np
+
+    from kalmanac.files.feeding import imu_units
+    from kalmanac.nav import mounting
+    from kalmanac.nav.ins.columns import seconds
+
+    t = seconds(stamps)
+    motion = imu_units.motion_of(gnss) if isinstance(gnss, dict) else None
+    gyro, accel = imu_units.in_si(imu, t, motion)
+    if axes is None and not is_named:
+        speed = (motion.t, np.abs(motion.velocity)) if motion else None
+        speed = (seconds(wheels["t"]), wheels["speed"]) if wheels else speed
+        axes = imu_units.axes_of(imu, t, gyro, accel, speed)
+    turn = mounting.to_frd(axes or "frd")
+    gyro, accel = (mounting.turned(rows, turn) for rows in (gyro, accel))
+    return {"t": stamps, **_columns("gyro", gyro), **_columns("accel", accel)}
 
 
 def _vector(text: str) -> tuple[float, float, float]:

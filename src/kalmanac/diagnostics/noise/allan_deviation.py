@@ -167,11 +167,30 @@ def allan(
     curves = np.array([_curve(column, sizes) for column in z.T])
     tau, (variance, freedom) = sizes * dt, curves.transpose(1, 2, 0)
     fits = [_fitted(name, tau, *curve) for name, curve in zip(names, curves, strict=True)]
-    terms, doubts = tuple(own for own, _ in fits), tuple(doubt for _, doubt in fits if doubt)
+    moving = [_motion(*each, dt, sizes) for each in zip(names, z.T, variance.T, strict=True)]
+    terms = tuple(own for own, _ in fits)
+    doubts = tuple(filter(None, (a or b for a, (_, b) in zip(moving, fits, strict=True))))
     for doubt in doubts:
         warn(doubt)
     tau, deviation, freedom = map(checks.frozen, (tau, np.sqrt(variance), freedom))
     return Allan(names, dt, tau, deviation, freedom, terms, doubts)
+
+
+def _motion(name: str, z: Array, variance: Array, dt: float, sizes: Any) -> str:
+    """A warning if a column is no sensor at rest: it comes in bursts, or is smoother than noise."""
+    z = z[~np.isnan(z)]
+    spreads = np.sort([np.std(part) for part in np.array_split(z, min(20, len(z) // 8))])
+    quiet = spreads[len(spreads) // 10]
+    slopes = np.diff(np.log(np.maximum(variance, 1e-300))) / np.diff(np.log(sizes))
+    # A random walk's variance rises with a slope of 1. A sensor's own filter smooths but briefly.
+    is_smooth = np.mean(slopes[:3]) > 1.2 and sizes[np.nanargmax(variance)] * dt > 0.05
+    if not (is_smooth or spreads[-1] > 8 * quiet > 0):
+        return ""
+    return (
+        f"{name!r} swings from {z.min():.3g} to {z.max():.3g}, smoothly or in bursts, so these "
+        "figures describe its motion, not its noise. Use a log of the sensor at rest, free of "
+        "vibration."
+    )
 
 
 def _on_a_grid(t: ArrayLike, z: Array) -> tuple[float, Array]:

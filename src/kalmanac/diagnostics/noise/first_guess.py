@@ -7,6 +7,7 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.innovations.battery import innovation_tests
+from kalmanac.diagnostics.noise.wild import wild_rows
 from kalmanac.diagnostics.tuning.fit import tune
 from kalmanac.errors import InputError, KalmanacError, held_warnings
 from kalmanac.estimation.batch import whole_log
@@ -22,6 +23,8 @@ CHAINS = ("random_walk", "constant_velocity", "constant_acceleration")
 _GAIN, _GAIN_A_READING = 3.0, 0.002
 # Noise below this share of the prediction error cannot be told from none.
 _LEAST_NOISE = 0.05
+# Leaps that are commoner than this are the signal.
+_MOST_WILD = 0.08
 
 
 class Guess(NamedTuple):
@@ -34,12 +37,21 @@ class Guess(NamedTuple):
     converged: bool
     score: float
     failed_tests: tuple[str, ...] = ()
+    error: float = np.nan
+    """The rms of its innovations."""
+    wild: int = 0
+    limit: float = np.inf
+    """An innovation that only the wild readings, of which there are `wild`, exceed."""
 
 
 def first_guess(t: Array, z: Array) -> Guess:
     """The simplest chain of integrators that no longer one clearly beats, tuned to the readings."""
     present = np.flatnonzero(~np.isnan(z))
-    rows = present[_stretches(len(present))]
+    wild = wild_rows(t[present], z[present, None])
+    if wild.any() and (wild.mean() > _MOST_WILD or not np.ptp(z[present[~wild]])):
+        wild[:] = False
+    everything = t[present], z[present]
+    rows = present[~wild][_stretches(int((~wild).sum()))]
     t, z = t[rows], z[rows]
     if len(np.unique(t)) < FEWEST_READINGS or np.ptp(z) == 0:
         raise InputError(f"it takes readings that vary, at {FEWEST_READINGS} times or more.")
@@ -50,8 +62,27 @@ def first_guess(t: Array, z: Array) -> Guess:
                 rival = _tuned(kind, t, z)
                 if rival.score > best.score + _GAIN + _GAIN_A_READING * len(z):
                     best = rival
-        tests = innovation_tests(whole_log.filter(_model(best.kind, best.q, best.sigma), z, t=t))
-    return best._replace(failed_tests=tuple(dict.fromkeys(test.name for test in tests.failed)))
+        model = _model(best.kind, best.q, best.sigma)
+        tests = innovation_tests(est := whole_log.filter(model, z, t=t))
+        y = est.innovation[np.isfinite(est.innovation)]
+        limit = _limit(best, *everything, wild, float(np.abs(y).max())) if wild.any() else np.inf
+    return best._replace(
+        failed_tests=tuple(dict.fromkeys(test.name for test in tests.failed)),
+        error=float(np.sqrt(np.mean(y**2))),
+        wild=int(wild.sum()),
+        limit=limit,
+    )
+
+
+def _limit(guess: Guess, t: Array, z: Array, wild: Any, largest: float) -> float:
+    """The tightest of a few limits that rejects wild readings alone. A tighter one would shut
+    out the readings of a sudden move, and the estimate would run away."""
+    for limit in 1.5 * largest * 2.0 ** np.arange(12):
+        model = _model(guess.kind, guess.q, guess.sigma, max_innovation=limit)
+        rejected = whole_log.filter(model, z, t=t, keep=["rejected"]).rejected
+        if not (rejected & ~wild).any():
+            return float(limit) if rejected.any() else np.inf
+    return np.inf
 
 
 def _stretches(count: int) -> Any:
@@ -62,9 +93,9 @@ def _stretches(count: int) -> Any:
     return np.add.outer(starts, np.arange(MOST_READINGS // 10)).ravel()
 
 
-def _model(kind: str, q: float, sigma: float) -> Model:
+def _model(kind: str, q: float, sigma: float, **screen: Any) -> Model:
     chain: Any = KINDS[kind]
-    return Model(chain(["x"], q=q), {"z": Sensor(measures=["x"], sigma=sigma)})
+    return Model(chain(["x"], q=q), {"z": Sensor(measures=["x"], sigma=sigma, **screen)})
 
 
 def _tuned(kind: str, t: Array, z: Array) -> Guess:

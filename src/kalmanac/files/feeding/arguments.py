@@ -39,6 +39,8 @@ class Arguments:
         What the time column is called.
     is_last : bool
         Whether no piece follows.
+    units : dict
+        For each sensor, the unit of each of its columns, or None.
     """
 
     model: Model
@@ -49,6 +51,7 @@ class Arguments:
     stamps: pl.DataFrame
     time: str
     is_last: bool
+    units: dict[str, tuple[str | None, ...]]
 
     @property
     def times(self) -> Stamps | None:
@@ -140,7 +143,8 @@ class _Joiner:
         if not self._is_begun and isinstance(z, dict):
             stamps = self._from_first_reading(stamps, z, u)
         self._is_begun = True
-        return Arguments(model, z, t, u, self._numbered, stamps, time, horizon is None)
+        units = {name: own for queue in self._queues for name, own in queue.units().items()}
+        return Arguments(model, z, t, u, self._numbered, stamps, time, horizon is None, units)
 
     def _from_first_reading(
         self, stamps: pl.DataFrame, z: dict[str, Readings], u: Readings | None

@@ -7,9 +7,11 @@ import numpy as np
 import polars as pl
 
 from kalmanac.boundary.checks import Array
+from kalmanac.boundary.stamps import seconds
 from kalmanac.errors import InputError, warn
 from kalmanac.files.feeding.feeds import FedColumns, Feed, column_for
 from kalmanac.files.logs import names, units
+from kalmanac.files.logs.cleaning import Cleaner
 from kalmanac.files.logs.log import Log
 from kalmanac.files.logs.parsing.options import ReadOptions
 from kalmanac.model.model import Model
@@ -35,6 +37,8 @@ class FeedQueue:
         self._period, self._count = getattr(model.dynamics, "period", None) or 1, 0
         self.frames: dict[FedColumns | None, pl.DataFrame] = {}
         self._never_seen = dict.fromkeys(self._columns.values())
+        self._cleaners = {p: Cleaner(*p.rules) for p in feed.parts if p.rules != (None,) * 3}
+        self._start = log.t[0] if log.t is not None else 0
         self.horizon: Any = None
         """No row still to be read describes an earlier time than this."""
         self._add(log)
@@ -43,6 +47,16 @@ class FeedQueue:
         """Read the next piece."""
         if log := next(self._logs, None):
             self._add(log)
+
+    def units(self) -> dict[str, tuple[str | None, ...]]:
+        """For each sensor, the unit that the model or the log names for each of its columns."""
+        return {
+            part.name: tuple(
+                units.split_unit(name)[1] or units.split_unit(self._columns[name])[1]
+                for name in part.columns
+            )
+            for part in self.feed.parts
+        }
 
     def warn_of_empty_columns(self) -> None:
         """Once all is read: a sensor that never spoke leaves only the prediction."""
@@ -56,7 +70,7 @@ class FeedQueue:
         self.horizon = clock.later(t[-1], -max(0, *self.delays.values()))
         shown = log._data[log.time] if log.time else t
         frames: dict[FedColumns | None, pl.DataFrame] = {
-            part: pl.DataFrame({"t": t, "row": row, "values": self._values(log, part)})
+            part: pl.DataFrame({"t": t, "row": row, "values": self._values(log, part, t)})
             for part in self.feed.parts
         }
         frames[None] = pl.DataFrame({"t": t, "row": row, "shown": shown})
@@ -64,13 +78,16 @@ class FeedQueue:
             before = [self.frames[key]] if key in self.frames else []
             self.frames[key] = pl.concat([*before, frame], how="vertical_relaxed")
 
-    def _values(self, log: Log, part: FedColumns) -> Array:
+    def _values(self, log: Log, part: FedColumns, t: Any) -> Array:
         columns = [self._columns[name] for name in part.all_columns]
         wanted = [units.split_unit(name)[1] for name in part.all_columns]
         values = np.column_stack([log.numbers(*pair) for pair in zip(columns, wanted, strict=True)])
         for seen in itertools.compress(columns, np.isnan(values).sum(axis=0) < len(values)):
             self._never_seen.pop(seen, None)
         m, sigmas = len(part.columns), len(part.sigma_columns)
+        if part in self._cleaners:
+            since = seconds(t - self._start)
+            values[:, :m] = self._cleaners[part].clean(since, values[:, :m])
         present = ~np.isnan(values[:, :m])
         for i in range(m, len(columns)):
             is_sigma = i < m + sigmas
@@ -80,7 +97,7 @@ class FeedQueue:
                 row = int(np.argmax(bad))
                 need = "a standard deviation of 0 or more" if is_sigma else "a value"
                 raise InputError(
-                    f"{log._place(row, columns[i])}: the reading beside it needs {need} here. "
+                    f"{log.place(row, columns[i])}: the reading beside it needs {need} here. "
                     "Mend it, or empty the reading."
                 )
         return values

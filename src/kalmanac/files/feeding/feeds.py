@@ -30,6 +30,9 @@ class FedColumns:
     params_columns: tuple[str, ...] = ()
     time: str | None = None
     is_input: bool = False
+    log: str | None = None
+    topic: str | None = None
+    rules: tuple[float | None, float | None, tuple[float, float] | None] = (None, None, None)
 
     @property
     def all_columns(self) -> tuple[str, ...]:
@@ -51,7 +54,15 @@ def parts_of(model_file: ModelFile) -> list[FedColumns]:
     model, bindings = model_file.model, model_file.bindings
     parts = [
         FedColumns(
-            name, model.sensors[name].size, b.columns, b.sigma_columns, b.params_columns, b.time
+            name,
+            model.sensors[name].size,
+            b.columns,
+            b.sigma_columns,
+            b.params_columns,
+            b.time,
+            log=b.log,
+            topic=b.topic,
+            rules=(b.missing, b.held, b.wraps),
         )
         for name, b in bindings.sensors.items()
     ]
@@ -86,7 +97,9 @@ def are_independent(model_file: ModelFile, logs: Sequence[PathLike], options: Re
     parts, paths = parts_of(model_file), log_paths(logs)
     if len(logs) < 2 or any(split_label(log)[0] for log in logs):
         return False
-    if len(logs) > len(parts):
+    if len({part.log for part in parts}) > 1:
+        return False
+    if len(logs) > len(parts) or any(part.topic for part in parts):
         return True
     if all(any(_is_named_for(path, part) for part in parts) for path in paths):
         return False
@@ -114,38 +127,73 @@ def open_feeds(
     options = _expecting(options, parts)
     options = replace(options, time_unit=options.time_unit or model_file.bindings.time_unit)
     labels, paths = zip(*map(split_label, logs), strict=True)
+    known = list(dict.fromkeys(n for part in parts for n in (part.name, part.log) if n))
     for label in filter(None, labels):
-        if label not in [part.name for part in parts] or labels.count(label) > 1:
+        if label not in known or labels.count(label) > 1:
             raise InputError(
-                f'"{label}=" must name one of {names.listed([p.name for p in parts], "or")}, '
-                "each at most once."
+                f'"{label}=" must name one of {names.listed(known, "or")}, each at most once.'
             )
-    files = [LogFile(path, options, stack) for path in paths]
-    owners = {part: _owner(part, files, labels, model_file) for part in parts}
+    owners = {part: _stated_owner(part, paths, labels) for part in parts}
+    files: dict[int, LogFile] = {}
+    if None in owners.values():
+        files = {index: LogFile(path, options, stack) for index, path in enumerate(paths)}
+        for part in (part for part in parts if owners[part] is None):
+            owners[part] = _owner(part, list(files.values()), labels, model_file)
     feeds = []
-    for index, (file, path) in enumerate(zip(files, paths, strict=True)):
+    for index, path in enumerate(paths):
         own = [part for part in parts if owners[part] == index]
         if not own:
             raise InputError(
-                f"{file.name} has no columns that the model reads. Leave it out, or write "
-                f"SENSOR={file.name} to say whose it is."
+                f"{path} has no columns that the model reads. Leave it out, or write "
+                f"SENSOR={path} to say whose it is."
             )
-        # Several logs need not all call their time what the model calls it.
-        usual = model_file.bindings.time
-        usual = usual if len(files) == 1 or (usual and column_for(usual, file)) else None
-        times = {part: options.time or part.time or usual for part in own}
-        for count, time in enumerate(dict.fromkeys(times.values())):
-            if count and not os.path.isfile(path):
-                raise InputError(f"{file.name} has several time columns, so it must be a file.")
-            opened = LogFile(path, options, stack) if count else file
+        tables = {
+            part: (part.topic or options.topic, options.time or _own_time(part, model_file))
+            for part in own
+        }
+        for count, (topic, time) in enumerate(dict.fromkeys(tables.values())):
+            if count and not os.path.exists(path):
+                raise InputError(
+                    f"{path} has several topics or time columns, so it must be a file."
+                )
+            is_open = index in files and not count and topic == options.topic
+            opened = (
+                files[index] if is_open else LogFile(path, replace(options, topic=topic), stack)
+            )
+            sharing = [part for part in own if tables[part] == (topic, time)]
+            # Several logs need not all call their time what the model calls it.
+            if (usual := model_file.bindings.time) and (
+                len(paths) == 1 or column_for(usual, opened)
+            ):
+                time = time or usual
             time_there = time and (column_for(time, opened) or time)
-            fed = (
-                _with_columns(p, opened, time_there, model_file, len(own))
-                for p in own
-                if times[p] == time
-            )
+            fed = (_with_columns(p, opened, time_there, model_file, len(own)) for p in sharing)
             feeds.append(Feed(opened, time_there, tuple(fed)))
     return feeds
+
+
+def _own_time(part: FedColumns, model_file: ModelFile) -> str | None:
+    return None if part.time == model_file.bindings.time else part.time
+
+
+def _stated_owner(
+    part: FedColumns, paths: Sequence[str], labels: Sequence[str | None]
+) -> int | None:
+    """The index of the log that a sensor's own `log` or `topic` points to, or its label."""
+    if not (part.log or part.topic):
+        return None
+    for label in (part.name, part.log):
+        if label and label in labels:
+            return labels.index(label)
+    named = [
+        i for i, path in enumerate(paths) if names.key(stem(path)) == names.key(part.log or "")
+    ]
+    if named or (len(paths) == 1 and not part.log):
+        return named[0] if named else 0
+    if part.topic or len(paths) == 1:
+        whose = part.log or part.name
+        raise InputError(f'No log is called "{whose}". Say which it is: {whose}=FILE.')
+    return None
 
 
 def _expecting(options: ReadOptions, parts: Sequence[FedColumns]) -> ReadOptions:
@@ -174,7 +222,8 @@ def _owner(
     )
     columns = f" ({names.listed(part.all_columns)})" * bool(part.all_columns)
     raise InputError(
-        f'For "{part.name}", {which} the columns{columns}. Say which log is its: {part.name}=FILE.'
+        f'For "{part.name}", {which} the columns{columns}. Say which log is its: '
+        f"{part.log or part.name}=FILE."
     )
 
 

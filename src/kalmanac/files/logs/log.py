@@ -1,7 +1,7 @@
 """A log in memory: named columns, their units, and the time of each row."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,14 @@ class Log:
         found = (names.find(name, self.columns, self.name) for name in candidates)
         return next((name for name in found if name is not None), None)
 
+    def holds_numbers(self, column: str) -> bool:
+        """Whether the column of exactly this name holds numbers, and not text or dates."""
+        return _typed(self._data[column]).dtype.is_numeric()
+
+    def timed_by(self, column: str, unit: str | None = None) -> "Log":
+        """The log with a column that does not fall as its time, which counts `unit`."""
+        return replace(self, time=column, t=self.numbers(column) * units.factor(unit or "s", "s"))
+
     def numbers(self, columns: str | Sequence[str], unit: str | None = None) -> Array:
         """One column as (T,) floats, or several as (T, m).
 
@@ -108,12 +116,12 @@ class Log:
         if bad.any():
             row = int(np.argmax(bad))
             raise InputError(
-                f"{self._place(row, name)}: {names.quoted(str(column[row]))} is not a finite "
+                f"{self.place(row, name)}: {names.quoted(str(column[row]))} is not a finite "
                 "number. Mend it, or name it with --missing."
             )
         return values
 
-    def _place(self, row: int, column: str) -> str:
+    def place(self, row: int, column: str) -> str:
         """The start of a message about a cell."""
         return f'{self.name}, {self._row_word} {self._lines[row]}, column "{column}"'
 

@@ -23,10 +23,11 @@ def read_log(
     encoding: str | None = None,
     header: int | None = None,
     sheet: str | None = None,
+    topic: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
     skip_bad_rows: bool = False,
 ) -> Log:
-    """Read a table of readings from delimited text, an xlsx workbook or Parquet.
+    """Read a table of readings from text, JSON, xlsx, Parquet, NMEA, GPX, a ULog or a ROS bag.
 
     The format, encoding, delimiter, header and time column are found from the file. Where it is
     ambiguous, the error names the option that settles it; ``--time-unit`` there is `time_unit`
@@ -52,6 +53,9 @@ def read_log(
     header : int, optional
         The line that names the columns, counted from 1; 0 if there is none.
     sheet : str, optional
+    topic : str, optional
+        Which table of a file that holds several: a topic of a ULog or a bag, or the tag that
+        begins some rows of a text. ``"cell=A"`` takes the rows whose column "cell" holds "A".
     missing : str, number or list of them, optional
         Further spellings of a missing value, such as -999.
     skip_bad_rows : bool

@@ -111,7 +111,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
     """A column's name without its unit, and the unit: ``"speed (km/h)"``, ``"speed_kph"``."""
     if len(name) > 200:
         return name, None
-    if found := _BRACKETED.fullmatch(name):
+    if (found := _BRACKETED.fullmatch(name)) and not (found[3] or "").isdigit():  # Not gyro[0].
         return found[1].rstrip("_ "), (found[2] or found[3]).strip()
     for pattern in (
         r"(.+?)[_ ]([^_ ]+_s2?)",

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from kalmanac.boundary import checks
 from kalmanac.errors import InputError
 from kalmanac.model import consistency
@@ -17,6 +19,11 @@ class SensorColumns:
     sigma_columns: tuple[str, ...] = ()
     params_columns: tuple[str, ...] = ()
     time: str | None = None
+    log: str | None = None
+    topic: str | None = None
+    missing: float | None = None
+    held: float | None = None
+    wraps: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,17 @@ class Bindings:
     time_unit: str | None = None
     inputs: tuple[str, ...] = ()
     sensors: Mapping[str, SensorColumns] = field(default_factory=dict)
+
+
+def read_states(model: Model, sensor: str) -> list[str | None]:
+    """For each of a sensor's components, the state that it reads just as it is, or None."""
+    H = model.sensors[sensor].H
+    rows = H if H is not None and H.ndim == 2 else ()
+    is_plain = [np.count_nonzero(row) == 1 and row.sum() == 1 for row in rows]
+    return [
+        model.states[row.argmax()] if plain else None
+        for row, plain in zip(rows, is_plain, strict=True)
+    ]
 
 
 def fitted(bindings: Bindings, model: Model) -> Bindings:
@@ -43,6 +61,8 @@ def fitted(bindings: Bindings, model: Model) -> Bindings:
                     f"sensors.{name}.{key} names {len(getattr(bound, key))}, but the sensor reads "
                     f"{m}. Name one column for each component."
                 )
+        if bound.wraps and not (len(bound.wraps) == 2 and bound.wraps[0] < bound.wraps[1]):
+            raise InputError(f"sensors.{name}.wraps is an angle's two ends, such as [0, 360].")
         if bound.params_columns and sensor.h is None and not callable(sensor.R):
             raise InputError(
                 f"sensors.{name}.params_columns needs a function h(x, params), so a .py model."

@@ -158,6 +158,11 @@ def _bindings(table: schema.ModelTable | schema.BindingsTable) -> Bindings:
             tuple(sensor.sigma_columns or ()),
             tuple(sensor.params_columns or ()),
             sensor.time,
+            sensor.log,
+            sensor.topic,
+            sensor.missing,
+            sensor.held,
+            (sensor.wraps[0], sensor.wraps[1]) if sensor.wraps else None,
         )
         for name, sensor in table.sensors.items()
     }

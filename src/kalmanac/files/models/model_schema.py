@@ -54,6 +54,7 @@ def _measures(value: Any) -> Any:
 
 
 _LIST = Field(max_length=MAX_STATES), BeforeValidator(_listed)
+_PAIR = Field(min_length=2, max_length=2)
 Numbers = Annotated[Any, BeforeValidator(_numbers)]
 Whole = Annotated[int, Field(gt=-(2**31), lt=2**31)]
 Name = Annotated[str, Field(min_length=1, max_length=_MAX_TEXT)]
@@ -78,6 +79,11 @@ class ColumnsTable(StrictTable):
     sigma_columns: Names | None = None
     params_columns: Names | None = None
     time: Name | None = None
+    log: Name | None = None
+    topic: Name | None = None
+    missing: float | None = None
+    held: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
+    wraps: Annotated[list[Annotated[float, Field(allow_inf_nan=False)]], _PAIR] | None = None
 
 
 class SensorTable(ColumnsTable):

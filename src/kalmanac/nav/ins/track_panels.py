@@ -1,19 +1,20 @@
 """What the plots of a track show."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.estimation.batch.panels import time_panel
+from kalmanac.estimation.batch.panels import band, time_panel
 from kalmanac.figures import Ellipses, Line, Marks, Panel
+from kalmanac.figures.panel import Layer
 from kalmanac.nav.ins.carrier import ReceiverTrack
 
 if TYPE_CHECKING:
     from kalmanac.nav.ins.solution import Navigation
 
-_ELLIPSES, _MOST_FIXES = 40, 2000
+_ELLIPSES = 40
 _NED = ("north", "east", "down")
 
 
@@ -25,25 +26,42 @@ def track_panels(nav: "Navigation", fixes: ReceiverTrack) -> list[Panel]:
         lines = [Line(t, column, name) for name, column in zip(names, rows.T, strict=True)]
         return time_panel(title, lines, unit)
 
+    def bias(title: str, rows: Array, state: str, unit: str, scale: float = 1.0) -> Panel:
+        std, first = np.full(rows.shape, np.nan), nav.model.error_states.index(state)
+        std[len(t) - len(nav.estimate.t) :] = nav.estimate.std[:, first : first + 3]
+        lines = panel(f"{title} (±3σ)", "xyz", scale * rows, unit)
+        bands = [band(t, scale * rows[:, i], scale * std[:, i], "", color=i) for i in range(3)]
+        return replace(lines, layers=[*bands, *lines.layers])
+
     panels = [
-        _map(nav, fixes),
+        _map(nav, fixes, t),
         replace(panel("Position uncertainty (1σ)", _NED, nav.position_std, "m"), y_log=True),
         panel("Height above the ellipsoid", ("",), nav.height[:, None], "m"),
         panel("Velocity", _NED, nav.velocity, "m/s"),
     ]
     if nav.aligned_at is not None:
         angles = np.degrees(nav.rpy)
-        angles[1:][np.abs(np.diff(angles, axis=0)) > 180] = np.nan  # No line across a wrap.
         panels += [
-            panel("Roll and pitch", ("roll", "pitch"), angles[:, :2], "°"),
-            panel("Yaw", ("",), angles[:, 2:], "°"),
-            panel("Gyro bias", "xyz", np.degrees(nav.gyro_bias), "°/s"),
-            panel("Accelerometer bias", "xyz", nav.accel_bias, "m/s²"),
+            replace(panel("Roll and pitch", ("roll", "pitch"), angles[:, :2], "°"), period=360),
+            replace(panel("Yaw", ("",), angles[:, 2:], "°"), period=360),
+            bias("Gyro bias", nav.gyro_bias, "gyro_bias_x", "°/s", np.degrees(1)),
+            bias("Accelerometer bias", nav.accel_bias, "accel_bias_x", "m/s²"),
         ]
     return panels
 
 
-def _map(nav: "Navigation", fixes: ReceiverTrack) -> Panel:
+def course_layers(t: Any, east: Array, north: Array, sigma: Array) -> list[Layer]:
+    """A track with its two ends, which tells its time and horizontal sigma on hover."""
+    hover = {"time": t, "σ (m)": np.round(sigma, 3)}
+    first, last = np.flatnonzero(np.isfinite(east))[[0, -1], None]
+    ends = [
+        Marks(east[k], north[k], label, color=color, hover={n: v[k] for n, v in hover.items()})
+        for k, label, color in ((first, "start", 2), (last, "end", "ink"))
+    ]
+    return [Line(east, north, "estimate", color=0, hover=hover), *ends]
+
+
+def _map(nav: "Navigation", fixes: ReceiverTrack, t: Any) -> Panel:
     north, east = nav.estimate.x[:, :2].T
     sigma = nav.position_std[len(nav.t) - len(north) :, 1::-1]
     # The most doubtful row of each stretch, so that the end of every outage has its ellipse.
@@ -51,13 +69,13 @@ def _map(nav: "Navigation", fixes: ReceiverTrack) -> Panel:
     size, first = np.hypot(*sigma.T), np.searchsorted(nav.estimate.t, fixes.t[0] + 2)
     stretches = np.array_split(np.arange(first, len(size)), _ELLIPSES)
     rows = [part[np.argmax(size[part])] for part in stretches if len(part)]
-    seen = fixes.position[:: 1 + len(fixes.t) // _MOST_FIXES]
+    seen = fixes.position
     P = sigma[rows, :, None] ** 2 * np.eye(2)
     return Panel(
         "Track",
         [
             Marks(seen[:, 1], seen[:, 0], "receiver alone", color="muted"),
-            Line(east, north, "estimate", color=0),
+            *course_layers(t[len(t) - len(north) :], east, north, size),
             Ellipses(east[rows], north[rows], P, "3σ east and north", color=1),
         ],
         x_label="east (m)",

@@ -1,4 +1,4 @@
-"""Find a log's time column, and turn it or a stated rate into times."""
+"""Turn a log's time column, or a stated rate, into times."""
 
 import re
 from collections.abc import Sequence
@@ -10,51 +10,21 @@ from numpy.typing import NDArray
 
 from kalmanac.errors import InputError, warn
 from kalmanac.files.logs import names, units
-from kalmanac.files.logs.parsing import cells, dates
+from kalmanac.files.logs.parsing import counters, dates
 from kalmanac.files.logs.parsing.dates import SECOND
 from kalmanac.files.logs.parsing.faults import Faults
 from kalmanac.files.logs.parsing.options import ReadOptions
 
 _DAY = 86400 * SECOND
 # Seconds since 1970 from 2001 to 2100: a count in this range, in some unit, is taken for one.
-_RECENT = (1e9, 4.1e9)
+RECENT = (1e9, 4.1e9)
 _SPREADSHEET_DAYS = (32874, 73051)  # 1990 to 2100
-_TIME_LIKE = re.compile(
-    r".*time(stamp)?|time.*|t|ts|utc|epoch|elapsed|zeit|tiempo|year|days?|hours?|sec(ond)?s?|[mun]s"
-)
 _COMPACT_DATE = (
     r"^(19|20)[0-9]{2}(0[1-9]|1[0-2])(0[1-9]|[12][0-9]|3[01])"
     r"(([01][0-9]|2[0-3])[0-5][0-9]([0-5][0-9](\.[0-9]+)?)?)?$"
 )
 _ROUNDED = r"^[0-9](\.[0-9]{1,5})?[eE]\+1[0-9]$"
 _COUNTERS = ("counter", "packetcounter", "samplecounter")
-
-
-def time_column(columns: Sequence[str]) -> str | None:
-    """The column whose name says that it is the time."""
-    keys = {names.bare_key(name): name for name in reversed(columns) if not _is_other_t(name)}
-    return next((keys[key] for key in names.TIME_KEYS if key in keys), None)
-
-
-def _is_other_t(name: str) -> bool:
-    """A capital T is often a temperature, and so is a small one in a unit that is not of time."""
-    bare, unit = units.split_unit(name)
-    is_foreign = unit and units.looks_like_unit(unit) and not units.seconds_in(unit)
-    return bare == "T" or (bare == "t" and bool(is_foreign))
-
-
-def may_be_time(name: str, sample: Sequence[str]) -> bool:
-    """Whether a column is the time, if its name leaves doubt: it holds dates, or it only rises."""
-    if not sample or not all(map(cells.is_value, sample)):
-        return False
-    if not any(map(cells.is_number, sample)):
-        return True
-    own = units.split_unit(name)[1]
-    if not _TIME_LIKE.fullmatch(names.bare_key(name)) or (own and not units.seconds_in(own)):
-        return False
-    texts = pl.Series(sample)
-    values = cells.plain(texts, "." if cells.fits(texts, ".").all() else ",").cast(pl.Float64)
-    return not values.has_nulls() and len(values) > 1 and bool((values.diff() > 0).all())
 
 
 def counter_column(columns: Sequence[str]) -> str | None:
@@ -109,14 +79,17 @@ class Metronome:
         return np.asarray(steps)
 
 
-class Clock:
+class TimeColumn:
     """Reads one time column, in parts. The first part settles what kind of time it holds."""
 
-    def __init__(self, name: str, faults: Faults, options: ReadOptions) -> None:
+    def __init__(self, name: str, faults: Faults, options: ReadOptions, known: str | None) -> None:
         self._name, self._faults = name, faults
         self._place = f"{faults.name}, column {names.quoted(name)}"
         own = unit_in_name(name)
-        self._unit = units.seconds_in(options.time_unit or own)
+        self._unit = units.seconds_in(known or options.time_unit or own)  # The format knows best.
+        own = known or own
+        self._counter = counters.Counter(self._place)
+        self._packing: int | None = None
         if 0 < (units.seconds_in(own) or 0) <= 1 and self._unit != units.seconds_in(own):
             warn(f"{self._place} was read in {options.time_unit}, as stated, not in {own}.")
         self._says_date = "date" in names.bare_key(name).removeprefix("update")
@@ -136,6 +109,9 @@ class Clock:
             t = shown = self._dates.read(column.cast(pl.String), self._place).cast(
                 pl.Datetime("ns")
             )
+        elif is_number and self._holds_packed_times(column):
+            shown = column.cast(pl.Float64)
+            t = self._past_midnights(counters.unpacked(shown, self._packing or 1), lines)
         elif is_number:
             t, shown = self._counts(column)
         elif column.dtype != pl.String:
@@ -161,10 +137,25 @@ class Clock:
                 )
         return self._compact
 
+    def _holds_packed_times(self, column: pl.Series) -> bool:
+        if self._packing is None:
+            values = column.cast(pl.Float64).drop_nulls().to_numpy()
+            self._packing = 0 if self._unit else counters.packing(values, self._name)
+            if self._packing:
+                warn(
+                    f"{self._place}: numbers such as {column.drop_nulls()[0]} were taken for "
+                    "hours, minutes and seconds. If they are counts, pass --time-unit."
+                )
+        return bool(self._packing)
+
     def _counts(self, column: pl.Series) -> tuple[pl.Series, pl.Series]:
         whole = column.cast(pl.Int64, strict=False)
         is_whole = not column.dtype.is_float() and whole.null_count() == column.null_count()
         values = whole if is_whole else column.cast(pl.Float64)
+        if is_whole and not self._since_1970:
+            values = whole = self._counter.unwrapped(whole)
+        if self._since_1970 is None and self._counter.has_wrapped:
+            self._since_1970 = False
         if self._since_1970 is None:
             self._settle(values.drop_nulls().head(1000).cast(pl.Float64))
             first = column.drop_nulls().head(1000).cast(pl.String)
@@ -180,7 +171,9 @@ class Clock:
             # Dividing by 1000 is exact where multiplying by 0.001 is not.
             seconds = values.cast(pl.Float64).to_numpy() * max(unit, 1) / round(1 / min(unit, 1))
             return pl.Series(seconds, nan_to_null=True), values
-        exact = column.cast(pl.String).cast(pl.Decimal(30, 9), strict=False)
+        exact = counters.without_exponents(column.cast(pl.String)).cast(
+            pl.Decimal(30, 9), strict=False
+        )
         billionths = pl.lit(exact).to_physical()
         t = pl.select(billionths // round(1 / unit)).to_series().cast(pl.Int64, strict=False)
         fits_float = is_whole or (unit == 1 and (t % 1000 == 0).all())
@@ -201,7 +194,7 @@ class Clock:
                 )
         if self._unit is None:
             for word, unit in (("ms", 1e-3), ("us", 1e-6), ("ns", 1e-9)):
-                if _RECENT[0] <= typical * unit < _RECENT[1]:
+                if RECENT[0] <= typical * unit < RECENT[1]:
                     self._unit = unit
                     # Nanoseconds since a device started fall in the other two ranges.
                     if word != "ns":
@@ -209,14 +202,14 @@ class Clock:
                             f"{self._place} was taken for {word} since 1970, by the size of its "
                             f"numbers. Pass --time-unit {word} if that is right, or the true unit."
                         )
-        if self._unit is None and typical > _RECENT[1]:
+        if self._unit is None and typical > RECENT[1]:
             warn(
                 f"{self._place}: numbers such as {typical:.6g} were taken as they stand, but "
                 "are too large for seconds. Say what they count with --time-unit."
             )
         unit = self._unit or 1
         # From 1e7 s up, a float no longer holds every nanosecond.
-        self._since_1970 = unit <= 1 and (_RECENT[0] if unit == 1 else 1e7) <= typical * unit < 9e9
+        self._since_1970 = unit <= 1 and (RECENT[0] if unit == 1 else 1e7) <= typical * unit < 9e9
 
     def _holds_times_of_day(self, column: pl.Series) -> bool:
         if self._of_day is None:
@@ -234,6 +227,10 @@ class Clock:
         t = dates.times_of_day(column)
         if self._unit == 1:
             t = (t // 60).zip_with(two_parts.fill_null(False), t)
+        return self._past_midnights(t, lines)
+
+    def _past_midnights(self, t: pl.Series, lines: pl.Series) -> pl.Series:
+        """Seconds from the first midnight, from nanoseconds of each day."""
         known = t.fill_null(strategy="forward").fill_null(self._last % _DAY)
         steps = np.diff(known.to_numpy(), prepend=self._last % _DAY)
         midnights = (steps < -_DAY // 2) & (known < _DAY).to_numpy()

@@ -23,6 +23,7 @@ class ColumnReader:
     names : the name of each position that is read
     exact : positions whose numbers stay as text, plainly spelled, so that no digit is lost
     numeric : positions that must hold finite numbers
+    typed : positions that were stored as numbers, to which a stated decimal mark does not apply
     """
 
     def __init__(
@@ -30,12 +31,13 @@ class ColumnReader:
         names: Mapping[int, str],
         exact: Collection[int],
         numeric: Collection[int],
+        typed: Collection[int],
         delimiter: str | None,
         faults: Faults,
         options: ReadOptions,
     ) -> None:
         self._names, self._exact, self._numeric = names, exact, numeric
-        self._faults, self._options = faults, options
+        self._faults, self._options, self._typed = faults, options, typed
         self._is_number = dict.fromkeys(numeric, True)
         self._decimals: dict[int, str] = {}
         self._plain: set[int] = set()
@@ -61,7 +63,10 @@ class ColumnReader:
             if column.dtype.is_numeric() and self._is_number.setdefault(position, True):
                 self._note_point(position, column)
             return column
-        if self._is_plain(position, column):
+        if position in self._typed:
+            self._is_number[position] = True
+            self._plain.add(position)
+        if position in self._typed or self._is_plain(position, column):
             return column
         if self._has_plain_commas(position, column):
             self._plain.add(position)

@@ -13,7 +13,7 @@ class Faults:
     """Gathers the bad rows of one block, so that the earliest is the one reported."""
 
     def __init__(self, name: str, row_word: str, skip: bool) -> None:
-        self.name, self.row_word, self._skip = name, row_word, skip
+        self.name, self.row_word, self.skips = name, row_word, skip
         self._first: tuple[int, str] | None = None
         self._lines: set[int] = set()
         self._skipped = 0
@@ -44,7 +44,7 @@ class Faults:
         """
         if not self._lines or self._first is None:
             return rows
-        if not self._skip:
+        if not self.skips:
             raise InputError(f"{self._first[1]} Pass --skip-bad-rows to go on without it.")
         bad, self._lines = list(self._lines), set()
         self._skipped += len(bad)

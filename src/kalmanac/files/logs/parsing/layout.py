@@ -35,6 +35,7 @@ class TableLayout:
     start : the number of the first line below the header
     above : the lines above `start`, which a logger may repeat when it restarts
     rate : rows a second, if a line above the table states it
+    passed_over : lines above a table with no header that look like rows of another width
     """
 
     delimiter: str
@@ -42,6 +43,7 @@ class TableLayout:
     start: int
     above: frozenset[str]
     rate: float | None
+    passed_over: tuple[int, ...] = ()
 
 
 class _Row(NamedTuple):
@@ -83,8 +85,17 @@ def find_layout(lines: Sequence[Line], name: str, options: ReadOptions) -> Table
     else:
         limits.check_width(name, len(header.fields))
         labels, start = _with_units(header, above, delimiter, width)
+        # A quoted name may hold a line break, so that the header takes several lines.
+        start = (
+            next((number for number, _ in lines if number >= start), start)
+            if ('"' in dict(lines)[header.line])
+            else start
+        )
     preamble = [text for number, text in lines if number < start]
-    return TableLayout(delimiter, tuple(labels), start, frozenset(preamble), _rate(preamble))
+    rows_above = (row.line for row in data if row.line < start and len(row.fields) > 2)
+    passed_over = tuple(rows_above) if header is None else ()
+    furniture = frozenset(preamble)
+    return TableLayout(delimiter, tuple(labels), start, furniture, _rate(preamble), passed_over)
 
 
 def _sample(lines: Sequence[Line]) -> list[Line]:

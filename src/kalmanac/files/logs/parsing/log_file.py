@@ -1,10 +1,11 @@
 """An open log: its names first, then its rows, whole or in pieces of bounded size."""
 
-import functools
 import os
+import threading
+from collections import ChainMap
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,15 @@ from numpy.typing import NDArray
 
 from kalmanac.boundary.memory import check_fits
 from kalmanac.errors import InputError, KalmanacError, warn
-from kalmanac.files.logs import decoding, names
+from kalmanac.files.logs import names
+from kalmanac.files.logs.formats import topics
+from kalmanac.files.logs.formats.opening import open_table
 from kalmanac.files.logs.log import Log
-from kalmanac.files.logs.parsing import cells, clocks, dates, parquet, workbook
+from kalmanac.files.logs.parsing import cells, clock_choice, clocks, dates
 from kalmanac.files.logs.parsing.columns import ColumnReader
-from kalmanac.files.logs.parsing.faults import LINE, Faults
+from kalmanac.files.logs.parsing.faults import LINE
+from kalmanac.files.logs.parsing.frame_table import FrameTable
 from kalmanac.files.logs.parsing.options import ReadOptions
-from kalmanac.files.logs.parsing.source import ByteSource
-from kalmanac.files.logs.parsing.text_table import TextTable
 
 _T = "t"
 
@@ -29,16 +31,39 @@ class OutOfOrderError(InputError):
     """A log that is read in pieces cannot be sorted."""
 
 
-# A forked child inherits this answer, and Polars' locks, but not Polars' threads.
-_first_reader = functools.cache(os.getpid)
+# A forked child inherits Polars' locks, but not the threads that would release them.
+_working: set[int] = set()
+_PATIENCE = 5.0  # s
 
 
 def _check_not_forked() -> None:
-    if _first_reader() != os.getpid():
+    """Refuse to go on where Polars would hang. Whoever used it before the fork, a trial tells."""
+    if os.getpid() in _working:
+        return
+    if not _working:
+        trial = threading.Thread(target=_try_polars, daemon=True)
+        trial.start()
+        # In a process that was not forked, a slow trial shows only that the machine is busy.
+        trial.join(_PATIENCE if _may_be_forked() else None)
+    if os.getpid() not in _working:
         raise KalmanacError(
-            "This process was forked after a log had been read, and Polars would hang in it. Read "
-            'the logs before the fork, or start workers with multiprocessing.get_context("spawn").'
+            "This process was forked after Polars had run, and Polars would hang in it. Read the "
+            'logs before the fork, or start workers with multiprocessing.get_context("spawn").'
         )
+
+
+def _try_polars() -> None:
+    pl.read_csv(b"a\n1\n2\n").lazy().sum().collect()
+    _working.add(os.getpid())
+
+
+def _may_be_forked() -> bool:
+    """Linux flags a process that was forked and has not run a new program since."""
+    try:
+        flags = Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6]
+    except OSError:
+        return hasattr(os, "fork")
+    return bool(int(flags) & 0x40)
 
 
 class LogFile:
@@ -57,19 +82,8 @@ class LogFile:
 
     def __init__(self, source: Any, options: ReadOptions, stack: ExitStack) -> None:
         _check_not_forked()
-        self._source, self.options = ByteSource(source, stack), options
-        self.name, start = self._source.name, self._source.start
-        is_text = not start.startswith((parquet.MAGIC, workbook.MAGIC))
-        self._faults = Faults(self.name, "line" if is_text else "row", options.skip_bad_rows)
-        self._table: TextTable | parquet.ParquetTable
-        if start.startswith(parquet.MAGIC):
-            self._table = parquet.ParquetTable(self._source.whole(), self.name)
-        elif is_text:
-            texts = decoding.decode_blocks(self._source.blocks(), self.name, options.encoding)
-            self._table = TextTable(texts, self._faults, options)
-        else:
-            text = workbook.sheet_text(self._source.whole(), self.name, options)
-            self._table = TextTable([text], self._faults, replace(options, delimiter="\t"))
+        self._table, self._faults, self._source = open_table(source, options, stack)
+        self.name, self.options = self._faults.name, options
         self.columns = names.distinct(self._table.names)
         self.finished = False
         self.progress: Callable[[float, float | None], None] | None = None
@@ -79,7 +93,8 @@ class LogFile:
     @property
     def _fraction_read(self) -> float | None:
         """How much of the file has been read, if that can be told."""
-        if isinstance(self._table, parquet.ParquetTable):
+        if isinstance(self._table, FrameTable) or self._source is None:
+            assert isinstance(self._table, FrameTable)
             return self._table.done / max(self._table.height, 1)
         return self._source.consumed / self._source.size if self._source.size else None
 
@@ -99,10 +114,12 @@ class LogFile:
         self._choose_clock(time)
         wanted = range(len(self.columns)) if chosen is None else chosen
         self._read = {i: self.columns[i] for i in sorted({*wanted, *self._timing})}
+        selector = self._selector()
         self._columns = ColumnReader(
             self._read,
             exact=self._timing if self._time else (),
             numeric=set(chosen or ()) - set(self._timing) if numeric else (),
+            typed=set(filter(self._table.is_typed, self._read)),
             delimiter=self._table.delimiter,
             faults=self._faults,
             options=self.options,
@@ -110,7 +127,9 @@ class LogFile:
         self._last: Any = None
         held: list[pl.DataFrame] = []
         count, timed = 0, self._time is not None
-        for raw in self._table.rows(self._columns.as_floats, timed=timed):
+        floats = ChainMap({selector[0]: False} if selector else {}, self._columns.as_floats)
+        for raw in self._table.rows(floats, timed=timed):
+            raw = raw.filter(selector[1]) if selector else raw
             if count >= first_cells and len(raw):
                 if piece := self._piece(held):
                     yield piece
@@ -127,8 +146,19 @@ class LogFile:
         self._faults.report()
         if piece:
             yield piece
+        elif first_cells and selector:
+            raise InputError(f"{self.name} has no rows with {self.options.topic}.")
         elif first_cells:
             raise InputError(f"{self.name} has no rows that can be read.")
+
+    def _selector(self) -> tuple[int, pl.Expr] | None:
+        """For a topic ``COLUMN=VALUE``: that column, and the test of a row."""
+        if not topics.selects_rows(topic := self.options.topic or ""):
+            return None
+        name, _, value = topic.partition("=")
+        column = pl.col(str(position := self._position(name))).cast(pl.String).str.strip_chars()
+        number = pl.lit(value).cast(pl.Float64, strict=False)
+        return position, (column == value) | (column.cast(pl.Float64, strict=False) == number)
 
     def _check_room(self, cells_held: int) -> None:
         """Judge the whole log by its start: room for the rest, and for the copies that follow."""
@@ -146,7 +176,8 @@ class LogFile:
         self._metronome: clocks.Metronome | None = None
         self._timing: list[int] = []
         if self._time:
-            self._clock = clocks.Clock(self._time, self._faults, self.options)
+            known = self._table.time_units.get(self._time)
+            self._clock = clocks.TimeColumn(self._time, self._faults, self.options, known)
             self._timing = [self.columns.index(self._time)]
             keys = [names.bare_key(name) for name in self.columns]
             if "date" in keys and "time" in keys and keys[self._timing[0]] in ("date", "time"):
@@ -166,15 +197,13 @@ class LogFile:
             return None
         if stated:
             return self.columns[self._position(stated)]
-        if named := clocks.time_column(self.columns):
-            return named
         rows = self._table.sample()
-        likely = (
-            name
-            for i, name in enumerate(self.columns)
-            if clocks.may_be_time(name, [r[i] for r in rows if r[i].lower() not in cells.MISSING])
+        return clock_choice.best(
+            {
+                name: [row[i] for row in rows if row[i].lower() not in cells.MISSING]
+                for i, name in enumerate(self.columns)
+            }
         )
-        return next(likely, None)
 
     def _sample(self, position: int) -> list[str]:
         return [row[position] for row in self._table.sample()]

@@ -29,6 +29,7 @@ class ReadOptions:
     encoding: str | None = None
     header: int | None = None
     sheet: str | None = None
+    topic: str | None = None
     missing: tuple[str, ...] = ()
     skip_bad_rows: bool = False
 
@@ -49,6 +50,13 @@ def _text(name: str, value: Any) -> str:
     if not isinstance(value, str) or not value:
         raise InputError(f"{name} must be text, not {value!r}.")
     return value
+
+
+def _topic(name: str, value: Any) -> str:
+    """The command line gives a list, since some commands take several."""
+    if isinstance(value, list) and len(value) > 1:
+        raise InputError("Give one topic. For several, make a model of them with kalmanac init.")
+    return _text(name, value[0] if isinstance(value, list) and value else value)
 
 
 def _time_unit(name: str, value: Any) -> str:
@@ -88,6 +96,7 @@ _CHECKS: dict[str, Any] = {
     "encoding": _encoding,
     "header": checks.count,
     "sheet": _text,
+    "topic": _topic,
     "missing": _spellings,
     "skip_bad_rows": lambda _, value: bool(value),
 }

@@ -46,6 +46,11 @@ class ByteSource:
         self._blocks = self._read_blocks(stack.enter_context(unpack(self)) if unpack else self)
         self.start = next(self._blocks, b"")
 
+    @property
+    def is_plain_file(self) -> bool:
+        """Whether the bytes lie on disk just as they are read."""
+        return self.size is not None and not self._packed
+
     def read(self, count: int) -> bytes:
         """Up to `count` bytes as they are on disk."""
         data, self._head = self._head[:count], self._head[count:]
@@ -60,7 +65,7 @@ class ByteSource:
 
     def whole(self) -> IO[bytes]:
         """The unpacked bytes as a file that can seek."""
-        if self.size is None or self._packed:
+        if not self.is_plain_file:
             return io.BytesIO(b"".join(self.blocks()))
         self._file.seek(0)
         return self._file

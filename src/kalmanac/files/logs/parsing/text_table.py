@@ -43,6 +43,7 @@ class TextTable:
         self._layout = find_layout(sample, faults.name, options)
         self.names, self.rate = self._layout.names, self._layout.rate
         self.delimiter = self._layout.delimiter
+        self.time_units: dict[str, str] = {}
         self._keys = [names.key(name) for name in self.names]
         self._bare_keys = sorted(names.bare_key(name) for name in self.names if name)
         self._short: tuple[int, str] | None = None
@@ -52,6 +53,10 @@ class TextTable:
         self._timed = True
         body = (text for number, text in sample if number >= self._layout.start)
         self._first_lines = list(itertools.islice(body, 100))
+
+    def is_typed(self, position: int) -> bool:
+        """No column of a text is."""
+        return False
 
     def sample(self) -> list[list[str]]:
         """The first rows, as text."""
@@ -68,6 +73,8 @@ class TextTable:
         """
         self._timed = timed
         text = self._head.pop()[1].split("\n", self._layout.start - 1)[-1]
+        for line in self._layout.passed_over if self._faults.skips else ():
+            self._faults.add_row(line, "it has another number of fields than the table.")
         for first, block in itertools.chain([(self._layout.start, text)], self._rest):
             frame = self._clean(first, block, as_floats)
             yield self._tidied(first, block, list(as_floats)) if frame is None else frame

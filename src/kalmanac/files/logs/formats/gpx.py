@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from contextlib import suppress
 from typing import Any
 
 import gpxpy
@@ -18,6 +19,9 @@ def read_gpx(text: str, name: str) -> list[dict[str, Any]]:
     text = re.sub(r"^\s*<\?xml[^>]*\?>", lambda found: "\n" * found[0].count("\n"), text)
     if "<!ENTITY" in text:
         raise InputError(f"{name} defines XML entities, which GPX has no use for. Remove them.")
+    if prefix := re.search(r"<(\w+):gpx[\s>]", text):  # gpxpy knows only the default namespace.
+        text = re.sub(f"(</?){prefix[1]}:", r"\1", text).replace(f"xmlns:{prefix[1]}=", "xmlns=")
+    text = re.sub(r"<time>(\s*)([^<\s]+)(\s*)</time>", r"\1<time>\2</time>\3", text)
     try:
         points = list(gpxpy.parse(text).walk(only_points=True))
     except (gpxpy.gpx.GPXException, ValueError) as error:
@@ -28,7 +32,7 @@ def read_gpx(text: str, name: str) -> list[dict[str, Any]]:
     if not fixes:
         raise InputError(
             f"{name} has no track point with a <time> such as 2024-05-17T09:30:00Z, "
-            "so it cannot be matched to an IMU."
+            "so it cannot be smoothed or matched to an IMU."
         )
     if len(fixes) < len(points):
         warn(
@@ -42,11 +46,25 @@ def _fix(point: Any, time: datetime.datetime) -> dict[str, Any]:
     utc = time.replace(tzinfo=None) - (time.utcoffset() or datetime.timedelta())
     fix = {"t": np.datetime64(utc, "us"), "lat_deg": point.latitude, "lon_deg": point.longitude}
     if point.elevation is not None:
-        fix["height"] = point.elevation + (point.geoid_height or 0.0)
+        fix["height"] = point.elevation
+    if point.geoid_height is not None:
+        fix["geoid"] = point.geoid_height
     if level := point.horizontal_dilution:
         dilution = np.maximum([level, level, point.vertical_dilution or level], 1.0)
         fix |= dict(zip(("sd_n", "sd_e", "sd_d"), _SD * dilution, strict=True))
-    if point.speed is not None and point.course is not None:
-        course = np.radians(point.course)
-        fix |= {"vel_n": point.speed * np.cos(course), "vel_e": point.speed * np.sin(course)}
+    speed, course = (_stated(point, key) for key in ("speed", "course"))
+    if speed is not None and course is not None:
+        course = np.radians(course)
+        fix |= {"vel_n": speed * np.cos(course), "vel_e": speed * np.sin(course)}
     return fix
+
+
+def _stated(point: Any, key: str) -> float | None:
+    """GPX 1.1 dropped speed and course, so devices write them among the extensions."""
+    if (value := getattr(point, key)) is not None:
+        return float(value)
+    for element in (inner for outer in point.extensions for inner in outer.iter()):
+        if str(element.tag).rpartition("}")[2] == key:
+            with suppress(ValueError, TypeError):
+                return float(element.text)
+    return None

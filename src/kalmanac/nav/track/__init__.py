@@ -1,0 +1,1 @@
+"""A track from fixes alone."""
