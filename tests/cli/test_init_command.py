@@ -130,7 +130,7 @@ def test_what_cannot_be_done_is_refused_and_leaves_no_file(kalmanac, tmp_path, a
     [
         ("phyphox_gyroscope.csv", "gyroscope x"),
         ("sensorlogger_gyroscope.csv", "z"),
-        ("xio_ngimu_sensors.csv", "barometer"),
+        ("xio_ngimu_sensors.csv", "gyroscope y"),
         ("xsens_mtmanager.txt", "mag_x"),
         ("yei_3space.txt", "rawcompassx"),
         ("arduino_mpu6050_serial.csv", "ax"),

@@ -1,6 +1,6 @@
 """The report of a filtered or smoothed log, and the parts that a diagnosis shares with it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from kalmanac.diagnostics.innovations.whitened import whiten
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.estimation.batch.panels import component_names, innovation_panels, state_panels
 from kalmanac.figures import Marks, Panel
+from kalmanac.figures.panel import Layer
 from kalmanac.report.labels import clock_text
 from kalmanac.report.page import Badge, Block, Evidence, Note, Page, PageTable, Section, Verdict
 
@@ -216,6 +217,15 @@ def _crosses(t: Any, y: Any, rows: Any, label: str, *, fitted: bool = True) -> l
     return [marks] if rows.any() else []
 
 
+def _unflattening(seen: Any, j: int) -> Callable[[Layer], Layer]:
+    """Takes rejected innovations out of the view's reckoning, if they dwarf all the others."""
+    sizes = np.nan_to_num(np.abs(seen.innovation[:, j]))
+    fits = bool(sizes.max(initial=0) < 20 * sizes[~seen.rejected].max(initial=0))
+    return lambda layer: (
+        replace(layer, fitted=fits) if isinstance(layer, Marks) and layer.cross else layer
+    )
+
+
 def _marked_innovations(est: Estimate) -> tuple[list[Panel], list[Block]]:
     """The innovations with the wild ones crossed, and a list of those and the rejected."""
     panels, found, total = {p.title: p for p in innovation_panels(est)}, [], 0
@@ -225,7 +235,10 @@ def _marked_innovations(est: Estimate) -> tuple[list[Panel], list[Block]]:
         for j, title in enumerate(f"Innovation of {title}" for title in titles):
             if title in panels:
                 crosses = _crosses(seen.t, seen.innovation[:, j], wild[:, j], "wild")
-                panels[title] = replace(panels[title], layers=[*panels[title].layers, *crosses])
+                panels[title] = replace(
+                    panels[title],
+                    layers=[*map(_unflattening(seen, j), panels[title].layers), *crosses],
+                )
         rows = np.flatnonzero(wild.any(axis=1) | seen.rejected)
         total += len(rows)
         for k in rows[np.argsort(-np.abs(scores[rows]).max(axis=1))[:_MOST_LISTED]]:

@@ -86,7 +86,7 @@ def _kind(log: Log, name: str) -> str | None:
     is_tally = is_whole and rises and _says(_COUNTER, name)
     if clocks.counter_column([name]) or is_tally or (is_even and (is_whole or np.ptp(steps) == 0)):
         return "a counter"
-    if _says(_ACCURACY, name):
+    if _says(_ACCURACY, name) and (values.min() >= 0 or "cov" in name):
         return "an accuracy"
     levels = len(np.unique(values))
     is_rare = len(values) > 20 and (levels == 2 or (levels <= 5 and np.mean(steps != 0) < 0.05))
