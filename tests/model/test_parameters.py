@@ -9,6 +9,7 @@ from oracles import assert_close
 import kalmanac as ka
 from kalmanac import dynamics as dy
 from kalmanac.engine import kernel
+from kalmanac.model import editing
 
 Z = np.array([9.1, 8.2, 7.0, 6.6, 5.9])
 
@@ -83,3 +84,22 @@ def test_a_parameter_may_share_its_name_with_a_matrix():
 def test_mistakes_with_parameters_are_named(build, words):
     with pytest.raises(ka.InputError, match=words):
         build()
+
+
+RATE = 0.1
+
+
+def test_numbers_that_a_function_finds_for_itself_are_listed_and_replaced():
+    class Probe:
+        def __init__(self):
+            self.gain, self.unused = 2.0, 7.0
+
+        def read(self, x):
+            return self.gain * config["scale"] * x
+
+    config, probe = {"scale": 1.5}, Probe()
+    model = room(h=probe.read, f=lambda x, u, dt: x - RATE * x)
+    assert editing.numbers(model) == {"RATE": 0.1, "self.gain": 2.0, "config['scale']": 1.5}
+    other = pickle.loads(pickle.dumps(editing.with_numbers(model, {"RATE": 0.3, "self.gain": 4.0})))
+    assert_close(ka.filter(other, Z).x, written_in(0.3, 6))
+    assert_close(ka.filter(model, Z).x, written_in(0.1, 3))

@@ -68,6 +68,11 @@ def _from_pandas(table: Any) -> Any:
     return table.to_numpy() if kinds & set("Mmc") else table.to_numpy(object, na_value=np.nan)
 
 
+def column_names(table: Any) -> tuple[str, ...]:
+    """The names of a pandas or Polars frame's columns; none for anything else."""
+    return tuple(map(str, getattr(table, "columns", ())))  # foreign
+
+
 def number(name: str, value: Any, *, positive: bool = False) -> float:
     """One finite real number."""
     array = floats(name, value)

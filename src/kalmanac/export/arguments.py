@@ -10,11 +10,13 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.engine.c_routine import record
 from kalmanac.errors import InputError, warn
-from kalmanac.functions.conventions import Role, try_out
+from kalmanac.functions.conventions import Role, positional, try_out
 from kalmanac.functions.preparation import prepared, untraced
 from kalmanac.model.consistency import input_size
-from kalmanac.model.dynamics import ODE, Nonlinear
+from kalmanac.model.dynamics import Nonlinear
 from kalmanac.model.model import Model
+from kalmanac.model.sensor import passes_input
+from kalmanac.model.wiring import functions_of
 from kalmanac.timeline.merging import check_inputs
 
 _LONGEST = 64
@@ -36,7 +38,7 @@ def stand_in(shape: int | tuple[int, ...]) -> Array:
 
 def inputs(model: Model, u: Any, dt: float) -> Array | None:
     """Rows of inputs, (T, p): those given, or else stand-ins. None for a model that takes none."""
-    size, dynamics = input_size(model.dynamics, model.sensors), model.dynamics
+    size = input_size(model.dynamics, model.sensors)
     if u is not None:
         given = checks.floats("u", u)
         if given.ndim > 2 or not given.size:
@@ -44,35 +46,35 @@ def inputs(model: Model, u: Any, dt: float) -> Array | None:
         rows = given.reshape(-1, 1) if size == 1 and given.ndim < 2 else np.atleast_2d(given)
         check_inputs(model, rows.shape[1])
         return rows
-    if size is None and isinstance(dynamics, Nonlinear | ODE):
-        size = _input_size(model, dynamics, dt)
+    if size is None and not model.is_linear:
+        size = _input_size(model, dt)
     return None if size is None else stand_in((7, size))
 
 
-def _input_size(model: Model, dynamics: Nonlinear | ODE, dt: float) -> int | None:
-    state = (model._space.size,)
-    calls: list[Any] = (
-        [(Role("f"), dynamics.f, state, (dt,)), (Role("Q"), dynamics.Q, None, (dt,))]
-        if isinstance(dynamics, Nonlinear)
-        else [
-            (Role("dxdt"), dynamics.dxdt, state, ()),
-            (Role("Qc"), dynamics.Qc, None, ()),
-            (Role("L"), dynamics.L, None, ()),
-        ]
-    )
-    calls = [call for call in calls if callable(call[1])]
+def _input_size(model: Model, dt: float) -> int | None:
+    state, rest = (model._space.size,), (dt,) * isinstance(model.dynamics, Nonlinear)
+    calls: list[Call] = [
+        (Role(key), function, state if key in ("f", "dxdt") else None, rest)
+        for key, function in functions_of(model.dynamics).items()
+    ]
+    for name, sensor in model.sensors.items():
+        for key, function in functions_of(sensor).items() if passes_input(sensor) else ():
+            if len(positional(function)) == 1:
+                calls.append((Role(key, name, given_u=True), function, None, ()))
+    if not calls:
+        return None
     try:
         undriven = _results(model, calls, None)
     except InputError as error:
         return int(np.prod(_shape(model, calls, error, "u")))
     for result in _accepted(model, calls).values():
         if not np.array_equal(result, undriven, equal_nan=True):
-            warn("The dynamics run with or without u, so it is left out. To have it, give u=.")
+            warn("The model runs with or without u, so it is left out. To have it, give u=.")
             break
     return None
 
 
-def parameters(model: Model, name: str, given: Any) -> Array | None:
+def parameters(model: Model, name: str, given: Any, u: Array | None) -> Array | None:
     """The parameters of one reading of a sensor: those given, or stand-ins, or None."""
     if given is not None:
         example = checks.floats("params", given)
@@ -83,11 +85,11 @@ def parameters(model: Model, name: str, given: Any) -> Array | None:
         return example[0] if example.ndim > 1 else example
     sensor = model.sensors[name]
     shape = None if sensor.size is None else (sensor.size,)
-    parts: list[Any] = [
-        (Role("h", name), sensor.h, shape, ()),
-        (Role("R", name), sensor.R, None, ()),
+    rest = (u,) * (u is not None and passes_input(sensor))
+    calls: list[Call] = [
+        (Role(key, name, bool(rest)), function, shape if key == "h" else None, rest)
+        for key, function in functions_of(sensor).items()
     ]
-    calls = [call for call in parts if callable(call[1])]
     try:
         _results(model, calls)
     except InputError as error:

@@ -21,6 +21,7 @@ from kalmanac.export import arguments
 from kalmanac.functions.preparation import evaluators
 from kalmanac.model.dynamics import Continuous, Linear, traits
 from kalmanac.model.model import Model
+from kalmanac.model.sensor import takes_input
 from kalmanac.timeline.merging import by_sensor, sizes
 
 
@@ -70,7 +71,7 @@ def planned(model: Model, options: Options, dt: Any, u: Any, params: Any) -> Pla
     step = _step(model, dt, options.gain)
     with held_warnings() as held:
         rows, given = arguments.inputs(model, u, step), by_sensor(model, params)
-        ports = _ports(model, given)
+        ports = _ports(model, given, None if rows is None else rows[0])
         model = _completed(model, ports)
         options = replace(options, gain=_gain(model, options.gain, dt, ports))
         bind(model, options)
@@ -95,11 +96,11 @@ def _step(model: Model, dt: Any, gain: Any) -> float:
     return traits(model.dynamics).period or given or getattr(gain, "dt", None) or usual
 
 
-def _ports(model: Model, given: Mapping[str, Any]) -> dict[str, Port]:
-    params = {name: arguments.parameters(model, name, given.get(name)) for name in model.sensors}
+def _ports(model: Model, given: Mapping[str, Any], u: Array | None) -> dict[str, Port]:
+    params = {name: arguments.parameters(model, name, given.get(name), u) for name in model.sensors}
     lengths = sizes(model, {name: p[None] for name, p in params.items() if p is not None})
     return {
-        name: Port(m, params[name], sensor.D is not None, sensor.R is None)
+        name: Port(m, params[name], u is not None and takes_input(sensor), sensor.R is None)
         for m, (name, sensor) in zip(lengths, model.sensors.items(), strict=True)
     }
 
@@ -133,5 +134,5 @@ def _gain(model: Model, gain: Any, dt: Any, ports: Mapping[str, Port]) -> Any:
 def _system(parts: Binding, ports: Mapping[str, Port], dt: float, u: Array | None) -> System:
     moving, observers = parts.moving(dt, u), {}
     for name, port in ports.items():
-        observers.update(parts.sensing(name, port.size, None, port.params).observers)
+        observers.update(parts.sensing(name, port.size, None, port.params, u).observers)
     return parts.system(moving.motion, observers, whole=True)

@@ -113,10 +113,13 @@ def _adapted(role: Role, habits: Habits | None, function: Call) -> Call:
 def _with_input(function: Call) -> Call:
     if "u" not in keywords(function):
         return lambda x, *args: function(x, *args[:-1])
-    return lambda x, *args: function(x, *args[:-1], u=args[-1])
+    return lambda x, *args: function(
+        x, *args[:-1], **{"u": args[-1]} if args[-1] is not None else {}
+    )
 
 
-def _positional(function: Call) -> list[str]:
+def positional(function: Call) -> list[str]:
+    """The names of the arguments that a function can take by position."""
     own = signature(user_function(function).original)
     return [p.name for p in own if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
 
@@ -125,7 +128,7 @@ def _habits(role: Role, function: Call, args: tuple[Value, ...]) -> Iterator[Hab
     """The ways to try, the manual's first. Only its arguments' names can tell another order."""
     order, moves = None, role.name in _ARGUMENTS
     if moves and len(args) == 3:
-        rest = [name.lower() for name in _positional(function)[1:]]
+        rest = [name.lower() for name in positional(function)[1:]]
         if rest and rest[0] in _STEP_NAMES and not _STEP_NAMES.intersection(rest[1:2]):
             # FilterPy's order. What follows dt is the input, unless it has a default of its own.
             third = signature(user_function(function).original)[2:3] if rest[1:] else []
@@ -136,7 +139,7 @@ def _habits(role: Role, function: Call, args: tuple[Value, ...]) -> Iterator[Hab
             order = (0,)
     elif (
         moves
-        and len(_positional(function)) == 1
+        and len(positional(function)) == 1
         and len(signature(user_function(function).original)) == 1 + len(keywords(function))
     ):
         order = ()
@@ -149,7 +152,7 @@ def _habits(role: Role, function: Call, args: tuple[Value, ...]) -> Iterator[Hab
 
 
 def _hint(role: Role, function: Call) -> str:
-    names = _positional(function)
+    names = positional(function)
     missing = [key for key, needed in keywords(function).items() if needed]
     own = user_function(function)
     missing = [key for key in missing if key not in own.values and key not in own.picks]

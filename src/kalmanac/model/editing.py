@@ -9,10 +9,12 @@ import numpy as np
 
 from kalmanac.boundary import checks
 from kalmanac.errors import InputError
+from kalmanac.functions import namespace
 from kalmanac.functions.user_function import Rescaled, Scaled, Widened, WithTerm, user_function
 from kalmanac.model.assembly import padded
 from kalmanac.model.block import Block, Parameter, Sum
 from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Nonlinear
+from kalmanac.model.wiring import functions_of
 
 # `Model` builds its copies with this module, so it cannot be named here.
 AnyModel = TypeVar("AnyModel", bound=Any)
@@ -148,6 +150,38 @@ def changed(model: AnyModel, changes: dict[str, Any]) -> AnyModel:
         parts = Sum([base, *model.blocks.values()]) if model.blocks else base
         model = model.replace(dynamics=parts)
     return model.replace(**rest) if rest or not own else model
+
+
+def _given_functions(model: Any) -> dict[str, Any]:
+    """The functions as the user gave them, by the names that `changed` takes."""
+    found = functions_of(model.base)
+    for name, sensor in model._given["sensors"].items():
+        found |= {f"{name}.{key}": function for key, function in functions_of(sensor).items()}
+    return found
+
+
+def numbers(model: Any) -> dict[str, float]:
+    """Each `Parameter`, and each number that a function finds in a global, closure or attribute.
+
+    They are named as the code names them: ``drag``, ``self.mass``, ``config['mass']``. A number
+    written as an int is one here, and may be a count. One name stands for one value.
+    """
+    found = named_parameters(model)
+    for function in _given_functions(model).values():
+        found = {**namespace.numbers(function), **found}
+    return found
+
+
+def with_numbers(model: AnyModel, values: Mapping[str, float]) -> AnyModel:
+    """A model with other values for some of its `numbers`. Its functions are copies."""
+    old, parameters = numbers(model), named_parameters(model)
+    changes: dict[str, Any] = {key: float(values[key]) for key in values if key in parameters}
+    for key, function in _given_functions(model).items():
+        own = namespace.numbers(function).items()
+        new = {name: values[name] for name, value in own if name in values and value == old[name]}
+        if new:
+            changes[key] = namespace.replaced(function, new)
+    return changed(model, changes)
 
 
 def scaled(noise: Any, factors: Any) -> Any:

@@ -30,6 +30,8 @@ class Readings(Record):
     z: Array
     R: Array | None
     params: Array | None
+    columns: tuple[str, ...]
+    """The names of the columns of z, if it came as a frame."""
 
     def __init__(
         self,
@@ -41,6 +43,7 @@ class Readings(Record):
         params: ArrayLike | None = None,
     ) -> None:
         checks.one_of({"R": R, "sigma": sigma}, required=False)
+        columns = checks.column_names(z)
         t, z = stamps("t", t), checks.floats("z", z, missing=True)
         if z.ndim not in (1, 2) or len(z) != len(t) or not all(z.shape[1:]):
             raise InputError(f"z has shape {z.shape}, but must have shape ({len(t)}, m), as t has.")
@@ -52,7 +55,7 @@ class Readings(Record):
             z, R = with_covariances(z, R)
         if params is not None:
             params = _row_params(params, np.asarray(np.isnan(z).all(axis=1)))
-        self._keep({"t": t, "z": z, "R": R, "sigma": None, "params": params})
+        self._keep({"t": t, "z": z, "R": R, "sigma": None, "params": params}, columns=columns)
 
     def __len__(self) -> int:
         return len(self.t)

@@ -10,6 +10,7 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError
+from kalmanac.functions.user_function import keywords
 from kalmanac.model.measures import Component, Measures, checked
 from kalmanac.model.record import Record
 
@@ -23,7 +24,8 @@ class Sensor(Record):
     ----------
     H : (m, n) array
     h : callable ``h(x)``, or ``h(x, params[k])`` if the readings have parameters
-        Plain NumPy, returning m values. Give `H`, `h` or `measures`.
+        Returns m values. Written ``h(x, *, u)``, it is passed the input at the reading's time.
+        Give `H`, `h` or `measures`.
     measures : list of str
         What each component reads, by state name: ``["x", "y"]``, a sum such as
         ``["level + season"]``, or weights such as ``[{"level": 0.5}]``. The model makes H of it.
@@ -161,3 +163,24 @@ def reading_space(sensor: Sensor, m: int) -> Space:
     if len(sensor.full_turn) not in (1, m):
         raise InputError(f"full_turn has {len(sensor.full_turn)} entries, but {m} values are read.")
     return Space(m, sensor.angles, turns=tuple(np.broadcast_to(sensor.full_turn, m).tolist()))
+
+
+def _input_arguments(sensor: Sensor) -> list[bool]:
+    """For each of its functions that has a keyword-only u, whether that has no default."""
+    found = [keywords(function) for function in (sensor.h, sensor.R) if callable(function)]
+    return [needed["u"] for needed in found if "u" in needed]
+
+
+def passes_input(sensor: Sensor) -> bool:
+    """Whether a sensor's functions are passed the input."""
+    return bool(_input_arguments(sensor))
+
+
+def takes_input(sensor: Sensor) -> bool:
+    """Whether a sensor's readings depend on the input, if there is one."""
+    return sensor.D is not None or passes_input(sensor)
+
+
+def needs_input(sensor: Sensor) -> bool:
+    """Whether a sensor cannot be read without the input."""
+    return sensor.D is not None or any(_input_arguments(sensor))

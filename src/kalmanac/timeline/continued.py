@@ -11,7 +11,7 @@ from kalmanac.errors import InputError, held_warnings
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
 from kalmanac.model.record import stack_length
-from kalmanac.timeline import calendar
+from kalmanac.timeline import calendar, frames
 from kalmanac.timeline.merging import check_inputs, merged, timeline
 from kalmanac.timeline.rows import SensorRows, Timeline
 
@@ -31,7 +31,7 @@ def next_piece(model: Model, before: Timeline, z: Any, t: Any, u: Any, times: An
         if line.t[0] != end[0] or any(np.any(r.rows == 0) for r in line.sensors.values()):
             raise InputError(f"This piece does not come wholly after the time {end[0]}.")
     else:
-        z = checks.floats("z", z, missing=True)
+        z = checks.floats("z", frames.in_order(model, z), missing=True)
         z = np.concatenate([np.full_like(z[:1], np.nan), z])
         if t is not None:
             t = np.concatenate([end, stamps("t", t, model.unit)])

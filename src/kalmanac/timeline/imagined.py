@@ -16,6 +16,7 @@ from kalmanac.errors import InputError
 from kalmanac.model.consistency import input_size
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
+from kalmanac.model.sensor import takes_input
 from kalmanac.timeline import merging
 from kalmanac.timeline.clock import Clock
 
@@ -86,7 +87,7 @@ class ImaginedRows:
             np.shape(B(self.t[0]))[-1] if callable(B) else input_size(model.dynamics, model.sensors)
         )
         u = self.u if self.u is not None or size is None else np.zeros((len(self), size))
-        if size is None and own.linear:
+        if size is None and own.linear and not any(map(takes_input, model.sensors.values())):
             u = None
         if not self.timed and own.continuous:
             raise InputError(_NEEDS_TIMES)

@@ -1,6 +1,7 @@
 """From what the user passes (arrays, or readings on their own clocks) to rows in time order."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,8 @@ from kalmanac.model.consistency import input_size
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
-from kalmanac.model.sensor import Sensor
+from kalmanac.model.sensor import Sensor, needs_input, takes_input
+from kalmanac.timeline import frames
 from kalmanac.timeline.clock import Clock, time_order, united
 from kalmanac.timeline.rows import Indices, SensorRows, Timeline
 
@@ -35,7 +37,9 @@ def timeline(
             )
         return merged(model, z, u, times)
     params = by_sensor(model, params)
-    columns, series = _columns(model, z, params)
+    if t is None:
+        frames.check_index(z)
+    columns, series = _columns(model, frames.in_order(model, z), params)
     length = next(iter(columns.values())).shape[1]
     if t is not None and len(t := stamps("t", t, model.unit)) != length:
         raise InputError(f"t has {len(t)} entries, but z has {length} rows.")
@@ -56,6 +60,11 @@ def sizes(model: Model, params: Mapping[str, Any]) -> list[int]:
     def asked(name: str, sensor: Sensor) -> int:
         assert sensor.h
         extra = checks.floats("params", params[name])[:1] if name in params else ()
+        # The input is not known yet, but any that h accepts will do.
+        for length in range(1, 65) if takes_input(sensor) else ():
+            with suppress(InputError):
+                role, u = Role("h", name, given_u=True), np.full(length, 0.5)
+                return int(try_out(role, sensor.h, None, model.x0, *extra, u).size)
         return int(try_out(Role("h", name), sensor.h, None, model.x0, *extra).size)
 
     return [sensor.size or asked(name, sensor) for name, sensor in model.sensors.items()]
@@ -93,7 +102,11 @@ def check_inputs(model: Model, size: int | None) -> None:
     driven = wanted is not None or dynamics.B is not None
     if size is None and driven:
         raise InputError("The model has inputs (B or D), so give u; zeros if nothing drives it.")
-    if size is not None and not driven and dynamics.linear:
+    for name, sensor in model.sensors.items():
+        if size is None and needs_input(sensor):
+            raise InputError(f"Sensor {name!r} takes the input, so give u.")
+    read = any(map(takes_input, model.sensors.values()))
+    if size is not None and not (driven or read) and dynamics.linear:
         raise InputError("u was given, but the model has no B or D for it to act through.")
     if wanted not in (None, size):
         raise InputError(f"u has {size} columns, but the model's B or D takes {wanted}.")
@@ -105,7 +118,7 @@ def _inputs(model: Model, u: Any, length: int, series: int | None) -> Array | No
         return None
     u = checks.floats("u", u)
     given, u = u.shape, u[:, None] if u.ndim == 1 else u
-    direct = any(sensor.D is not None for sensor in model.sensors.values())
+    direct = any(map(takes_input, model.sensors.values()))
     lengths = (length,) if direct else (length, length - 1)
     if u.ndim not in (2, 3) or u.shape[-2] not in lengths or u.shape[:-2] not in ((), (series,)):
         raise InputError(
@@ -203,7 +216,7 @@ def merged(
     of_u, inputs = (None, None) if u is None else _filled(of_u, u.z, t[0])
     sensors = {}
     for name, at in zip(names, own, strict=True):
-        given = readings[name]
+        given = frames.readings_in_order(model, name, readings[name])
         rows = SensorRows(at, given.z[None], given.R, given.params)
         rows = _sorted(rows, time_order(f"t of {name!r}", at))
         assert rows.t is not None

@@ -89,7 +89,7 @@ class Binding:
         motion = systems.build_motion(self.model, line.dt, u, line)
         sensors = {
             name: systems.build_observer(
-                self.model, name, self.options, rows.z.shape[2], rows.R, rows.params, rows
+                self.model, name, self.options, rows.z.shape[2], rows.R, rows.params, u, rows
             )
             for name, rows in line.sensors.items()
         }
@@ -112,10 +112,12 @@ class Binding:
         steps = np.array([dt, dt / 2] if own.continuous else dt)
         return self.system(systems.build_motion(self.model, steps, u), {}, whole=False)
 
-    def sensing(self, name: str, m: int, R: Array | None, params: Array | None) -> System:
+    def sensing(
+        self, name: str, m: int, R: Array | None, params: Array | None, u: Array | None
+    ) -> System:
         """One sensor alone. If `R` is given, the sensor's R is a table to fill for each reading."""
         rows = None if params is None else params[None]
-        sensor = systems.build_observer(self.model, name, self.options, m, R, rows)
+        sensor = systems.build_observer(self.model, name, self.options, m, R, rows, u)
         if R is not None:
             sensor = sensor._replace(R=Table(np.zeros((m, m)), constant=True))
         return self.system(None, {name: sensor}, whole=False)

@@ -12,16 +12,16 @@ from kalmanac.engine import Table, Value, tree_map
 from kalmanac.equations.linalg import ldl
 from kalmanac.equations.space import Space
 from kalmanac.equations.unscented import SigmaPoints
-from kalmanac.errors import InputError
+from kalmanac.errors import InputError, warn
 from kalmanac.estimation.core import motions
 from kalmanac.estimation.core.observers import BoundSensor, GivenGain
 from kalmanac.estimation.core.screening import Screen, is_screened
-from kalmanac.functions.conventions import Role, try_out
+from kalmanac.functions.conventions import Role, positional, try_out
 from kalmanac.functions.preparation import Function, prepared, untraced, warn_if_untraced
 from kalmanac.model import discretization
 from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear, traits
 from kalmanac.model.model import Model
-from kalmanac.model.sensor import Sensor, reading_space
+from kalmanac.model.sensor import Sensor, passes_input, reading_space
 from kalmanac.timeline.rows import SensorRows, Timeline
 
 # With less than this share of its terms left, a result has under nine good digits.
@@ -164,9 +164,13 @@ def build_observer(
     m: int,
     R: Any,
     params: Array | None,
+    u: Array | None,
     rows: SensorRows | None = None,
 ) -> BoundSensor:
-    """One sensor, for readings of m values, which may bring their own `R` and rows of `params`."""
+    """One sensor, for readings of m values, which may bring their own `R` and rows of `params`.
+
+    `u` is an example of the input, if there is one.
+    """
     sensor, of = model.sensors[name], f" of sensor {name!r}"
     laid = rows.for_readings if rows else _as_given
     if max(sensor.angles, default=-1) >= m:
@@ -179,18 +183,26 @@ def build_observer(
         if sensor.h is None and not callable(R):
             raise InputError(f"The readings{of} have params, but it has no function to take them.")
         args += (params[0] if len(params) else np.ones(params.shape[1:]),)  # type: ignore[assignment]
+    elif u is not None and sensor.h and positional(sensor.h)[1:2] == ["u"]:
+        warn(
+            f"The second argument of h{of} is for each reading's params, so it keeps its default. "
+            "To have the input there, write h(x, *, u)."
+        )
+    given_u = u is not None and passes_input(sensor)
+    args += (u,) * given_u  # type: ignore[assignment]
     rounding = None if sensor.quantization is None else _each(sensor.quantization, m) ** 2 / 12
     return BoundSensor(
         space,
         _table(laid("H", sensor.H))
         if sensor.h is None
-        else _function(Role("h", name), sensor.h, model, (m,), args, space),
-        _noise(Role("R", name), R, model, m, args),
+        else _function(Role("h", name, given_u), sensor.h, model, (m,), args, space),
+        _noise(Role("R", name, given_u), R, model, m, args),
         None if sensor.D is None else _table(laid("D", sensor.D)),
         rounding,
         not callable(R) and singular(R if rounding is None else R + np.diag(rounding)),
         _screen(sensor, m, options.gate),
         _gain(model, name, m, options),
+        given_u,
     )
 
 

@@ -152,7 +152,7 @@ def update(
     ((name, observer),) = system.observers.items()
     after, j, report = _numbered(rules, memory, name, stamped)
     present, R = ~np.isnan(reading.z), reading.R
-    needed = _not_finite(reading.params, None if observer.D is None else memory.u)
+    needed = _not_finite(reading.params, memory.u if observer.takes_input else None)
     report = report._replace(bad_argument=np.any(np.isinf(reading.z)) | (np.any(present) & needed))
     if R is not None:
         R = np.where(present[:, None] & present, R, np.eye(len(R)))

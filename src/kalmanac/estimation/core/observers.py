@@ -69,10 +69,20 @@ class BoundSensor(NamedTuple):
     """Whether R may be singular."""
     screen: Screen | None
     gain: GivenGain | None
+    passes_input: bool = False
+    """Whether its functions have the input as their last argument."""
+
+    @property
+    def takes_input(self) -> bool:
+        """Whether a reading needs the input."""
+        return self.D is not None or self.passes_input
+
+    def _arguments(self, reading: Reading) -> list[Value]:
+        return [reading.params] * (reading.params is not None) + [reading.u] * self.passes_input
 
     def noise(self, x: Value, reading: Reading) -> Value:
         """The R of a reading."""
-        R, args = reading.R, () if reading.params is None else (reading.params,)
+        R, args = reading.R, self._arguments(reading)
         if R is None:
             about = x if reading.nominal is None else reading.nominal
             R = self.R(about, *args) if callable(self.R) else self.R[reading.j]
@@ -80,7 +90,7 @@ class BoundSensor(NamedTuple):
 
     def expect(self, at: Point, reading: Reading, R: Value = None) -> Expected:
         """What this sensor should read; `R` is its `noise`, if that is already known."""
-        args = () if reading.params is None else (reading.params,)
+        args = self._arguments(reading)
         if callable(self.h):
             z, H, beyond = linearize(self.h, at, self.space, *args)
         else:

@@ -19,6 +19,7 @@ from kalmanac.estimation.core.steps import Fault
 from kalmanac.estimation.online.program import Call, Program, Setup
 from kalmanac.model import discretization
 from kalmanac.model.record import arguments_of
+from kalmanac.model.sensor import needs_input
 from kalmanac.timeline.merging import check_inputs
 
 # Steps that were added up may miss a stamp by this share of their sum, through rounding.
@@ -145,12 +146,14 @@ class Machine:
         self, name: str, z: Array, R: Array | None, params: Any, u: Array | None, stamped: bool
     ) -> Taken:
         """Take a reading."""
-        if self.hold(u) is None and self.setup.inner.sensors[name].D is not None:
-            raise InputError(f"Sensor {name!r} has D, so give the input: kf.update(z, u=u).")
+        if (u := self.hold(u)) is None and needs_input(self.setup.inner.sensors[name]):
+            raise InputError(
+                f"Sensor {name!r} has D or takes u, so give the input: kf.update(z, u=u)."
+            )
         program = self.program
         if np.isnan(count := program.layout.places.counts[name](self.buffer)):
             count[...] = self._read("row")  # The first release stored no count, and went by rows.
-        call = program.updater(name, len(z), R is not None, params)
+        call = program.updater(name, len(z), R is not None, params, u)
         places = call.transaction.results.places[2]
         if program.plain:
             for key in [name] + [None] * (len(self.setup.inner.sensors) == 1):

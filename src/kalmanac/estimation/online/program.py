@@ -146,12 +146,14 @@ class Program:
             self.calls["predict"] = self._call(_predict, system, (0.0, u, *outside), None)
         return self.calls["predict"]
 
-    def updater(self, name: str, m: int, brings_R: bool, params: Array | None) -> Call:
+    def updater(
+        self, name: str, m: int, brings_R: bool, params: Array | None, u: Array | None
+    ) -> Call:
         """Takes z, R, params, u, and whether the reading has a stamp; finds its outcome."""
         key = (name, m, brings_R, None if params is None else params.shape)
         if key not in self.calls:
             z, S, n = np.zeros(m), np.eye(m), self.setup.inner._space.dimension
-            system = self.setup.binding.sensing(name, m, S if brings_R else None, params)
+            system = self.setup.binding.sensing(name, m, S if brings_R else None, params, u)
             if brings_R:  # It may be singular, which the information form alone cannot take.
                 exact = self.form != FORMS["information"]
                 sensor = system.observers[name]._replace(exact=exact)

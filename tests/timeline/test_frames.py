@@ -1,0 +1,51 @@
+"""A frame's column names and index are never contradicted in silence."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import kalmanac as ka
+from kalmanac.dynamics import RandomWalk
+
+PLACE = ka.Model(RandomWalk(["e", "n"], q=1), {"gps": ka.Sensor(measures=["e", "n"], sigma=1)})
+APART = PLACE.replace(sensors={k: ka.Sensor(measures=k[0], sigma=1) for k in ("east", "north")})
+LEVEL = ka.Model.linear(F=1, Q=1, H=1, R=1, x0=0, P0=1)
+
+
+def last(model, z):
+    return ka.filter(model, z, backend="numpy").x[-1]
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_columns_are_matched_by_name(frame):
+    swapped = frame({"n": [50.0] * 2, "e": [1.0] * 2})
+    by_sensor = frame({"north": [50.0] * 2, "east": [1.0] * 2})
+    timed = ka.Readings([0, 1], swapped, sigma=[3, 1])
+    for model, z in ((PLACE, swapped), (PLACE, timed), (APART, swapped), (APART, by_sensor)):
+        with pytest.warns(ka.KalmanacWarning, match="matched by name"):
+            assert last(model, z) == pytest.approx([1, 50])
+    assert last(PLACE, frame({"e": [1.0], "n": [50.0]})) == pytest.approx([1, 50])
+    assert last(PLACE, frame({"b": [1.0], "a": [50.0]})) == pytest.approx([1, 50])
+    with pytest.warns(ka.KalmanacWarning, match="order given; check"):
+        last(PLACE, frame({"n": [50.0], "x": [1.0]}))
+
+
+@pytest.mark.parametrize("freq", ["10ms", "D", "B", "MS", "QE"])
+def test_an_even_index_is_one_step_a_row(freq):
+    z = pd.Series(np.arange(12.0), pd.date_range("2021-01-01", periods=12, freq=freq).values)
+    assert last(LEVEL, z) == last(LEVEL, z.to_numpy())
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.to_datetime([0, 1, 2, 9], unit="s", utc=True),
+        pd.to_timedelta([0, 1, 2, 9], "s"),
+        pd.PeriodIndex(["2020-01", "2020-02", "2020-03", "2020-09"], freq="M"),
+        [0.0, 0.1, 0.2, 0.9],
+    ],
+)
+def test_an_uneven_index_draws_a_warning(index):
+    with pytest.warns(ka.KalmanacWarning, match="row 3.*t="):
+        last(LEVEL, pd.Series(np.arange(4.0), index))
