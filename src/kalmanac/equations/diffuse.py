@@ -23,9 +23,9 @@ _UD = UD()
 _WELL_CONDITIONED = 1e6
 # Readings that were this much sharper than the present one are collapsed before it is taken.
 _SHARPER = 1e8
-# An angle this small, in radians, is what rounding leaves of a whole number of half turns.
+# An angle this small, in radians, is what rounding leaves of a whole number of quarter turns.
 _NO_TURN = 1e-9
-_RANGE, _NEGLIGIBLE = 1e40, 1e-150
+_RANGE, _NEGLIGIBLE, _ROUNDING = 1e40, 1e-150, 2.0**-49
 
 
 class Augmented(NamedTuple):
@@ -49,11 +49,15 @@ class _Reading(NamedTuple):
 
 def _without_false_turns(F: Value) -> Value:
     """A wave sampled at twice its frequency has a state that no reading sees. But sin(π) is 1e-16
-    and not 0, which in other units would be a sound way to see it."""
+    and not 0, which in other units would be a sound way to see it. So too for cos(π / 2)."""
     diagonal, loop = np.diagonal(F), -F * F.T
-    tiny = (loop > 0) & (loop <= _NO_TURN**2 * np.outer(diagonal, diagonal))
-    turn = (diagonal[:, None] < 0) | (np.abs(F + F.T) <= 1e-3 * np.abs(F))
-    return np.where(tiny & turn, 0.0, F)
+    straight = np.outer(diagonal, diagonal)
+    # A slow oscillator looks like a whole turn, so that must be plainly one, or rounding itself.
+    plain = (diagonal[:, None] < 0) | (np.abs(F + F.T) <= 1e-3 * np.abs(F))
+    halves = (loop > 0) & (loop <= np.where(plain, _NO_TURN**2, _NO_TURN**3) * straight)
+    small = (diagonal * diagonal)[:, None] <= _NO_TURN**2 * loop
+    quarters = np.sum(np.where(small & small.T, 1.0, 0.0), axis=1) > 0
+    return np.where(halves | (np.eye(len(F), dtype=bool) & quarters), 0.0, F)
 
 
 def _variances(finite: UDFactors) -> Value:
@@ -84,6 +88,7 @@ class Diffuse(Factored):
     centred: bool = False
     """Keep the state at its mean as far as is safe, for a model that is linearised about it."""
     collapses: bool = True
+    """Otherwise only what is negligible is collapsed."""
 
     def encode(self, P: Value) -> Encoded:
         return _UD.encode(P)
@@ -106,18 +111,18 @@ class Diffuse(Factored):
     def project(self, cov: Augmented, H: Value) -> Value:
         """What an unseen direction reaches has an infinite variance, and no covariances."""
         P = _UD.project(cov.finite, H)
-        seen, unseen = reach(cov.known, product(H, cov.A, cov.known.tolerance), np.diagonal(P))
+        seen, unseen = reach(cov.known, cov.A, np.diagonal(P), H)
         vague = np.sum(np.abs(unseen), axis=1) > 0
         undefined = np.where(np.eye(len(H), dtype=bool), np.inf, np.nan)
         return np.where(vague[:, None] | vague, undefined, symmetric(P + seen @ seen.T))
 
     def spread(self, cov: Augmented) -> Value:
-        """Functions are linear in what is undetermined, so any spread will show their slope."""
+        """Leaves out what is undetermined, or nearly so; functions must be linear in that."""
         solution = cov.known.solution
-        vague = solution.unseen + (solution.variances * solution.terms > _WELL_CONDITIONED)
+        sound = solution.variances * solution.terms <= _WELL_CONDITIONED
         slopes = cov.A @ solution.W
-        sizes = np.where(vague > 0, reciprocal(np.sum(slopes * slopes, axis=0)), solution.variances)
-        return symmetric(_UD.decode(cov.finite) + (slopes * sizes) @ slopes.T)
+        seen = (slopes * np.where(sound, solution.variances, 0.0)) @ slopes.T
+        return symmetric(_UD.decode(cov.finite) + seen)
 
     def undetermined(self, cov: Augmented) -> Value:
         """The directions in which nothing is known, as columns; the others are 0."""
@@ -162,9 +167,13 @@ class Diffuse(Factored):
             y = pick @ Y - h @ dx
             y, first = np.hstack([y[0] - h @ moved, y[1:]]), dx[:, 0] + moved
             innovation = y[0] - h @ self.mean(cov)
-            nis = innovation * innovation * reciprocal(self.project(cov, h[None])[0, 0] + noise)
+            variance = self.project(cov, h[None])[0, 0] + noise
+            nis = innovation * innovation * reciprocal(variance)
             step = self._scalar(cov, y[0], h, noise, exact)
-            dx = np.hstack([(first + step.dx)[:, None], dx[:, 1:] + step.K[:, None] * y[1:]])
+            # A reading of something undetermined says nothing of the states that are determined.
+            vague = np.sum(np.abs(self.undetermined(cov)), axis=1) > 0 if len(y) > 1 else True
+            K = np.where(vague | (variance < np.inf), step.K, 0.0)
+            dx = np.hstack([(first + step.dx)[:, None], dx[:, 1:] + K[:, None] * y[1:]])
             score = Score(
                 score.nis + nis,
                 score.log_det + (step.cost - nis),
@@ -174,7 +183,12 @@ class Diffuse(Factored):
             return step.cov, dx, score, np.minimum(precision, step.precision)
 
         zero = np.float64(0)
-        start = (cov, np.zeros((n, Y.shape[1])), Score(zero, zero, *np.zeros((2, m))), zero + 1)
+        start = (
+            cov,
+            np.zeros((n, Y.shape[1])),
+            Score(zero, zero, *np.zeros((2, m))),
+            zero + np.inf,
+        )
         cov, dx, score, precision = fold(0.0, float(m), take, start)
         if self.centred:
             safe = cov.known.condition <= _WELL_CONDITIONED**2
@@ -189,7 +203,10 @@ class Diffuse(Factored):
         K, weight, tolerance = step.dx[:, 0], step.score.nis, cov.known.tolerance
         terms = np.abs(h) @ np.abs(cov.A)
         e = cancelled(h @ cov.A, terms, tolerance)
-        A = cancelled(cov.A - K[:, None] * e, np.abs(cov.A), 8 * np.finfo(float).eps)
+        # A state's own share is kept apart, so that a sharp reading of it leaves no rounding.
+        kept, others = cancelled(1 - K * h, 1.0, _ROUNDING), e - h[:, None] * cov.A
+        others = K[:, None] * cancelled(others, np.abs(e), _ROUNDING)
+        A = cancelled(kept[:, None] * cov.A - others, np.abs(others), _ROUNDING)
         stalled = cov.known.stalled + np.any(h != 0)
         zeros, informative = np.zeros(len(h)), np.any(e != 0)
         taken = branch(
@@ -204,7 +221,7 @@ class Diffuse(Factored):
             K + taken.K,
             step.score.log_det + taken.cost,
             step.score.exact[0] & ~informative,
-            np.where(magnitude > 0, value / magnitude, 1.0),
+            np.where(magnitude > 0, value / magnitude, np.inf),
         )
 
     def _collapsed_if_safe(self, cov: Augmented, h: Value, r: Value) -> tuple[Augmented, Value]:
@@ -213,8 +230,6 @@ class Diffuse(Factored):
         While some direction is unseen the next rows may yet see it, faintly; so that case waits.
         """
         known, solution, still = cov.known, cov.known.solution, (cov, np.zeros(len(h)))
-        if not self.collapses:
-            return still
         terms = np.abs(h) @ np.abs(cov.A)
         variance = solution.variances @ (terms @ np.abs(solution.W)) ** 2
         rest = _UD.project(cov.finite, h[None])[0, 0] + r
@@ -223,7 +238,9 @@ class Diffuse(Factored):
         conditioned = known.condition <= np.where(complete, 1.0, 0.01) * _WELL_CONDITIONED
         sound = (complete & sees_all) | ((complete | waited) & conditioned)
         sharper = ~waited & (_SHARPER * variance < rest)
-        due = (variance > 0) & (sharper | (sound & (variance <= _WELL_CONDITIONED * rest)))
+        due = (variance > 0) & (
+            sharper | (sound & self.collapses & (variance <= _WELL_CONDITIONED * rest))
+        )
         return branch(due, lambda both: _collapsed(both[0], ~sharper), still)
 
     def basis(self, cov: Augmented) -> Value:

@@ -20,7 +20,7 @@ _NOTICED = 1e-3
 _HEAVY = 1e10
 
 
-class Solution(NamedTuple):
+class Solved(NamedTuple):
     """δ is ``mean + W c``, where the c are independent. Each field has an entry for each c."""
 
     mean: Value
@@ -54,7 +54,7 @@ class Regression(NamedTuple):
     """The steps taken, each of which adds its rounding."""
     stalled: Value
     """The readings since the last that raised the rank."""
-    solution: Solution
+    solution: Solved
 
     @property
     def tolerance(self) -> Value:
@@ -84,7 +84,7 @@ class Taken(NamedTuple):
 def ignorant(d: int) -> Regression:
     """Before any reading."""
     zeros, ones, zero = np.zeros(d), np.ones(d), np.float64(0)
-    solution = Solution(zeros, np.eye(d), zeros, ones, zeros, zero, zero)
+    solution = Solved(zeros, np.eye(d), zeros, ones, zeros, zero, zero)
     rows = np.zeros((d, d + 1))
     return Regression(rows, zeros, zeros, ones, np.eye(d), zeros, zero, zero, solution)
 
@@ -94,13 +94,15 @@ def product(A: Value, B: Value, tolerance: Value) -> Value:
     return cancelled(A @ B, np.abs(A) @ np.abs(B), tolerance)
 
 
-def reach(known: Regression, C: Value, variances: Value) -> tuple[Value, Value]:
-    """The slopes of ``C δ`` in the seen c, scaled to unit variance, and in the unseen c.
+def reach(known: Regression, A: Value, variances: Value, H: Value = None) -> tuple[Value, Value]:
+    """The slopes of ``A δ``, or ``H A δ``, in the seen c and in the unseen c.
 
-    `variances` is what these quantities have from other sources.
+    The seen c are scaled to unit variance. `variances` come from other sources.
     """
     solution = known.solution
-    slopes = product(C, solution.W, 64 * _EPS)
+    terms = np.abs(A) if H is None else np.abs(H) @ np.abs(A)
+    C = A if H is None else cancelled(H @ A, terms, known.tolerance)
+    slopes = cancelled(C @ solution.W, terms @ np.abs(solution.W), 64 * _EPS)
     seen = slopes * np.sqrt(solution.variances)
     hidden = _NOTICED * known.tolerance**2 * solution.terms
     noticed = slopes * slopes > (variances + np.sum(seen * seen, axis=1))[:, None] * hidden
@@ -173,7 +175,7 @@ def _solved(known: Regression, further: Value) -> tuple[Regression, Value]:
     variances = np.where(lengths[:d] > floor * terms, reciprocal(lengths[:d]), 0.0)
     unseen = np.where(variances > 0, 0.0, known.live)
     logs = np.where(variances > 0, np.log(lengths[:d]) - 2 * known.rescaled, 0.0)
-    solution = Solution(-X[d:, d], W, variances, unseen, terms, lengths[d] + np.sum(logs), 0.0)
+    solution = Solved(-X[d:, d], W, variances, unseen, terms, lengths[d] + np.sum(logs), 0.0)
     known = known._replace(solution=solution)
     volume = branch(np.any(unseen > 0), lambda _: _log_volume(known), np.float64(0))
     return known._replace(solution=solution._replace(volume=volume)), -X[d:, d + 1]

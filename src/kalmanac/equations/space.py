@@ -60,6 +60,10 @@ class Space:
             for k, i in enumerate(self.starts)
         )
 
+    def entry_of(self, k: int) -> int:
+        """The first entry of the part to which entry k of the error belongs."""
+        return max(i for i, first in self._parts if first <= k)
+
     def plus(self, x: Value, error: Value) -> Value:
         """Move x by an error."""
         if self.flat:

@@ -62,12 +62,14 @@ def unscented(
     *,
     rolled: bool,
     tangent: Value = None,
+    linear: Value = None,
 ) -> tuple[Value, Value, Value]:
     """The mean of ``function(x)``, its regression J on x, and the covariance beyond ``J P J'``.
 
     A direction in which P is singular gets no spread and no slope, and needs none. Values that
     wrap need the function's `tangent` at x. If it fails at a sigma point but not at x, the mean is
-    its value at x, and J is not finite.
+    its value at x, and J is not finite. If `linear` flags are given, the tangent is the slope in
+    those states, and in each direction that P leaves out.
     """
     (inputs, outputs), n, (alpha, beta, kappa) = spaces, len(P), spread
     L, d, whiten = ldl(P, semidefinite=True)
@@ -85,6 +87,9 @@ def unscented(
         offsets = np.stack([_unwrapped(outputs, centre, *row) for row in rows])
     slopes, bends = (offsets[:n] - offsets[n:]) / 2, (offsets[:n] + offsets[n:]) / 2
     J = (slopes * reciprocal(wider * lengths)[:, None]).T @ whiten
+    if linear is not None:
+        spanned = (tangent @ steps.T * reciprocal(wider * lengths)) @ whiten
+        J = np.where(linear, tangent, J + (tangent - spanned))
     terms = np.abs(centre) if outputs.flat else np.abs(centre) @ np.abs(outputs.lift(centre))
     bends = cancelled(bends, terms + np.abs(J) @ sizes, 2 * epsilon()) * (1 / wider**2)
     shift = np.sum(bends, axis=0) * (1 / squared)

@@ -137,19 +137,22 @@ def prior(
     unknown = sorted(checks.positions("diffuse", diffuse, errors))
     if x0 is None and P0 is None and diffuse is None:
         unknown = list(range(n))
-    if not linear and (x0 is None or P0 is None or unknown):
+    if not linear and (x0 is None or P0 is None) and diffuse is None:
         raise InputError(
-            "A nonlinear model needs x0 and P0, with no diffuse state: "
-            "it must have a point to linearise about. A block takes its part of them as sigma."
+            "A nonlinear model needs x0 and P0: a point to linearise about. A block takes its part "
+            "of them as sigma. States in which the model is linear may be named in diffuse."
         )
+    entries = [space.entry_of(i) for i in unknown]
+    if turned := [errors[i] for i, j in zip(unknown, entries, strict=True) if j in space.rotations]:
+        raise InputError(f"{turned[0]} belongs to a rotation, which cannot be diffuse. Give it P0.")
     if (x0 is None or P0 is None) and len(unknown) < n:
         raise InputError(
             "Give both x0 and P0 for the states that are not diffuse, "
             "or neither if nothing is known."
         )
-    mean = np.zeros(n) if x0 is None else checks.vector("x0", x0, space.size).copy()
+    mean = np.zeros(space.size) if x0 is None else checks.vector("x0", x0, space.size).copy()
     P = np.zeros((n, n)) if P0 is None else checks.covariance("P0", P0, n, varying=False).copy()
-    mean[unknown] = P[unknown] = P[:, unknown] = 0
+    mean[entries] = P[unknown] = P[:, unknown] = 0
     for start in space.rotations:
         norm = np.linalg.norm(mean[start : start + 4])
         if abs(norm - 1) > 1e-3:

@@ -20,7 +20,7 @@ from kalmanac.estimation.batch import form_choice, passes, signal, stored
 from kalmanac.estimation.batch.columns import UNFORESEEN, columns
 from kalmanac.estimation.batch.continuation import forecast
 from kalmanac.estimation.batch.passes import READING_FIELDS, ROW_FIELDS, Job, Pass
-from kalmanac.estimation.binding.start import is_open, is_over
+from kalmanac.estimation.binding.start import UNCOLLAPSED, is_open, is_over
 from kalmanac.estimation.core.driver import as_log
 from kalmanac.model.measures import Measures
 from kalmanac.model.model import Model
@@ -342,11 +342,15 @@ class Estimate(_Innovations, Stored):
         kept = {key: vars(self)[key] for key in _PLAIN}
         recipe = self._recipe or stored.recipe_of(self.model, self._job)
         arrays = {"rows": self._rows, "readings": self._readings}
-        return kept | arrays | {"recipe": recipe, "chosen": self._form.name}
+        chosen = None if self._form == UNCOLLAPSED else self._form.name
+        return kept | arrays | {"recipe": recipe, "chosen": chosen}
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> "Estimate":
-        estimate, inner = cls.__new__(cls), dict[str, Any]({"_form": FORMS[fields.pop("chosen")]})
+        estimate, inner = (
+            cls.__new__(cls),
+            dict[str, Any]({"_form": FORMS.get(fields.pop("chosen"), UNCOLLAPSED)}),
+        )
         inner |= {"_" + key: fields.pop(key) for key in ("recipe", "rows", "readings")}
         vars(estimate).update(fields, **inner, _line=stored.line_of(inner["_recipe"]))
         return estimate

@@ -20,6 +20,11 @@ from kalmanac.model.model import Model
 Run = Callable[[Job, Form], Pass]
 # A named form stands if it is this close to the UD form, in standard deviations.
 _CLOSE = 1e-6
+# A sharp reading seldom does all the harm that it might, so `narrowest` allows it three digits
+# more than other results. A run that can start again takes them back.
+_SHARP = 1e3
+# A collapsed start has a mean as huge as its spread, so it loses twice the digits that factors do.
+_COLLAPSED = 1e10
 
 
 def check_form(name: str, model: Model, exact: bool) -> None:
@@ -47,28 +52,40 @@ def solve(job: Job, name: str, run: Run, examine: Run) -> tuple[Job, Form, Pass]
     if it really differs.
     """
     check_form(name, job.model, exact(job.system))
-    robust = FORMS["ud"]
-    form = FORMS.get(name) or (robust if exact(job.system) else FASTEST)
-    done = run(job, form)
-    if not isinstance(form, Factored) and (done.lost or done.failed or exact(job.system)):
+    collapses = bool(job.model.diffuse) and not job.resume
+    job = _cautious(job, _COLLAPSED if collapses else 1.0)
+    form = FORMS.get(name) or (FORMS["ud"] if exact(job.system) else FASTEST)
+    if isinstance(form, Factored):
+        job, form, done = _factored(job, form, run)
+    elif (done := run(job, form)).lost or done.failed or exact(job.system):
         row = int(min(done.saved.sound.min(), done.saved.alive.min()))
         del done
         if name == "auto":
-            form = robust
+            job, form, done = _factored(job, FORMS["ud"], run)
         else:
-            reference = examine(job, robust)
+            reference = _factored(job, FORMS["ud"], examine)[2]
             raise_fault(job, reference)
             job = replace(job, system=job.system._replace(tolerance=-np.inf))
             if not _agree(examine(job, form), reference, exact(job.system)):
                 where = f"from row {row} on" if row < job.line.length else "along the way"
                 raise faults.cannot_hold(name, where)
-        done = run(job, form)
-    if done.lost and not done.failed and job.model.diffuse and not job.resume:
-        # The first rows saw some state so faintly that the start was collapsed too soon.
-        del done
-        done = run(job, form := UNCOLLAPSED)
+            done = run(job, form)
     raise_fault(job, done)
     _warn(job, done)
+    return job, form, done
+
+
+def _cautious(job: Job, factored: float) -> Job:
+    return replace(job, system=job.system._replace(caution=(_SHARP, factored)))
+
+
+def _factored(job: Job, form: Form, run: Run) -> tuple[Job, Form, Pass]:
+    """Run a factored form; and again, uncollapsed, if a diffuse start was collapsed too soon."""
+    done = run(job, form)
+    if done.lost and job.model.diffuse and not job.resume:
+        del done
+        job, form = _cautious(job, 1.0), UNCOLLAPSED
+        done = run(job, form)
     return job, form, done
 
 

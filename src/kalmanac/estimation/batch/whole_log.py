@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Names
+from kalmanac.equations.forms import FORMS
 from kalmanac.errors import InputError
 from kalmanac.estimation.batch import form_choice, passes, shared_covariance, short_logs
 from kalmanac.estimation.batch.estimate import Estimate, fields_to_keep
@@ -190,6 +191,9 @@ def smooth(  # type: ignore[misc]
             raise InputError(f"point is {point}, but the last row is {len(shown) - 1}.")
         wanted = slice(point, None) if job.line.wanted is None else shown[point:]
         job, point = replace(job, line=replace(job.line, wanted=wanted)), int(shown[point])
+
+    if model.diffuse and (lag, point) != (None, None) and form in FORMS:
+        form = "ud"  # These smoothers keep the form of the start to the end.
 
     def run(job: Job, form: Any) -> passes.Pass:
         done = passes.smoothed(job, form, lag, point)

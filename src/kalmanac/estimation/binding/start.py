@@ -20,6 +20,7 @@ from kalmanac.model.model import Model
 UNCOLLAPSED = Diffuse(collapses=False)
 # P can be held as a matrix once no state is this nearly a combination of the others.
 _WELL_CONDITIONED = 1e-4
+_FAINT = 1e-5
 
 
 def begin(model: Model, form: Form) -> tuple[Form, Encoded]:
@@ -29,7 +30,17 @@ def begin(model: Model, form: Form) -> tuple[Form, Encoded]:
             return form, form.encode(model.P0)
         finite, names = UD().encode(model.P0), model.error_states
     running, cov = resumed(model, finite, np.eye(len(names))[:, np.isin(names, model.diffuse)])
-    return replace(running, collapses=form != UNCOLLAPSED), cov
+    return replace(running, collapses=form != UNCOLLAPSED and not _begins_faintly(model)), cov
+
+
+def _begins_faintly(model: Model) -> bool:
+    """Whether some H that varies sees a state far more faintly at first than it does later.
+
+    The state's mean would be huge after a collapse, and would bury the later one in its rounding.
+    """
+    stacks = [np.abs(s.H).max(axis=-2) for s in model.sensors.values() if np.ndim(s.H) == 3]  # type: ignore[arg-type]
+    peaks = (np.maximum.accumulate(stack) for stack in stacks)
+    return any(((peak[:-1] > 0) & (peak[:-1] < _FAINT * peak[1:])).any() for peak in peaks)
 
 
 def resumed(model: Model, finite: UDFactors, unknown: Array) -> tuple[Diffuse, Augmented]:

@@ -6,6 +6,7 @@ from kalmanac.engine import Value, choose
 from kalmanac.equations.conventional import Conventional
 from kalmanac.equations.form import Encoded, Form, Update
 from kalmanac.equations.joseph import Joseph
+from kalmanac.equations.linalg import cancelled
 from kalmanac.equations.sequential import Sequential
 from kalmanac.estimation.core.observers import GivenGain, LinearReading
 
@@ -40,6 +41,8 @@ def with_gain(
     K = np.where(frozen[:, None] | ~present, 0.0, K)
     # Any gain is a prediction: ``(I - K H) error - K v``.
     rest = np.eye(n) - K @ H
+    if form.mean(cov) is not None:  # Rounding left here would be multiplied by an infinite error.
+        rest = cancelled(rest, np.eye(n), 2.0**-44)
     after = form.predict(cov, rest, form.noise(R), K)
     doubts = (*optimal.doubts[:1], *form.prediction_doubts(cov, rest, after))
     step = Update(after, np.hstack([(K @ y)[:, None], K]), optimal.score, doubts)

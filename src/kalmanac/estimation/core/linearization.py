@@ -27,6 +27,8 @@ class Point(NamedTuple):
     nominal: Value = None
     """A state to take the slope at in place of x, for the linearised filter."""
     bounds: Bounds | None = None
+    linear: Value = None
+    """In a diffuse start, flags for the states of which nothing is known."""
 
     def within(
         self, function: Callable[[Value], Value], outputs: Space
@@ -50,9 +52,13 @@ def linearize(function: Function, at: Point, outputs: Space, *args: Value) -> Ta
     if at.spread is not None:
         rolled = function.cost * (2 * at.space.dimension + 1) > _UNROLLED_MOST
         spaces, P = (at.space, outputs), at.covariance()
-        J = function.linearized(at.x, at.covariance, *args)[1] if outputs.wraps else None
+        needed = outputs.wraps or at.linear is not None
+        J = function.linearized(at.x, at.covariance, *args)[1] if needed else None
         call = at.within(lambda x: function(x, *args), outputs)
-        return Tangent(*unscented(call, at.x, P, spaces, at.spread, rolled=rolled, tangent=J))
+        found = unscented(
+            call, at.x, P, spaces, at.spread, rolled=rolled, tangent=J, linear=at.linear
+        )
+        return Tangent(*found)
     about = at.x if at.nominal is None else at.nominal
     return shifted(Tangent(*function.linearized(about, at.covariance, *args)), at, outputs)
 
@@ -74,9 +80,10 @@ def first_bend(
         length = np.sum(np.abs(direction))
 
         def compared(_: Value) -> Value:
-            far = np.where(i == 2 * j, 10.0, -1e6) * (1 + np.max(np.abs(at.x)))
-            other, more = local(at._replace(x=at.space.plus(at.x, direction * (far / length))))
-            alike = np.all(np.abs(other - slope) @ sigma <= 1e-3 * (np.abs(slope) @ sigma))
+            step = direction * ((1 + np.max(np.abs(at.x))) / length)
+            there = at.space.plus(at.x, step * np.where(i == 2 * j, 10.0, -1e6))
+            (other, more), sizes = local(at._replace(x=there)), sigma + np.abs(step)
+            alike = np.all(np.abs(other - slope) @ sizes <= 1e-3 * (np.abs(slope) @ sizes))
             return np.where(alike & np.all(np.abs(more - noise) <= 1e-3 * np.abs(noise)), -1.0, j)
 
         return branch((found < 0) & (length > 0), compared, found)

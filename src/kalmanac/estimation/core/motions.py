@@ -121,7 +121,9 @@ class Integrated(NamedTuple):
             )
 
         call = at.within(flow, space)
-        x, F, beyond = unscented(call, at.x, P, (space, space), at.spread, rolled=True, tangent=F)
+        x, F, beyond = unscented(
+            call, at.x, P, (space, space), at.spread, rolled=True, tangent=F, linear=at.linear
+        )
         return Move(x, F, Q + beyond)
 
     def _linearized(self, at: Point, sigma: Value, tick: StepInput) -> Move:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanac.engine import Value, branch, choose, epsilon, fold, loop, total
-from kalmanac.equations.form import Cancellation, Encoded, Form, Links, Update
+from kalmanac.equations.form import Cancellation, Encoded, Factored, Form, Links, Update
 from kalmanac.equations.linalg import sandwich
+from kalmanac.equations.paired import Paired
 from kalmanac.equations.space import Space
 from kalmanac.equations.transition import Transition, compose
 from kalmanac.equations.unscented import SigmaPoints
@@ -61,6 +62,10 @@ class System(NamedTuple):
     def point(self, x: Value, covariance: Covariance, nominal: Value) -> Point:
         """Where, and how, to linearise."""
         return Point(self.space, x, covariance, self.spread, nominal, self.bounds)
+
+    caution: tuple[Value, Value] | None = None
+    """For a run that can start again, factors on `tolerance`: for a sharp reading in a form that
+    holds P, and for any reading in a factored one."""
 
     @property
     def links(self) -> Links:
@@ -164,9 +169,17 @@ def _needing_no_prior(
     return failing(state, j >= 0, code + Fault.NO_PRIOR + j / PER_STATE)
 
 
-def move(system: System, x: Value, covariance: Covariance, tick: StepInput) -> Move:
+def _unknown(form: Form, cov: Encoded) -> Value:
+    """Flags for the states of which nothing is known; None outside a diffuse start."""
+    directions = form.undetermined(cov)
+    return None if directions is None else np.sum(np.abs(directions), axis=1) > 0
+
+
+def move(
+    system: System, x: Value, covariance: Covariance, tick: StepInput, unknown: Value = None
+) -> Move:
     """The motion from one row to the next, over however many periods lie between them."""
-    at = system.point(x, covariance, tick.nominal)
+    at = system.point(x, covariance, tick.nominal)._replace(linear=unknown)
     if tick.steps is None:
         return _faded(system, system.motion(at, tick), tick)
     if isinstance(system.motion, Matrices) and system.fading is None:
@@ -215,22 +228,22 @@ def predict(form: Form, system: System, state: State, tick: StepInput) -> State:
     if tick.steps is not None and system.bounds is not None:
         return each_period(form, system, state, tick)
     before, tick = form.restate(state.cov, system.links), tick._replace(factor=Q_factor(state))
-    x, F, Q = move(system, state.x, lambda: form.spread(before), tick)
+    unknown = system.spread and _unknown(form, before)
+    x, F, Q = move(system, state.x, lambda: form.spread(before), tick, unknown)
     nonlinear = isinstance(system.motion, StepFunction | Integrated)
     if nonlinear:
         at = Point(system.space, state.x, lambda: form.spread(before), None, tick.nominal)
         state = _needing_no_prior(form, state, at, lambda at: system.motion(at, tick)[1:], 0)
         state = failing(state, not_finite(x), Fault.VALUE)
-        state = failing(state, _bad_noise(Q) & ~not_finite(np.diagonal(F)), Fault.NOISE)
+        state = failing(state, not_finite(np.sum(F, axis=0)), Fault.SLOPE)
+        state = failing(state, _bad_noise(Q), Fault.NOISE)
     if state.noise and state.noise.Q:
         noise = state.noise._replace(Q=adaptation.carried(state.noise.Q, F, Q))
         state = state._replace(noise=noise)
     if state.jump is not None:
         Q, state = Q + np.outer(state.jump, state.jump), state._replace(jump=np.zeros(len(Q)))
     cov = form.predict(before, F, form.noise(Q))
-    state = failing(
-        state, not_finite(x, form.pivots(cov)), Fault.SLOPE if nonlinear else Fault.DIVERGED
-    )
+    state = failing(state, not_finite(x, form.pivots(cov)), Fault.DIVERGED)
     lost = doubted(state.lost, form.prediction_doubts(before, F, cov), system.tolerance)
     return bounded(form, system, state._replace(x=system.space.tidy(x), cov=cov, lost=lost))
 
@@ -342,12 +355,14 @@ def _expect(
     (form, system, _, reading, present, fields), observer = taking, taking.observer
     cov = state.cov
     at = system.point(state.x, lambda: form.spread(cov), reading.nominal)
+    at = at._replace(linear=system.spread and _unknown(form, cov))
     expected = observer.expect(at, reading, noise)
     linear = taking.masked(expected)
     if callable(observer.h) or callable(observer.R):
         local = lambda at: taking.masked(observer.expect(at, reading))[1:]  # noqa: E731
         state = _needing_no_prior(form, state, at, local, taking.code)
         state = failing(state, not_finite(linear.y), taking.code + Fault.VALUE)
+        state = failing(state, not_finite(np.sum(linear.H, axis=0)), taking.code + Fault.SLOPE)
         bad_noise = _bad_noise(linear.R) & callable(observer.R)
         state = failing(state, bad_noise, taking.code + Fault.NOISE)
         if system.iterated:
@@ -439,6 +454,15 @@ def _screen(
     return state, linear, step, outcome._replace(weight=share)
 
 
+def _doubted_update(
+    form: Form, system: System, state: State, step: Update, linear: LinearReading
+) -> Value:
+    sharp, factored = system.caution or (1.0, 1.0)
+    tolerance = system.tolerance * (factored if isinstance(form, Factored | Paired) else 1.0)
+    lost = doubted(state.lost, step.doubts, tolerance)
+    return doubted(lost, form.reading_doubts(state.cov, linear.H, linear.R), tolerance * sharp)
+
+
 def _correct(
     taking: _Taking, state: State, linear: LinearReading, step: Update, outcome: Outcome
 ) -> tuple[State, Outcome]:
@@ -457,8 +481,7 @@ def _correct(
     # an unobserved heading into tilt, where it is then "measured": the invariant EKF has none.
     reset = system.space.rotations and system.iterated
     cov = form.predict(step.cov, system.space.reset(dx)) if reset else step.cov
-    doubts = step.doubts + form.reading_doubts(state.cov, linear.H, linear.R)
-    lost = doubted(state.lost, doubts, system.tolerance)
+    lost = _doubted_update(form, system, state, step, linear)
     taken = taken._replace(x=system.space.plus(state.x, dx), cov=cov, loglik=loglik, lost=lost)
     if state.correction is not None:
         taken = taken._replace(correction=state.correction + dx)
