@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from kalmanac.cli.forecasting import with_forecast
 from kalmanac.cli.terminal import Progress, share
 from kalmanac.errors import InputError, warn
 from kalmanac.estimation.batch import whole_log
-from kalmanac.estimation.batch.estimate import Estimate, columns
+from kalmanac.estimation.batch.columns import columns
+from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.estimation.batch.stream import Stream
 from kalmanac.files.feeding.arguments import Arguments, argument_pieces
 from kalmanac.files.feeding.feeds import log_paths
@@ -46,6 +48,7 @@ class Run:
     in_memory: bool = False
     output: Path | None = None
     report: Path | None = None
+    forecast: int | None = None
 
 
 def write_estimate(model_file: ModelFile, run: Run, advance: Progress) -> None:
@@ -74,7 +77,7 @@ def write_estimate(model_file: ModelFile, run: Run, advance: Progress) -> None:
 def tables(model_file: ModelFile, run: Run, advance: Progress) -> Iterator[pl.DataFrame]:
     """The estimate, in parts."""
     model = model_file.model
-    whole = run.smooth or run.report or not _can_stream(model)
+    whole = run.smooth or run.report or run.forecast or not _can_stream(model)
     first_cells = np.inf if whole or run.in_memory else STREAM_FROM_CELLS
     most_rows = None if whole else CELLS_A_PIECE // (2 * len(model.states))
     # Whole, reading, filtering and writing each take a third of the bar. In pieces, reading leads.
@@ -88,7 +91,8 @@ def tables(model_file: ModelFile, run: Run, advance: Progress) -> Iterator[pl.Da
         if first.is_last:
             est = _estimate(first, run, keep, share(advance, 1, 3))
             rejected.update(_rejections(est, screened))
-            yield from _slices(_table(est, first, model_file), share(advance, 2, 3))
+            table = _table(est, first, model_file, run.forecast)
+            yield from _slices(table, share(advance, 2, 3))
         else:
             stream = Stream(first.model, keep=keep, **run.filtering)
             for piece in itertools.chain([first], source):
@@ -127,11 +131,16 @@ def _rejections(est: Estimate, screened: list[str]) -> dict[str, int]:
     return {name: int(est.sensors[name].rejected.sum()) for name in screened if name in est.sensors}
 
 
-def _table(est: Estimate, piece: Arguments, model_file: ModelFile) -> pl.DataFrame:
-    table = {**columns(est, piece.time), piece.time: piece.shown(est.t)}
+def _table(
+    est: Estimate, piece: Arguments, model_file: ModelFile, forecast: int | None = None
+) -> pl.DataFrame:
+    if forecast:
+        table: dict[str, Any] = with_forecast(est, piece, forecast).to_dict()
+    else:
+        table = {**columns(est, piece.time), piece.time: piece.shown(est.t)}
     for name, bound in model_file.bindings.sensors.items():
         for state in filter(None, read_states(est.model, name) if bound.wraps else ()):
-            table[state] = wrapped(table[state], bound.wraps or (0, 0))
+            table[state] = wrapped(np.asarray(table[state]), bound.wraps or (0, 0))
     return pl.DataFrame(table)
 
 

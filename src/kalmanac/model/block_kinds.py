@@ -454,6 +454,7 @@ KINDS: dict[str, type[Block]] = {
         ConstantVelocity,
         ConstantAcceleration,
         Harmonic,
+        Seasonal,
         Oscillator,
         GaussMarkov,
         Shaping,

@@ -6,12 +6,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from kalmanac.diagnostics.backtesting import Backtest
 from kalmanac.diagnostics.diagnosis.findings import Diagnosis
 from kalmanac.diagnostics.noise.allan_deviation import Allan
 from kalmanac.errors import InputError
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.files.output import check_output
 from kalmanac.report.allan_page import allan_page
+from kalmanac.report.backtest_page import backtest_page
 from kalmanac.report.diagnosis_page import diagnosis_page
 from kalmanac.report.estimate_page import estimate_page
 from kalmanac.report.labels import Labels
@@ -29,7 +31,7 @@ def write_report(
 
     Parameters
     ----------
-    result : the result of `filter`, `smooth`, `diagnose`, `allan`, or of a `nav` estimator
+    result : the result of `filter`, `smooth`, `diagnose`, `backtest`, `allan`, or one of `nav`
     path : str or Path
     title : str, optional
     inputs : list of paths, optional
@@ -59,6 +61,8 @@ def _page(result: Any) -> Page:
         return diagnosis_page(result, "Diagnosis")
     if isinstance(result, Allan):
         return allan_page(result, "Allan deviation")
+    if isinstance(result, Backtest):
+        return backtest_page(result, "Backtest")
     # Navigation is slow to load, and most reports have no need of it.
     from kalmanac.nav.ahrs.result import Attitude
     from kalmanac.nav.ins.solution import Navigation
@@ -71,5 +75,5 @@ def _page(result: Any) -> Page:
         return track_page(result, "a receiver")
     raise InputError(
         f"There is no report for a {type(result).__name__}. Give the result of filter, smooth, "
-        "diagnose, allan, nav.attitude, nav.ins_gnss or nav.gnss."
+        "diagnose, backtest, allan, nav.attitude, nav.ins_gnss or nav.gnss."
     )

@@ -208,16 +208,3 @@ def united(clocks: Sequence[Stamps]) -> tuple[Stamps, list[Stamps]]:
         known = np.union1d(known, t)
         snapped.append(t)
     return known, snapped
-
-
-# For callers that do not hold a Clock yet.
-_ANY = Clock(Traits(None, None))
-later, between, elapsed = _ANY.later, _ANY.between, _ANY.elapsed
-
-
-def per_step(dynamics: Any) -> bool:
-    return traits(dynamics).per_step
-
-
-def require_period(dynamics: Any) -> None:
-    Clock(traits(dynamics)).require_period()

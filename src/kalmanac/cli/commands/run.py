@@ -30,6 +30,15 @@ def command(
         int | None,
         typer.Option(metavar="ROWS", min=0, help="Smooth with only this many later rows."),
     ] = None,
+    forecast: Annotated[
+        int | None,
+        typer.Option(
+            metavar="ROWS",
+            min=1,
+            help="Add this many rows beyond the log, and the forecast of the readings. For a "
+            "model with inputs, the log must end with rows that have only those.",
+        ),
+    ] = None,
     form: Annotated[
         str,
         typer.Option(
@@ -82,7 +91,9 @@ def command(
     filtering |= {} if lag is None else {"lag": lag}
     options = ReadOptions.checked(**reading)
     output = output_path(destination, ".csv")
-    run = Run(logs, options, filtering, smooth or lag is not None, in_memory, output, report)
+    run = Run(
+        logs, options, filtering, smooth or lag is not None, in_memory, output, report, forecast
+    )
     if report and os.path.realpath(report) == os.path.realpath(output or STANDARD):
         raise InputError(f"-o and --report both name {report}. Give each its own file.")
     model_file = read_model_file(model)

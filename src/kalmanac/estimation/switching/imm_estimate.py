@@ -13,7 +13,7 @@ from kalmanac.boundary.saving import Stored
 from kalmanac.boundary.stamps import Stamps
 from kalmanac.engine import leaves
 from kalmanac.errors import InputError
-from kalmanac.estimation.batch.estimate import columns
+from kalmanac.estimation.batch.columns import columns
 from kalmanac.estimation.switching.imm_modes import StateLayout
 
 if TYPE_CHECKING:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from kalmanac.boundary import durations
 from kalmanac.boundary.checks import Array
 from kalmanac.boundary.stamps import seconds
 from kalmanac.errors import InputError, warn
@@ -13,9 +14,11 @@ from kalmanac.files.feeding.feeds import FedColumns, Feed, column_for
 from kalmanac.files.logs import names, units
 from kalmanac.files.logs.cleaning import Cleaner
 from kalmanac.files.logs.log import Log
+from kalmanac.files.logs.parsing.clocks import unit_in_name
 from kalmanac.files.logs.parsing.options import ReadOptions
+from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
-from kalmanac.timeline import clock
+from kalmanac.timeline.clock import Clock, resolution
 
 
 class FeedQueue:
@@ -30,11 +33,15 @@ class FeedQueue:
         )
         log = next(self._logs)
         self.time, self.is_timed = log.time, log.t is not None
-        _warn_of_long_unit(log, feed.file.options)
+        self._clock, self._per_unit = Clock.of(model), None
+        if model.unit is None:
+            _warn_of_long_unit(log, feed.file.options)
+        elif _is_in_seconds(log, feed.file.options):
+            self._per_unit = durations.seconds_in(f"the times of {log.name}", model.unit)
         self.delays = {p: 0.0 if p.is_input else model.sensors[p.name].delay for p in feed.parts}
         self.is_plain = not any(part.sigma_columns or part.params_columns for part in feed.parts)
         self.is_plain &= not any(self.delays.values())
-        self._period, self._count = getattr(model.dynamics, "period", None) or 1, 0
+        self._period, self._count = self._clock.dynamics.period or 1, 0
         self.frames: dict[FedColumns | None, pl.DataFrame] = {}
         self._never_seen = dict.fromkeys(self._columns.values())
         self._cleaners = {p: Cleaner(*p.rules) for p in feed.parts if p.rules != (None,) * 3}
@@ -67,10 +74,11 @@ class FeedQueue:
         row = np.arange(self._count, self._count + len(log))
         self._count += len(log)
         t = row * self._period if log.t is None else log.t
-        self.horizon = clock.later(t[-1], -max(0, *self.delays.values()))
-        shown = log._data[log.time] if log.time else t
+        shown, logged = log._data[log.time] if log.time else t, t
+        t = t if self._per_unit is None else t / self._per_unit
+        self.horizon = self._clock.later(t[-1], -max(0, *self.delays.values()))
         frames: dict[FedColumns | None, pl.DataFrame] = {
-            part: pl.DataFrame({"t": t, "row": row, "values": self._values(log, part, t)})
+            part: pl.DataFrame({"t": t, "row": row, "values": self._values(log, part, logged)})
             for part in self.feed.parts
         }
         frames[None] = pl.DataFrame({"t": t, "row": row, "shown": shown})
@@ -108,10 +116,21 @@ class FeedQueue:
         for key, frame in self.frames.items():
             count = len(frame)
             if horizon is not None:
-                described = clock.later(frame["t"].to_numpy(), -self.delays[key] if key else 0)
-                count = int(np.searchsorted(described, horizon))
+                described = self._clock.later(
+                    frame["t"].to_numpy(), -self.delays[key] if key else 0
+                )
+                count = int(np.searchsorted(described, horizon - resolution(described)))
             taken[key], self.frames[key] = frame[:count], frame[count:]
         return taken
+
+
+def _is_in_seconds(log: Log, options: ReadOptions) -> bool:
+    """Whether the times are numbers whose unit is known, and which the reader has made seconds."""
+    if log.t is None or log.t.dtype.kind == "M":
+        return False
+    if log.time is None or log[log.time].dtype.kind not in "fiu":  # A rate, or a clock's text.
+        return True
+    return bool(options.time_unit or units.seconds_in(unit_in_name(log.time)))
 
 
 def _warn_of_long_unit(log: Log, options: ReadOptions) -> None:
@@ -131,7 +150,7 @@ def check_clocks(model: Model, queues: list[FeedQueue]) -> None:
             mend = "Name it with --time, or give the rows a second with --rate."
             if len(queues) > 1:
                 raise InputError(f"{lack}, so it cannot be merged with the others. {mend}")
-            if not clock.per_step(model.dynamics):
+            if not traits(model.dynamics).per_step:
                 warn(f"{lack}, so its rows are taken to be one unit of time apart. {mend}")
     dated = {queue.frames[None]["t"].dtype.is_temporal(): queue.feed.file.name for queue in queues}
     if len(dated) > 1:

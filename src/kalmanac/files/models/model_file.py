@@ -78,6 +78,7 @@ def from_toml(text: str, path: Path) -> ModelFile:
             _sensors(table),
             states=table.states,
             state_angles=table.state_angles,
+            unit=table.unit,
             **_prior(table.prior or schema.PriorTable()),
         )
         return ModelFile(model, fitted(_bindings(table), model), path, text)

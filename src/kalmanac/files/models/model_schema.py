@@ -125,6 +125,8 @@ class BlockTable(StrictTable):
     sigma: Numbers = None
     tau: Numbers = None
     order: Whole | None = None
+    harmonics: Whole | None = None
+    step: Numbers = None
     period: Numbers = None
     frequency: Numbers = None
     damping: Numbers = None
@@ -162,6 +164,7 @@ class ModelTable(_LogKeys):
     format: Whole = FORMAT
     states: Names | None = None
     state_angles: Names | None = None
+    unit: Name | None = None
     dynamics: DynamicsTable | None = None
     blocks: Annotated[dict[Name, BlockTable], Field(max_length=MAX_TABLES)] = {}
     sensors: Annotated[dict[Name, SensorTable], Field(min_length=1, max_length=MAX_TABLES)]
