@@ -40,6 +40,12 @@ def dense(n: int) -> ka.Model:
     )
 
 
+def many_readings() -> ka.Model:
+    """Four dense states, each row of which 100 independent sensors read."""
+    rng = np.random.default_rng(100)
+    return dense(4).replace(H=rng.normal(size=(100, 4)), R=np.diag(rng.uniform(0.5, 2, 100)))
+
+
 def seasonal() -> ka.Model:
     """A trend, and a dummy season of 52 weeks: 53 states."""
     F = np.eye(53, k=-1)

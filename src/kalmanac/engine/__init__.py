@@ -1,6 +1,6 @@
 """Tracing, derivatives and native code. This room knows nothing of Kalman filters."""
 
-from kalmanac.engine.arithmetic import total
+from kalmanac.engine import arithmetic as _arithmetic  # noqa: F401  (It teaches tracers NumPy.)
 from kalmanac.engine.callbacks import Callback, call_back, can_call_back
 from kalmanac.engine.capture import Captured, capture, parameter
 from kalmanac.engine.control import branch, choose, fold, loop, seldom
@@ -8,6 +8,7 @@ from kalmanac.engine.derivative import derivative, detached
 from kalmanac.engine.graph import epsilon
 from kalmanac.engine.kernel import Kernel, cores, trace
 from kalmanac.engine.peeling import peel
+from kalmanac.engine.primitives import apart, known_zeros, sums_before, total
 from kalmanac.engine.tables import Table
 from kalmanac.engine.tracer import Tracer, Untraceable, Value, restated
 from kalmanac.engine.trees import leaves, tree_map
@@ -20,6 +21,7 @@ __all__ = [
     "Tracer",
     "Untraceable",
     "Value",
+    "apart",
     "branch",
     "call_back",
     "can_call_back",
@@ -30,12 +32,14 @@ __all__ = [
     "detached",
     "epsilon",
     "fold",
+    "known_zeros",
     "leaves",
     "loop",
     "parameter",
     "peel",
     "restated",
     "seldom",
+    "sums_before",
     "total",
     "trace",
     "tree_map",

@@ -8,6 +8,7 @@ import numpy as np
 
 from kalmanac.engine import blocks, vectors
 from kalmanac.engine.graph import SCALAR, Graph
+from kalmanac.engine.primitives import total
 from kalmanac.engine.tracer import SPELLINGS, Tracer, Untraceable, Value, lift, wrap
 
 _HUGE = float(np.finfo(np.float64).max)
@@ -127,18 +128,6 @@ def _sum(graph: Graph, a: Value, axis: int | None = None, keepdims: bool = False
     flat = terms.reshape(len(terms), int(np.prod(terms.shape[1:])))
     total = blocks.product(graph, np.ones((1, len(terms)), np.int64), flat)
     return wrap(graph, total.reshape(np.sum(a.ids, axis, keepdims=keepdims).shape))
-
-
-def total(terms: Value) -> Value:
-    """The sum of a vector, in whatever order is quickest."""
-    if not isinstance(terms, Tracer):
-        return np.sum(terms)
-    graph = terms.graph
-    rest = wrap(graph, blocks.total(graph, terms.ids))
-    while (graph.whole or graph.packed) and len(rest) > 2:  # By halves, for a shorter wait.
-        half = 1 << (len(rest) - 1).bit_length() - 1
-        rest = np.hstack([rest[: len(rest) - half] + rest[half:], rest[len(rest) - half : half]])
-    return np.sum(rest)
 
 
 def _cumsum(graph: Graph, a: Value, axis: int | None = None) -> Value:

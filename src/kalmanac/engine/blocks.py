@@ -6,6 +6,7 @@ stacking need no operations of their own: they rearrange numbers, and `view` lat
 strides in them or the need for a `gather`. The detail of a block's node starts with its shape.
 """
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ Ids = NDArray[np.int64]
 Shape = tuple[int, int]
 # The number of an operand, or an operation followed by the formulas that it takes.
 Formula = int | tuple[Any, ...]
+# Beside the scalar operations there is this one: the sum of a formula over all earlier rows.
+BEFORE = ("before", 0)
 
 PAD = 8
 # With less arithmetic than this, a call costs more than the unrolled operations.
@@ -28,6 +31,14 @@ _WORTH_IN_MEMORY = 8
 _SPARSE_SHARE, _SPARSE_MOST = 0.4, 400
 # A product of so few terms is taken as a sum of outer products, which fuse with what follows.
 _FEW_TERMS = 3
+# In an array larger than this, the entries that fold away are found all at once, as follows.
+_LARGE = 64
+_FOLDS: dict[str, Callable[..., Ids]] = {
+    "add": np.maximum,
+    "sub": lambda a, _: a,
+    "mul": np.minimum,
+    "select": lambda condition, a, b: np.where(condition == ZERO, b, a),
+}
 
 
 class View(NamedTuple):
@@ -38,14 +49,14 @@ class View(NamedTuple):
     across: int
 
 
-class Band(NamedTuple):
+class Diagonals(NamedTuple):
     """The diagonals of a matrix that matter: ``low <= column - row <= high``. None is no limit."""
 
     low: int | None = None
     high: int | None = None
 
     @classmethod
-    def of(cls, matters: NDArray[np.bool_]) -> "Band":
+    def of(cls, matters: NDArray[np.bool_]) -> "Diagonals":
         """The band around some entries. It has no edge that would save little."""
         rows, columns = np.nonzero(matters)
         low, high = ((columns - rows).min(), (columns - rows).max()) if len(rows) else (0, 0)
@@ -54,9 +65,9 @@ class Band(NamedTuple):
             int(high) if matters.shape[1] - high > PAD and len(matters) > PAD else None,
         )
 
-    def transposed(self) -> "Band":
+    def transposed(self) -> "Diagonals":
         """That of the transposed matrix."""
-        return Band(*(None if edge is None else -edge for edge in (self.high, self.low)))
+        return Diagonals(*(None if edge is None else -edge for edge in (self.high, self.low)))
 
 
 def padded(columns: int) -> int:
@@ -120,8 +131,8 @@ def gathered(detail: Any) -> Ids:
     return np.frombuffer(ids, np.int64).reshape(shape)
 
 
-def _block(graph: Graph, op: str, shape: Shape, views: list[View], extra: Any = None) -> Ids:
-    detail = (shape, tuple(v[1:] for v in views), extra)
+def _block(graph: Graph, op: str, shape: Shape, views: list[View], *extra: Any) -> Ids:
+    detail = (shape, tuple(v[1:] for v in views), *extra)
     return cells(graph.pure(Node(op, tuple(v.first for v in views), detail)), shape)
 
 
@@ -131,19 +142,18 @@ def elementwise(graph: Graph, op: str, *operands: Ids) -> Ids:
         return np.array(graph.apply(op, *map(int, operands)))
     operands = np.broadcast_arrays(*operands)
     shape = operands[0].shape
-    if graph.packed and op in vectors.OPS and operands[0].size:
+    work = _work(op, operands)
+    count, large = int(work.sum()), work.size > _LARGE and op in _FOLDS
+    if graph.packed and op in vectors.OPS and work.size and not (large and count <= work.size / 8):
         packed = vectors.elementwise(graph, op, [as_matrix(operand) for operand in operands])
         if packed is not None:
             return packed.reshape(shape)
-    if graph.whole and op in vectors.OPS:
-        work = _work(op, operands)
-        if work.ndim > 1 and WORTH_A_LOOP <= work.sum() <= work.size / 8 and op == "select":
-            # As in masking a diagonal matrix: a loop over all of it would forget the zeros.
-            result = np.where(operands[0] == ZERO, operands[2], operands[1])
-            result[work] = elementwise(graph, op, *(operand[work] for operand in operands))
-            return result
-        if _worth_a_loop(op, operands, int(work.sum())):
-            return _map(graph, op, [as_matrix(operand) for operand in operands]).reshape(shape)
+    if graph.whole and op in vectors.OPS and _worth_a_loop(op, operands, count):
+        return _map(graph, op, [as_matrix(operand) for operand in operands]).reshape(shape)
+    if large and count < work.size:
+        result = np.array(_FOLDS[op](*operands))
+        result[work] = elementwise(graph, op, *(operand[work] for operand in operands))
+        return result
     rows = list(zip(*(operand.ravel().tolist() for operand in operands), strict=True))
     results = {args: graph.apply(op, *args) for args in dict.fromkeys(rows)}
     return np.fromiter(map(results.get, rows), np.int64, len(rows)).reshape(shape)
@@ -161,8 +171,8 @@ def _map(graph: Graph, op: str, matrices: list[Ids]) -> Ids:
 def _worth_a_loop(op: str, operands: tuple[Ids, ...], work: int) -> bool:
     """Scalars have to be stored one by one for a loop, which also forgets where the zeros are."""
     size = operands[0].size
-    if op == "mul" and work <= min(size / 8, _SPARSE_MOST):
-        return False  # A product that follows would lose more by not seeing the zeros.
+    if work <= size / 8 and (op == "select" or (op == "mul" and work <= _SPARSE_MOST)):
+        return False  # What follows would lose more by not seeing the zeros.
     if op == "log":
         return work >= vectors.FEWEST
     if any(map(in_memory, operands)):
@@ -214,9 +224,14 @@ def _whole_product(graph: Graph, A: Ids, B: Ids) -> Ids:
         outers = (elementwise(graph, "mul", A[:, [k]], B[[k]]) for k in range(len(B)))
         return reduce(lambda total, term: elementwise(graph, "add", total, term), outers)
     shape = len(A), B.shape[1]
+    if len(A) == 1 and len(B) >= PAD and not _sparse(A) and (rows_of := _as_it_lies(B.T)):
+        hoisted = graph.homes[rows_of.first >> CELL] is graph.root and graph.scope is not graph.root
+        if shape[1] == 1 or not hoisted:  # Or else a transposed copy costs nothing.
+            views = [rows_of, view(graph, A)._replace(down=0)]
+            return _block(graph, "sums", shape, views, ("mul", 0, 1), len(B))
     if not _sparse(A):
-        right, bands = view(graph, B), (Band.of(A != ZERO), Band.of(B != ZERO))
-        return _block(graph, "product", shape, [view(graph, A, None), right], (len(B), *bands))
+        right, bands = view(graph, B), (Diagonals.of(A != ZERO), Diagonals.of(B != ZERO))
+        return _block(graph, "product", shape, [view(graph, A, None), right], len(B), *bands)
     rows, columns = np.nonzero(A)
     weights = A[rows, columns]
     used, among_used = np.unique(columns, return_inverse=True)
@@ -227,15 +242,38 @@ def _whole_product(graph: Graph, A: Ids, B: Ids) -> Ids:
     return _block(graph, "combine", shape, [view(graph, weights[None]), right], terms)
 
 
+def sums_before(graph: Graph, A: Ids) -> Ids:
+    """Down the first axis, the sum of the entries before each one."""
+    if graph.whole and np.count_nonzero(A) >= WORTH_A_LOOP:
+        if A.ndim > 1:
+            matrix = A.reshape(len(A), -1)
+            return _block(graph, "map", matrix.shape, [view(graph, matrix)], BEFORE).reshape(
+                A.shape
+            )
+        column = View(view(graph, A[None]).first, 1, 0)
+        return apart(graph, _block(graph, "map", (len(A), 1), [column], BEFORE)[:, 0])
+    sums = np.zeros_like(A)
+    for i in range(1, len(A)):
+        sums[i] = elementwise(graph, "add", np.asarray(sums[i - 1]), np.asarray(A[i - 1]))
+    return sums
+
+
 def running_sum(graph: Graph, A: Ids) -> Ids:
     """Cumulative sums down the first axis."""
-    if graph.whole and np.count_nonzero(A) >= WORTH_A_LOOP:
-        matrix = A.reshape(len(A), -1)
-        return _block(graph, "cumsum", matrix.shape, [view(graph, matrix)]).reshape(A.shape)
-    sums = A.copy()
-    for i in range(1, len(A)):
-        sums[i] = elementwise(graph, "add", np.asarray(sums[i - 1]), np.asarray(A[i]))
-    return sums
+    return elementwise(graph, "add", sums_before(graph, A), A)
+
+
+def scans(formula: Formula) -> bool:
+    """Whether a formula sums down the rows."""
+    return not isinstance(formula, int) and (formula[0] == "before" or any(map(scans, formula[1:])))
+
+
+def apart(graph: Graph, ids: Ids) -> Ids:
+    """The same values, which no longer lie in any other block."""
+    if not in_memory(ids):
+        return ids
+    matrix = as_matrix(ids)
+    return cells(gather(graph, matrix).first >> CELL, matrix.shape).reshape(ids.shape)
 
 
 def total(graph: Graph, terms: Ids) -> Ids:

@@ -1,24 +1,25 @@
 """Vector loops for the matrices that stay whole.
 
 Each writes the body of a function of pointers: ``%p0`` is the result, and the operands follow.
+A last argument, ``%rows``, lets matrices that differ only in height share a function.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from kalmanac.engine.blocks import Band, Formula, Shape, padded
+from kalmanac.engine.blocks import PAD, Diagonals, Formula, Shape, padded, scans
 from kalmanac.engine.graph import FLAGS
 from kalmanac.engine.ir import Function, takes_flag
 
 Steps = tuple[tuple[int, int], ...]
-_ALL = Band()
+_ALL = Diagonals()
 
 
-def _chunks(f: Function, columns: int, band: Band = _ALL, i: str = "0") -> Iterator[int | str]:
+def _chunks(f: Function, columns: int, band: Diagonals = _ALL, i: str = "0") -> Iterator[int | str]:
     """The start of each vector in row i of a band; short rows are unrolled."""
-    if columns <= 6 * f.width:
+    if columns <= (16 if band == _ALL else 6) * f.width:
         yield from range(0, columns, f.width)
         return
     start, stop = _within(f, columns, (band, i, 1))
@@ -28,7 +29,9 @@ def _chunks(f: Function, columns: int, band: Band = _ALL, i: str = "0") -> Itera
         yield j
 
 
-def _within(f: Function, size: int, *limits: tuple[Band, str, int]) -> tuple[int | str, int | str]:
+def _within(
+    f: Function, size: int, *limits: tuple[Diagonals, str, int]
+) -> tuple[int | str, int | str]:
     """The columns, of `size`, that each band has in some rows: (band, first row, how many)."""
     starts = [f.shifted(i, band.low) for band, i, _ in limits if band.low is not None]
     stops = [f.shifted(i, rows + band.high) for band, i, rows in limits if band.high is not None]
@@ -46,40 +49,103 @@ def _tiles(f: Function, count: int, size: int, unit: int = 1) -> Iterator[tuple[
         yield str(count // size * size * unit), count % size
 
 
-def _evaluated(f: Function, formula: Formula, operands: list[str], as_flag: bool = False) -> str:
+def _evaluated(
+    f: Function, formula: Formula, operands: list[str], sums: dict[Any, str], as_flag: bool = False
+) -> str:
     if isinstance(formula, int):
         return f.typed(operands[formula], False, as_flag)
     op, *parts = formula
-    args = [_evaluated(f, part, operands, takes_flag(op, k)) for k, part in enumerate(parts)]
+    args = [_evaluated(f, part, operands, sums, takes_flag(op, k)) for k, part in enumerate(parts)]
+    if op == "before":
+        so_far = f.load(sums[formula])
+        f.store(f.operate("add", [so_far, *args]), sums[formula])
+        return f.typed(so_far, False, as_flag)
     return f.typed(f.operate(op, args), op in FLAGS, as_flag)
 
 
-def map_(f: Function, shape: Shape, steps: Steps, formula: Formula, band: Band) -> None:
-    """A scalar formula for every entry in a band."""
-    with f.loop(shape[0]) as i:
-        out = f.at("%p0", i, padded(shape[1]))
-        rows = [f.at(f"%p{k}", i, down) for k, (down, _) in enumerate(steps, 1)]
-        same = [None if step[1] else f.splat(row) for row, step in zip(rows, steps, strict=True)]
-        for j in _chunks(f, shape[1], band, i):
-            args = [value or f.load(f.at(row, j)) for row, value in zip(rows, same, strict=True)]
-            f.store(_evaluated(f, formula, args), f.at(out, j))
+def _zeroed(f: Function) -> str:
+    total = f.variable(f.real)
+    f.store("zeroinitializer", total)
+    return total
+
+
+def _running_sums(f: Function, formula: Formula) -> dict[Any, str]:
+    """A variable at zero for each running sum in a formula."""
+    if isinstance(formula, int):
+        return {}
+    own = {formula: _zeroed(f)} if formula[0] == "before" else {}
+    return own | {key: sum_ for part in formula[1:] for key, sum_ in _running_sums(f, part).items()}
+
+
+def _row(f: Function, steps: Steps, i: int | str) -> Callable[[int | str], list[str]]:
+    """A function that loads the operands of row i, from a column on."""
+    rows = [f.at(f"%p{k}", i, down) for k, (down, _) in enumerate(steps, 1)]
+    same = [None if step[1] else f.splat(row) for row, step in zip(rows, steps, strict=True)]
+    return lambda j: [value or f.load(f.at(row, j)) for row, value in zip(rows, same, strict=True)]
+
+
+def map_(f: Function, columns: int, steps: Steps, formula: Formula, band: Diagonals) -> None:
+    """A formula for every entry in a band of ``%rows`` rows."""
+    if not scans(formula):
+        with f.loop("%rows") as i:
+            out, operands = f.at("%p0", i, padded(columns)), _row(f, steps, i)
+            for j in _chunks(f, columns, band, i):
+                f.store(_evaluated(f, formula, operands(j), {}), f.at(out, j))
+        return
+    for first, count in _tiles(f, columns // f.width, 8, f.width):
+        sums = {f.shifted(first, v * f.width): _running_sums(f, formula) for v in range(count)}
+        with f.loop("%rows") as i:
+            out, operands = f.at("%p0", i, padded(columns)), _row(f, steps, i)
+            for j, own in sums.items():
+                f.store(_evaluated(f, formula, operands(j), own), f.at(out, j))
+
+
+def row_sums(f: Function, shape: Shape, steps: Steps, formula: Formula, columns: int) -> None:
+    """The sum of a formula along each row of `columns` entries. The results make one row."""
+    width, whole = f.width, columns // f.width * f.width
+    count = PAD if shape[1] > width else width
+    with f.loop(shape[1], count) as first:
+        rows = [(_zeroed(f), _row(f, steps, f.shifted(first, r))) for r in range(count)]
+
+        def add(j: int | str, kept: int = width) -> None:
+            for total, operands in rows:
+                term = _evaluated(f, formula, operands(j), {})
+                if kept < width:  # What lies past the end may be anything.
+                    term = f.shuffled(
+                        term, "zeroinitializer", [k if k < kept else width for k in range(width)]
+                    )
+                f.store(f.operate("add", [f.load(total), term]), total)
+
+        with f.loop(whole, width) as j:
+            add(j)
+        if whole < columns:
+            add(whole, columns - whole)
+        for r in range(0, count, width):
+            parts = f.transposed([f.load(total) for total, _ in rows[r : r + width]])
+            while len(parts) > 1:
+                parts = [f.operate("add", parts[k : k + 2]) for k in range(0, len(parts), 2)]
+            f.store(parts[0], f.at(f.at("%p0", first), r))
 
 
 def product(
-    f: Function, shape: Shape, steps: Steps, factors: tuple[int, Band, Band], band: Band
+    f: Function,
+    shape: Shape,
+    steps: Steps,
+    inner: int,
+    a_band: Diagonals,
+    b_band: Diagonals,
+    band: Diagonals,
 ) -> None:
     """A dense product, in tiles whose sums stay in registers; if `band` allows, its upper half.
 
-    `factors` gives the number of terms in a sum, and the bands outside which each factor is zero.
+    A sum has `inner` terms, and each factor is zero outside its own band.
     """
     (a_down, a_across), (b_down, _) = steps
-    (inner, a_band, b_band), stride, width = factors, padded(shape[1]), f.width
+    stride, width = padded(shape[1]), f.width
 
     def tile(i: str, j: str, places: list[tuple[int, int]]) -> None:
         """Each place is a row and a vector, counted from entry (i, j)."""
-        sums = {place: f.variable(f.real) for place in places}
-        for total in sums.values():
-            f.store("zeroinitializer", total)
+        sums = {place: _zeroed(f) for place in places}
         rows, vectors = (sorted(set(each)) for each in zip(*places, strict=True))
         A, B = f.at("%p1", i, a_down), f.at("%p2", j)
         limits = (a_band, i, rows[-1] + 1), (b_band.transposed(), j, (vectors[-1] + 1) * width)
@@ -125,17 +191,6 @@ def combine(f: Function, shape: Shape, steps: Steps, terms: tuple[Any, ...]) -> 
                 total = None
 
 
-def cumsum(f: Function, shape: Shape, steps: Steps, _: None) -> None:
-    """Running sums down the rows."""
-    total = f.variable(f.real)
-    with f.loop(shape[1], f.width) as j:
-        f.store("zeroinitializer", total)
-        with f.loop(shape[0]) as i:
-            term = f.load(f.at(f.at("%p1", j), i, steps[0][0]))
-            f.store(f.operate("add", [f.load(total), term]), total)
-            f.store(f.load(total), f.at(f.at("%p0", j), i, padded(shape[1])))
-
-
 def copy(f: Function, shape: Shape, to_down: int, from_down: int, exact: bool) -> None:
     """Copy rows. With `exact`, touch nothing beyond them, as the caller's arrays are not padded."""
     whole = shape[1] // f.width * f.width if exact else shape[1]
@@ -149,4 +204,4 @@ def copy(f: Function, shape: Shape, to_down: int, from_down: int, exact: bool) -
             f.do(f"store {kind} {tail}, ptr {f.at(out, whole)}, align 8")
 
 
-WRITERS: dict[str, Any] = {"map": map_, "product": product, "combine": combine, "cumsum": cumsum}
+WRITERS: dict[str, Any] = {"product": product, "combine": combine, "sums": row_sums}

@@ -48,7 +48,7 @@ class _Lowering:
         self.strides: dict[int, int] = {}
         self.helpers: dict[Any, tuple[str, str]] = {}
         self.lists: dict[str, str] = {}
-        self.size = blocks.PAD  # The first cells stay zero.
+        self.size = self.margin = planning.margin(self.nodes)  # The first cells stay zero.
         self.bases: list[list[str]] = []
         self.waiting: list[str] = []
         self.work = ""
@@ -77,8 +77,7 @@ class _Lowering:
         lists = [f"{name} = private constant {items}" for items, name in self.lists.items()]
         helpers = [text for _, text in self.helpers.values()]
         parts = [*sorted(f.declarations), *lists, *helpers, kernel]
-        slack = blocks.PAD * max(self.strides.values(), default=0)  # A tile may read past the end.
-        return Module("\n".join(parts), self.size + slack)
+        return Module("\n".join(parts), self.size + self.margin)
 
     def scope(self, scope: Scope, way_out: str) -> None:
         f = self.f
@@ -103,7 +102,7 @@ class _Lowering:
                 f.do(f"br i1 {flag}, label %{inside}, label %{way_out}{odds}\n{inside}:")
             elif op in ir_blocks.WRITERS:
                 (rows, columns), *rest = detail
-                pointers = [self.allocate(index, detail[0]), *map(self.address, args)]
+                pointers = [self.allocate(index), *map(self.address, args)]
                 # A sum down the rows waits on itself, so it takes a whole cache line at a time.
                 width = blocks.PAD if op == "combine" and columns > self.width else self.width
                 # Loops over the same number of vectors are one function.
@@ -126,10 +125,7 @@ class _Lowering:
         op, args, detail = self.nodes[value]
         if op == "read":
             return self.writer(args[0])
-        wide = op in ("vector", "splat", "shuffle", "loads") or (op, detail) == (
-            "variable",
-            "vector",
-        )
+        wide = op in ("vector", "splat", "shuffle", "loads") or detail == "vector"
         return self.wide if wide else self.f
 
     def first_lane(self, value: str, kind: str) -> str:
@@ -144,7 +140,7 @@ class _Lowering:
 
     def on_variable(self, index: int, kind: blocks.Shape | str | None) -> str:
         if isinstance(kind, tuple):
-            return self.allocate(index, kind)
+            return self.allocate(index)
         return self.f.variable(self.writer(index).real)
 
     def on_read(self, index: int, _: None, variable: int) -> str | None:
@@ -229,20 +225,31 @@ class _Lowering:
         value = f.let(f"load double, ptr {f.at(self.values[call], number)}")
         return value if f.real == "double" else f.let(f"fptrunc double {value} to {f.real}")
 
-    def allocate(self, index: int, shape: blocks.Shape) -> str:
+    def allocate(self, index: int) -> str:
         """Unless `planning` shares it, a block has its memory to itself: zeros stay zero."""
-        owner, self.strides[index] = self.shared.get(index, index), blocks.padded(shape[1])
+        owner = self.shared.get(index, index)
+        self.strides[index] = blocks.padded(planning.shape_of(self.nodes[index])[1])
         if owner not in self.offsets:
             self.offsets[owner] = self.size
-            self.size += (blocks.padded(shape[0]) if shape[0] > 1 else 1) * self.strides[index]
+            self.size += planning.extent(self.nodes[owner])
         self.offsets[index] = self.offsets[owner]
         return self.address(index << CELL)
 
     def address(self, cell: int) -> str:
         return self.f.at(self.work, self.offsets[cell >> CELL] + cell % (1 << CELL))
 
+    def on_map(self, index: int, detail: Any, *firsts: int) -> None:
+        (rows, columns), *rest = detail
+        pointers = [self.allocate(index), *map(self.address, firsts)]
+        self.call(ir_blocks.map_, pointers, columns + -columns % self.width, *rest, rows=rows)
+
     def call(
-        self, writer: Callable[..., None], pointers: list[str], *detail: Any, width: int = 0
+        self,
+        writer: Callable[..., None],
+        pointers: list[str],
+        *detail: Any,
+        width: int = 0,
+        rows: int = 0,
     ) -> None:
         key = (writer, width, detail)
         if key not in self.helpers:
@@ -251,13 +258,14 @@ class _Lowering:
             parameters = ", ".join(f"ptr %p{k}" for k in range(len(pointers)))
             self.helpers[key] = (
                 name,
-                f"define internal void @{name}({parameters}) nounwind {f.text()}",
+                f"define internal void @{name}({parameters}, i64 %rows) nounwind {f.text()}",
             )
-        self.f.do(f"call void @{self.helpers[key][0]}({', '.join(f'ptr {p}' for p in pointers)})")
+        arguments = ", ".join(f"ptr {pointer}" for pointer in pointers)
+        self.f.do(f"call void @{self.helpers[key][0]}({arguments}, i64 {rows})")
 
     def on_fetch(self, index: int, detail: Any, row: int) -> None:
         shape = detail[0]
-        pointers = [self.allocate(index, shape), self.values[row][0]]
+        pointers = [self.allocate(index), self.values[row][0]]
         self.call(ir_blocks.copy, pointers, shape, blocks.padded(shape[1]), shape[1], True)
 
     def on_put(self, index: int, detail: Any, row: int, first: int) -> None:
@@ -275,7 +283,7 @@ class _Lowering:
     def on_gather(self, index: int, detail: Any, *sources: int) -> None:
         shape, f = detail[0], self.f
         ids = blocks.gathered(detail)
-        self.allocate(index, shape)
+        self.allocate(index)
         to, origin = blocks.cells(0, shape) + self.offsets[index], np.where(ids, -1, 0)
         for block in (source >> CELL for source in sources if source >> CELL):
             of_block = ids >> CELL == block

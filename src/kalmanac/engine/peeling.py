@@ -1,7 +1,7 @@
 """Loops over a matrix that shrinks at each step, as in an elimination.
 
-Unrolled, every step has shapes of its own, and so its own code and memory. A long run of steps on
-whole matrices is therefore rolled into a few loops. Within each, the shapes stay fixed: what a step
+Unrolled, each step overwrites the matrix of the one before. But every step has code of its own, so
+a very long run of them is rolled into a few loops. Within each, the shapes stay fixed: what a step
 takes off the front is made up by repeating the last entries.
 """
 
@@ -18,8 +18,9 @@ from kalmanac.engine.trees import leaves, tree_map
 
 Step = Callable[[Any], tuple[Any, Any]]
 
-# Rolled steps must copy their matrices, so they stay unrolled while the graph has room for that.
-_ROOM = 1_200
+# Rolled steps must copy their matrices, so they stay unrolled while the graph has room for them,
+# and while they have few enough entries in all to be traced quickly.
+_ROOM, _MOST_ENTRIES = 5_000, 3_000_000
 _LOOPS, _SHORTEST = 4, 6
 
 
@@ -41,7 +42,8 @@ def peel(step: Step, carry: Any, count: int) -> tuple[Any, list[Any]]:
         ids = np.concatenate([lift(graph, leaf).ravel() for leaf in leaves((carry, trial))])
         length, key = min(left, max(_SHORTEST, -(-count // _LOOPS))), ids.tobytes()
         dense = any(blocks.in_memory(lift(graph, leaf)) for leaf in leaves(after))
-        rolling |= dense and before + (len(graph.nodes) - before) * left > _ROOM
+        crowded = before + (len(graph.nodes) - before) * left > _ROOM
+        rolling |= dense and (crowded or ids.size * left > _MOST_ENTRIES)
         if (key, length) not in graph.memo and rolling and length >= _SHORTEST:
             with graph.outermost_for({owner(i) for i in np.unique(ids).tolist()}):
                 graph.memo[key, length] = _rolled(graph, step, carry, trial, length)

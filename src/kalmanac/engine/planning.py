@@ -5,19 +5,37 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.engine.blocks import Band, Formula, cells, gathered, padded
+from kalmanac.engine.blocks import PAD, Diagonals, Formula, Shape, cells, gathered, padded, scans
 from kalmanac.engine.graph import CELL, SCALAR, ZERO, Graph, Node, Scope, owner
 
 # The live nodes of a graph, by their index.
 Nodes = dict[int, Node]
-_BLOCKS = ("map", "product", "combine", "cumsum", "gather", "fetch")
+_BLOCKS = ("map", "product", "combine", "sums", "gather", "fetch")
+
+
+def shape_of(block: Node) -> Shape:
+    """That of a block, or of a variable that is one."""
+    shape: Shape = block.detail if block.op == "variable" else block.detail[0]
+    return shape
+
+
+def extent(block: Node) -> int:
+    """The doubles that a block takes, with room for whole tiles."""
+    rows, columns = shape_of(block)
+    return (padded(rows) if rows > 1 else 1) * padded(columns)
+
+
+def margin(nodes: Nodes) -> int:
+    """How far beyond any block a tile may read, at either end."""
+    blocks = (node for node in nodes.values() if node.op in _BLOCKS or node.op == "variable")
+    shapes = (shape_of(node) for node in blocks if isinstance(node.detail, tuple))
+    return PAD * max((padded(columns) for _, columns in shapes), default=1)
 
 
 def _is_all_of(block: Node, shape: Any, first: int, down: int, across: int = 1) -> bool:
     """Whether a view is a whole block, in its own order."""
-    own = block.detail if block.op == "variable" else block.detail[0]
     in_order = across == 1 and (shape[0] == 1 or down == padded(shape[1]))
-    return bool(own == shape and in_order and not first % (1 << CELL))
+    return bool(shape_of(block) == shape and in_order and not first % (1 << CELL))
 
 
 def _substituted(formula: Formula, leaves: list[Formula]) -> Formula:
@@ -27,14 +45,14 @@ def _substituted(formula: Formula, leaves: list[Formula]) -> Formula:
 
 
 def fused(graph: Graph) -> Nodes:
-    """The live nodes, with each map that only one other map reads folded into that one."""
+    """The live nodes, with each map that only one map or sum reads folded into that one."""
     nodes = {index: graph.nodes[index] for index in sorted(graph.live())}
     readers = Counter(arg >> CELL for node in nodes.values() for arg in node.args)
     for index, (op, args, detail) in list(nodes.items()):
-        if op != "map":
+        if op not in ("map", "sums"):
             continue
         views: list[Any] = []
-        shape, leaves = detail[0], []
+        shape, leaves = detail[0] if op == "map" else (detail[0][1], detail[3]), []
         for first, steps in zip(args, detail[1], strict=True):
             source = first >> CELL
             own, formula = [(first, steps)], 0
@@ -42,6 +60,7 @@ def fused(graph: Graph) -> Nodes:
             if (
                 alone
                 and nodes[source].op == "map"
+                and not (op == "sums" and scans(nodes[source].detail[2]))
                 and _is_all_of(nodes[source], shape, first, *steps)
             ):
                 _, firsts, (_, all_steps, formula) = nodes.pop(source)
@@ -49,7 +68,9 @@ def fused(graph: Graph) -> Nodes:
             leaves.append(_substituted(formula, list(range(len(views), len(views) + len(own)))))
             views += own
         firsts, all_steps = zip(*views, strict=True)
-        nodes[index] = Node(op, firsts, (shape, all_steps, _substituted(detail[2], leaves)))
+        nodes[index] = Node(
+            op, firsts, (detail[0], all_steps, _substituted(detail[2], leaves), *detail[3:])
+        )
     return nodes
 
 
@@ -67,7 +88,8 @@ def narrow(nodes: Nodes) -> None:
     for index, (op, args, detail) in sorted(nodes.items(), reverse=True):
         if index in read:
             wanted = read[index].reshape(detail[0][0], -1)[:, : detail[0][1]]
-            nodes[index] = Node(op, args, (*detail, Band.of(wanted)))
+            wanted |= op == "map" and scans(detail[2])
+            nodes[index] = Node(op, args, (*detail, Diagonals.of(wanted)))
         if op == "map":
             rows, columns = np.nonzero(wanted)
             for first, (down, across) in zip(args, detail[1], strict=True):
@@ -130,10 +152,13 @@ def _overwritable(nodes: Nodes, node: Node) -> set[int]:
     elif node.op == "gather" and _writes_every_cell(node):
         found = _mended_in_place(nodes, node)
     elif node.op == "map":
-        in_step = defaultdict(list)
+        in_step, shape = defaultdict(list), node.detail[0]
         for first, steps in zip(node.args, node.detail[1], strict=True):
             block = holder(nodes, first)
-            in_step[block].append(_is_all_of(nodes[block], node.detail[0], first, *steps))
+            whole = _is_all_of(nodes[block], shape, first, *steps)
+            # Rows are written in order, so a part of a matrix can move up over the whole.
+            ahead = shape[0] > 1 and steps[0] >= padded(shape[1]) and not scans(node.detail[2])
+            in_step[block].append(whole or ahead)
         found = {block for block, flags in in_step.items() if all(flags)}
     return {block for block in found if _writes_every_cell(nodes[block])}
 
@@ -184,4 +209,7 @@ def shared(graph: Graph, nodes: Nodes) -> dict[int, int]:
             both = groups.get(source, {source}) | groups.get(target, {target})
             if not any(conflicts[block] & both for block in both):
                 groups |= dict.fromkeys(both, both)
-    return {block: min(group) for block, group in groups.items()}
+    return {
+        block: max(sorted(group), key=lambda member: extent(nodes[member]))
+        for block, group in groups.items()
+    }

@@ -16,6 +16,7 @@ class Gain(NamedTuple):
     HP: Value
     whiten: Value
     """``L⁻¹``, where ``S = L diag(s) L'``."""
+    s: Value
     cross: Value
     """``L⁻¹ H P``: the covariance of the independent innovations with the error."""
     weights: Value
@@ -37,10 +38,16 @@ def optimal_gain(P: Value, Y: Value, H: Value, R: Value) -> Gain:
     """``K = P H' S⁻¹``, through the factors of S."""
     HP = H @ P
     _, s, whiten = factors = ldl(HP @ H.T + R)
-    E, cross = whiten @ Y, whiten @ HP
-    W = cross * reciprocal(s)[:, None]
+    cross = whiten @ HP
+    weights = cross * reciprocal(s)[:, None]
     doubt = pivot_doubt(factors, (H * H) @ np.diagonal(P) + np.diagonal(R))
-    return Gain(HP, whiten, cross, W, (E.T @ W).T, score(E[:, 0], s), doubt)
+    return Gain(HP, whiten, s, cross, weights, *correction(whiten, weights, s, Y), doubt)
+
+
+def correction(whiten: Value, weights: Value, s: Value, Y: Value) -> tuple[Value, Score]:
+    """``K Y``, and the score of the first column."""
+    E = whiten @ Y
+    return (E.T @ weights).T, score(E[:, 0], s)
 
 
 def subtracted(

@@ -1,13 +1,15 @@
 """The form that "auto" tries first: Joseph's, with the work left out that would change nothing."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from kalmanac.engine import Value, seldom
-from kalmanac.equations.conventional import optimal_gain, subtracted
-from kalmanac.equations.form import Update
-from kalmanac.equations.joseph import Joseph, joseph
+from kalmanac.equations.collapsed import collapsed, collapses
+from kalmanac.equations.conventional import Gain, subtracted
+from kalmanac.equations.form import Cancellation, Update
+from kalmanac.equations.joseph import Joseph
 
 # Joseph's further terms only mend the rounding of the short update. That is under about two and a
 # half digits while every variance, and every pivot of S, keeps this share of its terms.
@@ -18,11 +20,16 @@ _LITTLE_CANCELLED = 2.0**-8
 class Guarded(Joseph):
     """The short update, and Joseph's in its place on each row where that cancels."""
 
+    def posterior(
+        self, P: Value, gain: Gain, H: Value, R: Value, *, exact: bool = False, beside: Value = 0.0
+    ) -> tuple[Value, Cancellation]:
+        short, (left, terms) = subtracted(P, gain.loss(), H, np.diagonal(R), exact)
+        doubts = (gain.doubt, (left + beside, terms))
+        cancels = np.logical_or(*(np.any(own < _LITTLE_CANCELLED * of) for own, of in doubts))
+        full = partial(super().posterior, P, gain, H, R, exact=exact)
+        return seldom(cancels, full, (short, (left, terms)))
+
     def update(self, cov: Value, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
-        gain = optimal_gain(cov, Y, H, R)
-        short, doubt = subtracted(cov, gain.loss(), H, np.diagonal(R), exact)
-        cancels = [np.any(left < _LITTLE_CANCELLED * terms) for left, terms in (gain.doubt, doubt)]
-        P, doubt = seldom(
-            np.logical_or(*cancels), lambda: joseph(cov, gain, H, R, exact), (short, doubt)
-        )
-        return Update(P, gain.dx, gain.score, (gain.doubt, doubt))
+        if not exact and collapses(H, R):
+            return collapsed(cov, Y, H, np.diagonal(R))
+        return super().update(cov, Y, H, R, exact=exact)

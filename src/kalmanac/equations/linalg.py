@@ -5,7 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value, epsilon, peel
+from kalmanac.engine import Value, apart, epsilon, known_zeros, peel
+
+# Gram-Schmidt takes in new rows after this many columns.
+_STAGE = 12
+# A larger matrix is factored by halves.
+_LARGEST_BLOCK = 20
 
 
 class Factors(NamedTuple):
@@ -19,6 +24,11 @@ class Factors(NamedTuple):
 def symmetric(A: Value) -> Value:
     """The upper triangle, mirrored. When traced, the lower one is then never computed."""
     return np.where(np.tri(len(A), k=-1, dtype=bool), A.T, A)
+
+
+def is_diagonal(A: Value) -> bool:
+    """Whether a matrix is diagonal; when traced, whatever the data."""
+    return bool(np.all(known_zeros(A) | np.eye(len(A), dtype=bool)))
 
 
 def sandwich(A: Value, P: Value) -> Value:
@@ -48,19 +58,42 @@ def ldl(A: Value, *, semidefinite: bool = False) -> Factors:
 
     def eliminate(carry: tuple[Value, Value]) -> tuple[Any, Any]:
         rest, floors = carry
-        pivot, row = rest[0, 0], rest[0, 1:]
+        first = apart(rest[0])
+        pivot, row = first[0], first[1:]
         if semidefinite:
             pivot = np.where(pivot <= floors[0], 0.0, pivot)
         column = row[: len(rest) - 1] * reciprocal(pivot)
         return (rest[1:, 1:] - column[:, None] * row, floors[1:]), (pivot, column, row)
 
     n = len(A)
+    if is_diagonal(A):
+        d = np.diagonal(A)
+        return Factors(
+            np.eye(n), np.where(d <= 0, 0.0, d) if semidefinite else np.copy(d), np.eye(n)
+        )
+    if n > _LARGEST_BLOCK and not semidefinite:
+        return _by_halves(A)
     floors = 16 * epsilon() * np.diagonal(A)
     pivots, columns, rows = zip(
-        *peel(eliminate, (np.hstack([A, np.eye(n)]), floors), n)[1], strict=True
+        *peel(eliminate, (np.hstack([np.triu(A), np.eye(n)]), floors), n)[1], strict=True
     )
     inverse = [row[n - j - 1 : 2 * n - j - 1] for j, row in enumerate(rows)]
     return Factors(upper_triangle(columns).T, np.stack(pivots), np.tril(np.stack(inverse)))
+
+
+def _by_halves(A: Value) -> Factors:
+    """The same factors, with most of the work in products."""
+    k = len(A) // 8 * 4
+    top = ldl(A[:k, :k])
+    cross = top.L_inverse @ A[:k, k:]
+    below = (cross * reciprocal(top.d)[:, None]).T
+    rest, zeros = ldl(A[k:, k:] - cross.T @ below.T), np.zeros(cross.shape)
+    corner = -(rest.L_inverse @ (below @ top.L_inverse))
+    return Factors(
+        np.block([[top.L, zeros], [below, rest.L]]),
+        np.hstack([top.d, rest.d]),
+        np.block([[top.L_inverse, zeros], [corner, rest.L_inverse]]),
+    )
 
 
 def pivot_doubt(factors: Factors, diagonal: Value) -> tuple[Value, Value]:
@@ -79,14 +112,26 @@ def gram_schmidt(W: Value, weights: Value, floors: Value = None) -> tuple[Value,
     A squared length at or below its entry of `floors` is taken as 0.
     """
 
-    def orthogonalize(carry: tuple[Value, Value]) -> tuple[Any, Any]:
-        W, floors = carry
-        dots = (weights * W[:, 0]) @ W
+    def orthogonalize(carry: tuple[Value, Value, Value]) -> tuple[Any, Any]:
+        columns, weights, floors = carry
+        first = apart(columns[0])
+        dots = columns @ (weights * first)
         length = dots[0] if floors is None else np.where(dots[0] <= floors[0], 0.0, dots[0])
         row = dots[1:] * reciprocal(length)
-        return (W[:, 1:] - W[:, :1] * row, None if floors is None else floors[1:]), (row, length)
+        rest = columns[1:] - row[:, None] * first
+        return (rest, weights, None if floors is None else floors[1:]), (row, length)
 
-    rows, lengths = zip(*peel(orthogonalize, (W, floors), W.shape[1])[1], strict=True)
+    # A row of W is left alone while it starts with zeros, as those of a triangular factor do.
+    n, zeros, steps = W.shape[1], known_zeros(W), []
+    active, order, rest = np.zeros(len(W), bool), [], None
+    for start in range(0, n, size := max(_STAGE, n // 8)):
+        joining = ~active & (~zeros[:, : start + size].all(axis=1) | (np.arange(len(W)) == 0))
+        active, order = active | joining, [*order, *np.flatnonzero(joining)]
+        columns = np.hstack([rest, apart(W.T[start:, joining])]) if start else W.T[:, joining]
+        carry = (apart(columns), apart(weights[order]), floors)
+        (rest, _, floors), more = peel(orthogonalize, carry, min(size, n - start))
+        steps += more
+    rows, lengths = zip(*steps, strict=True)
     return upper_triangle(rows), np.stack(lengths)
 
 

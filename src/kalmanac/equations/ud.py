@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value, epsilon, restated
+from kalmanac.engine import Value, epsilon, restated, sums_before
 from kalmanac.equations.form import (
     Encoded,
     Factored,
@@ -25,20 +25,6 @@ class UDFactors(NamedTuple):
 
     V: Value
     d: Value
-
-
-class Sweep(NamedTuple):
-    """Bierman's running sums: entry j holds them as they stand before column j, entry n in full."""
-
-    variance: Value
-    gain: Value
-
-
-def sweep(V: Value, d: Value, f: Value, r: Value) -> Sweep:
-    """The innovation's variance and the unscaled gain, as each column of U joins in."""
-    g = d * f
-    gain = np.vstack([np.zeros(len(d)), np.cumsum(V * g[:, None], axis=0)])
-    return Sweep(np.cumsum(np.hstack([r, f * g])), gain)
 
 
 def shrunk(d: Value, variance: Value) -> Value:
@@ -64,14 +50,16 @@ def factored_doubt(s: Value, r: Value, magnitude: Value) -> tuple[Value, Value]:
 def _bierman(cov: UDFactors, h: Value, r: Value, *, exact: bool) -> Scalar:
     V, d = cov
     f, magnitude = seen(V, d, h, r, exact)
-    variance, gain = sweep(V, d, f, r)
+    g = d * f
+    # The innovation's variance, and the unscaled gain, as they stand before each column joins in.
+    variance, gain = sums_before(np.hstack([r, f * g, 0.0]))[1:], sums_before(V * g[:, None])
     scale = reciprocal(variance)
-    turned = V - gain[:-1] * (f * scale[:-1])[:, None]
+    turned = V - gain * (f * scale[:-1])[:, None]
     if exact:
         turned = cancelled(turned, np.abs(V), 8 * epsilon())
     doubt = factored_doubt(variance[-1], r, magnitude)
     return Scalar(
-        UDFactors(turned, shrunk(d, variance)), gain[-1] * scale[-1], variance[-1], (doubt,)
+        UDFactors(turned, shrunk(d, variance)), (g @ V) * scale[-1], variance[-1], (doubt,)
     )
 
 
@@ -93,7 +81,7 @@ class UD(Factored):
         return self.encode(Q)
 
     def project(self, cov: Encoded, H: Value) -> Value:
-        W = cov.V @ H.T
+        W = np.tril(cov.V) @ H.T
         return symmetric(W.T @ (W * cov.d[:, None]))
 
     def restate(self, cov: Encoded, links: Links) -> Encoded:
@@ -101,11 +89,12 @@ class UD(Factored):
         return cov._replace(V=restated(lambda V: np.where(free, V, np.eye(len(V))), cov.V))
 
     def predict(self, cov: Encoded, F: Value, noise: Encoded = None, G: Value = None) -> Encoded:
-        W, weights = cov.V @ F.T, cov.d
+        # The states are taken last first, so that the factor comes out upper triangular.
+        W, weights = np.tril(cov.V) @ F[::-1].T, cov.d
         if noise is not None:
-            W = np.vstack([W, noise.V if G is None else noise.V @ G.T])
+            W = np.vstack([W, noise.V[:, ::-1] if G is None else noise.V @ G[::-1].T])
             weights = np.hstack([weights, noise.d])
-        R, d = gram_schmidt(W[:, ::-1], weights)
+        R, d = gram_schmidt(W, weights)
         return UDFactors(R[::-1, ::-1], d[::-1])
 
     def update(self, cov: Encoded, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:

@@ -15,7 +15,7 @@ from kalmanac.equations.linalg import ldl
 from kalmanac.errors import InputError, NumericalError
 from kalmanac.estimation.batch.allocation import allocate
 from kalmanac.estimation.batch.jobs import bind
-from kalmanac.estimation.batch.passes import each_series
+from kalmanac.estimation.batch.leg import each_series
 from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core import steps as filter_steps

@@ -6,7 +6,6 @@ from kalmanac.boundary import checks
 from kalmanac.errors import InputError
 from kalmanac.estimation.batch.passes import Job
 from kalmanac.estimation.binding import binding
-from kalmanac.estimation.binding import system as systems
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core.driver import as_log
 from kalmanac.model.model import Model
@@ -14,14 +13,14 @@ from kalmanac.timeline.merging import timeline
 from kalmanac.timeline.rows import Timeline
 
 # Beyond this many states a row's time is all in BLAS, and compiling gains nothing.
-_NATIVE_MOST = 128
+_NATIVE_MOST = 400
 
 
 def backend_for(system: Any, n: int, backend: str | None) -> str | None:
     """The back end that can run a system, or a part of one; None leaves it to the job's size."""
     if backend is not None:
         checks.choice("backend", backend, ["native", "numpy"])
-    slow = not systems.traceable(system) or (backend is None and n > _NATIVE_MOST)
+    slow = backend is None and n > _NATIVE_MOST
     return "numpy" if slow else backend
 
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,12 @@ import numpy as np
 from kalmanac.boundary.checks import Array
 from kalmanac.engine import Kernel, Table, Value, tree_map
 from kalmanac.equations.form import Encoded, Factored, Form
+from kalmanac.equations.guarded import Guarded
 from kalmanac.equations.joseph import Joseph
 from kalmanac.equations.paired import Link, Paired
+from kalmanac.estimation.batch import freezing, time_lanes
 from kalmanac.estimation.batch.allocation import allocate
+from kalmanac.estimation.batch.leg import Leg, each_series
 from kalmanac.estimation.binding.start import begin, converted, in_coordinates, is_open, is_over
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core import smoothing
@@ -85,20 +89,19 @@ class Job:
             began = time.perf_counter()
             kernel(end - start)
             size = max(1, int(size * min(8.0, _PIECE / (time.perf_counter() - began + 1e-9))))
-            if self.progress:
-                self.progress(end if start >= 0 and stop > 1 else T + end - 1, T)
+            self.report(end if start >= 0 and stop > 1 else T + end - 1)
             start = end
+
+    def report(self, rows: int) -> None:
+        """Tell the user how many rows are done."""
+        if self.progress:
+            self.progress(rows, self.line.length)
 
 
 def _is_start(argument: Any) -> bool:
     """A diffuse start takes branches of its own in each series, so they cannot share lanes."""
     form = argument.form if isinstance(argument, Past) else argument
     return isinstance(form, Form) and is_open(form)
-
-
-def each_series(arrays: Any) -> Any:
-    """Tables of one row over a tree of arrays that have the series in front."""
-    return tree_map(lambda array: Table(array, constant=True, series=True), arrays)
 
 
 def _rows(arrays: Any) -> Any:
@@ -187,14 +190,32 @@ def filtered(
             example, lead = _linked(running, cov), (job.series, stop - k)
             history = tree_map(lambda a, s=lead: allocate({"": s + np.shape(a)})[""], example)
         done.segments.append(Segment(running, k, stop, history, tree_map(np.copy, cov)))
-        out, span = Outputs(*_rows((done.rows, done.readings, history))), np.array([0.0, 0.0, k])
-        args = (running, job.system, job.log, out, each_series(done.saved), span)
+        out, run = Outputs(*_rows((done.rows, done.readings, history))), partial(job.run, halt=halt)
+        leg = Leg(running, job.system, job.log, out, done.saved, job.kernel, run, job.report)
         brief = starting and 8 * k < T + 64 * n
-        kernel = job.kernel(forward, *args, rows=_work(job, done.segments[-1]), brief=brief)
-        job.run(kernel, span, k, stop, halt)
-        done.backend, k = kernel.backend, stop
+        done.backend, k = _cross(job, leg, done.segments[-1], brief), stop
     halt()
     return done
+
+
+def _cross(job: Job, leg: Leg, segment: Segment, brief: bool) -> str:
+    """Filter a segment in the quickest way that suits it, and name the back end."""
+    k, stop, span = segment.start, segment.stop, np.array([0.0, 0.0, segment.start])
+    alone = job.series == 1 and not job.single and isinstance(leg.form, Guarded)
+    regular = alone and job.model.is_linear and leg.regular
+    complete = freezing.stretches(leg, k, stop) if regular else []
+    if regular and not complete and job.backend != "numpy" and time_lanes.suits(leg, stop - k):
+        k = time_lanes.cross(leg, k, stop)
+        if k == stop:
+            return "native"
+    args = (leg.form, leg.system, leg.log, leg.out, each_series(leg.saved), span)
+    kernel = job.kernel(forward, *args, rows=_work(job, segment), brief=brief)
+    advance = partial(leg.run, kernel, span)
+    for first, end in complete:
+        advance(k, first)
+        freezing.cross(leg, first, k := end, advance)
+    advance(k, stop)
+    return kernel.backend
 
 
 def _fewest_rows(job: Job) -> int:
@@ -205,8 +226,8 @@ def _fewest_rows(job: Job) -> int:
 
 def _work(job: Job, segment: Segment) -> int:
     """Its rows, weighted by their time in NumPy, where a factored form loops over the states."""
-    factored = isinstance(segment.form, Factored)
-    return (segment.stop - segment.start) * (1 + factored * job.system.space.dimension // 8)
+    n, factored = job.system.space.dimension, isinstance(segment.form, Factored)
+    return round((segment.stop - segment.start) * (1 + factored * n // 8 + n * n / 8000))
 
 
 def _linked(form: Factored, cov: Any) -> tuple[Encoded, Link]:
@@ -228,7 +249,7 @@ def _converted(job: Job, form: Form, saved: Saved) -> Saved:
 
 
 def _past(job: Job, done: Pass, segment: Segment) -> Past:
-    form = segment.form if segment.history else Joseph()
+    form = segment.form if segment.history or isinstance(segment.form, Joseph) else Joseph()
     rows, history = _rows((done.rows, segment.history))
     return Past(form, job.system, job.log, rows, history, float(segment.start))
 

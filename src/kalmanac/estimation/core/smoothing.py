@@ -1,7 +1,7 @@
 """The smoothers. Each row is linked to the one before it, and all three follow those links.
 
 A factored form records its links as it filters (see `equations.paired`). For the others a link is
-that of Rauch, Tung and Striebel (1965), found as a Joseph update: the next state is a reading of
+that of Rauch, Tung and Striebel (1965), found as an update: the next state is a reading of
 this one, through F, with noise Q.
 """
 
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmanac.engine import Table, Value, branch, fold
+from kalmanac.equations.conventional import optimal_gain
 from kalmanac.equations.form import Encoded, Factored, Form
 from kalmanac.equations.joseph import Joseph
 from kalmanac.equations.linalg import symmetric
@@ -32,7 +33,7 @@ class Past(NamedTuple):
     """What a forward pass left behind."""
 
     form: Form
-    """The factored form that ran, or else Joseph."""
+    """The factored form that ran, or else a kind of `Joseph`."""
     system: System
     log: RowTables
     filtered: dict[str, Table]
@@ -49,8 +50,11 @@ class Past(NamedTuple):
         """Row k, given nothing later."""
         return begun(self.form, self.cov(k), lost)
 
-    def link(self, k: Value) -> tuple[Link, Any]:
-        """From row k back to row k - 1, and the doubts of the covariance forms."""
+    def link(self, k: Value, later: Encoded = None) -> tuple[Link, Any]:
+        """From row k back to row k - 1, and the doubts of the covariance forms.
+
+        Given the `later` row's smoothed covariance, the link need only be precise enough for that.
+        """
         if self.history:
             offset, slope, noise = load(self.history[1], k - self.start)
             links = self.system.links
@@ -68,17 +72,19 @@ class Past(NamedTuple):
         moved = system.space.minus(x[k], predicted)
         if "correction" in self.filtered:  # The difference of two angles hides whole turns.
             moved = np.where(system.space.wrapping, self.filtered["correction"][k], moved)
-        Y = np.hstack([moved[:, None], np.eye(len(F))])
-        step = Joseph().update(P, Y, F, Q)
-        (value, terms), *others = step.doubts
+        assert isinstance(self.form, Joseph)
+        gain = optimal_gain(P, moved[:, None], F, Q)
+        slope, (pivots, terms) = gain.matrix(), gain.doubt
+        beside = 0.0 if later is None else np.diagonal(slope @ later @ slope.T)
+        noise, doubt = self.form.posterior(P, gain, F, Q, beside=beside)
         if system.bounds is not None and tick.steps is not None:
-            value = np.where(tick.steps > 1, -1.0, value)  # This link misses the cuts in a gap.
-        return Link(step.dx[:, 0], step.dx[:, 1:], step.cov), ((value, terms), *others)
+            pivots = np.where(tick.steps > 1, -1.0, pivots)  # This link misses the cuts in a gap.
+        return Link(gain.dx[:, 0], slope, noise), ((pivots, terms), doubt)
 
     def back(self, k: Value, later: Smoothed) -> Smoothed:
         """From row k, smoothed, to row k - 1."""
         later = later._replace(cov=self.form.restate(later.cov, self.system.links))
-        return self.through(*self.link(k), later)
+        return self.through(*self.link(k, later.cov), later)
 
     def through(self, link: Link, doubts: Any, later: Smoothed) -> Smoothed:
         """Follow a link, and judge the precision of the result."""
