@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from kalmanac.engine import disk_cache
+from kalmanac.engine.native import disk_cache
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs file modes")
 

@@ -8,7 +8,8 @@ import pytest
 from oracles import assert_close, random_problem
 
 import kalmanac as ka
-from kalmanac.engine import Kernel, Table, jit, kernel, peeling
+from kalmanac.engine import Kernel, Table, kernel, peeling
+from kalmanac.engine.native import jit
 
 
 @pytest.fixture(params=[2, 4, 8])

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanac.engine.graph import RECORDING, ZERO
-from kalmanac.engine.ir import Function
+from kalmanac.engine.native.ir import Function
 from kalmanac.engine.tables import Table, TracedTable
 from kalmanac.engine.tracer import Untraceable, Value, lift, wrap
 

@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import jit, lowering, strategy
+from kalmanac.engine import strategy
 from kalmanac.engine.callbacks import Callback, guarded
 from kalmanac.engine.graph import Graph, TooLarge
+from kalmanac.engine.native import jit, lowering
 from kalmanac.engine.shortcut import shortcut
 from kalmanac.engine.tables import Table, TracedTable
 from kalmanac.engine.trees import outline, tree_map

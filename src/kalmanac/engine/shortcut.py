@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
-from kalmanac.engine import jit
+from kalmanac.engine.native import jit
 
 # `self` is a tuple: the kernel's address, that of its slots, and whatever must stay alive.
 _WRAPPER = """

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanac.engine import jit
 from kalmanac.engine.kernel import Kernel, _lock
+from kalmanac.engine.native import jit
 from kalmanac.engine.shortcut import builtin
 from kalmanac.engine.tables import Table
 from kalmanac.engine.trees import leaves, tree_map

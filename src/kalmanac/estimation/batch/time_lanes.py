@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.engine import Kernel, Table, jit, tree_map
+from kalmanac.engine import Kernel, Table, tree_map
+from kalmanac.engine.native import jit
 from kalmanac.estimation.batch.leg import Leg, each_series
 from kalmanac.estimation.core.driver import forward
 from kalmanac.estimation.core.motions import Exponential

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from llvmlite import __version__ as version
 
-from kalmanac.engine import disk_cache
+from kalmanac.engine.native import disk_cache
 
 _OPTIONS = {"opt": 2, "jit": True}
 # The graph is already folded, merged and hoisted, so LLVM need only put variables in registers.

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import blocks, callbacks, gathering, ir_blocks, planning, vectors
+from kalmanac.engine import blocks, callbacks, vectors
 from kalmanac.engine.graph import CELL, FLAGS, SCALAR, Graph, Scope
-from kalmanac.engine.ir import Function, takes_flag
+from kalmanac.engine.native import gathering, ir_blocks, planning
+from kalmanac.engine.native.ir import Function, takes_flag
 from kalmanac.engine.tables import Table
 
 FIRST, LAST, WORKSPACE, TABLES = range(4)

@@ -11,7 +11,7 @@ import numpy as np
 
 from kalmanac.engine.blocks import PAD, Diagonals, Formula, Shape, padded, scans
 from kalmanac.engine.graph import FLAGS
-from kalmanac.engine.ir import Function, takes_flag
+from kalmanac.engine.native.ir import Function, takes_flag
 
 Steps = tuple[tuple[int, int], ...]
 _ALL = Diagonals()

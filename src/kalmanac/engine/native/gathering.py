@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanac.engine.ir import Function
+from kalmanac.engine.native.ir import Function
 
 Offsets = NDArray[np.int64]
 
