@@ -22,14 +22,14 @@ def radar_slope(x: np.ndarray) -> np.ndarray:
     return np.array([[x[0] / r, x[1] / r, 0, 0], [-x[1] / square, x[0] / square, 0, 0]])
 
 
-def filterpy_ekf(z: np.ndarray) -> np.ndarray:
+def filterpy_ekf(z: np.ndarray, h=radar) -> np.ndarray:
     from filterpy.kalman import ExtendedKalmanFilter
 
     kf = ExtendedKalmanFilter(4, 2)
     kf.x, kf.P, kf.F, kf.Q, kf.R = X0, P0, F, Q, R
     path = np.empty((len(z), 4))
     for k, reading in enumerate(z):
-        kf.update(reading, radar_slope, radar)
+        kf.update(reading, radar_slope, h)
         path[k] = kf.x
         kf.predict()
     return path

@@ -60,3 +60,9 @@ def test_an_input_that_is_missing_or_unseen_is_named():
     sensor = ka.Sensor(h=lambda x, u=0.0: x - 0.05 * u, R=0.01)
     with pytest.warns(ka.KalmanacWarning, match=r"params.*h\(x, \*, u\)"):
         ka.filter(cell(sensor).replace(B=0), Z, u=U, backend="numpy")
+
+
+def test_a_state_called_u_is_still_that_state():
+    model = cell(ka.Sensor(h=lambda x, *, u: x + u, R=0.01), dy.Constant("u", sigma=1))
+    expected = model.replace(sensors={"volts": ka.Sensor(H=[[1, 1]], R=0.01)})
+    assert_close(ka.filter(model, Z, backend="numpy").x, ka.filter(expected, Z, backend="numpy").x)

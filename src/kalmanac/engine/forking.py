@@ -21,6 +21,8 @@ from kalmanac.engine.tracer import Untraceable
 _MOST_PATHS, _MOST_FORKS = 300, 200
 # A test that is met this often in one call is that of a loop whose end depends on a value.
 _ENDLESS = 100
+# The rounds to record of such a loop: many, or few if it forks inside as well.
+_ROUNDS = (32, 4)
 _DEEPEST_MERGE = 200
 
 
@@ -30,6 +32,11 @@ class TooManyPaths(Untraceable):
 
 class Endless(TooManyPaths):
     """A loop would go on for as long as its test is answered the same way."""
+
+    def __init__(self, rounds: int) -> None:
+        super().__init__("it loops until a value says stop")
+        self.rounds = rounds
+        """How many of its rounds it pays to record."""
 
 
 class _Cut(Exception):
@@ -141,7 +148,7 @@ class Explorer:
         if self._visits[visit.site] > (self.rounds or _ENDLESS):
             assert fork
             fork.settled = True
-            self._end(_Cut() if self.rounds else Endless("it loops until a value says stop"))
+            self._end(_Cut() if self.rounds else self._too_many())
         return answer
 
     def index(self, value: int) -> int:
@@ -168,16 +175,20 @@ class Explorer:
         if key not in self._known:
             depth = len(self._forks)
             if depth >= _MOST_FORKS or self.paths > _MOST_PATHS:
-                self._end(
-                    TooManyPaths(
-                        f"there are over {_MOST_PATHS} ways through its branches; move them into "
-                        "small functions, or write them with min, max or np.where"
-                    )
-                )
+                self._end(self._too_many())
             answer = self._answers[depth] if depth < len(self._answers) else True
             self._forks.append(_Fork(flag, answer, counting))
             self._known[key] = answer != opposite
         return self._known[key] != opposite
+
+    def _too_many(self) -> TooManyPaths:
+        busy = sum(visits > _ROUNDS[0] for visits in self._visits.values())
+        if busy and self.rounds is None:
+            return Endless(_ROUNDS[busy > 1])
+        return TooManyPaths(
+            f"there are over {_MOST_PATHS} ways through its branches; move them into small "
+            "functions, or write them with min, max or np.where"
+        )
 
     def _end(self, error: Exception) -> None:
         self._stop = self._stop or error

@@ -46,6 +46,8 @@ class Tracer(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         out = options.pop("out", None)
+        if ufunc in (np.equal, np.not_equal) and any(isinstance(v, str | None) for v in inputs):
+            return np.full(self.shape, ufunc is np.not_equal)[()]
         if any(isinstance(value, np.matrix) for value in inputs) and ufunc is np.multiply:
             raise Untraceable("it multiplies an np.matrix entry by entry")
         if method != "__call__" or options:

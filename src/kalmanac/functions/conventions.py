@@ -13,7 +13,13 @@ import numpy as np
 from kalmanac.engine import Value
 from kalmanac.errors import InputError
 from kalmanac.functions.namespace import snapshot
-from kalmanac.functions.user_function import Habits, keywords, signature, user_function
+from kalmanac.functions.user_function import (
+    Habits,
+    keywords,
+    open_keywords,
+    signature,
+    user_function,
+)
 
 Shape = tuple[int, ...]
 Call = Callable[..., Any]
@@ -111,7 +117,7 @@ def _adapted(role: Role, habits: Habits | None, function: Call) -> Call:
 
 
 def _with_input(function: Call) -> Call:
-    if "u" not in keywords(function):
+    if "u" not in open_keywords(function):
         return lambda x, *args: function(x, *args[:-1])
     return lambda x, *args: function(
         x, *args[:-1], **{"u": args[-1]} if args[-1] is not None else {}
@@ -153,9 +159,7 @@ def _habits(role: Role, function: Call, args: tuple[Value, ...]) -> Iterator[Hab
 
 def _hint(role: Role, function: Call) -> str:
     names = positional(function)
-    missing = [key for key, needed in keywords(function).items() if needed]
-    own = user_function(function)
-    missing = [key for key in missing if key not in own.values and key not in own.picks]
+    missing = [key for key, needed in open_keywords(function).items() if needed]
     if missing == ["u"] and role.sensor is not None:
         return "" if role.given_u else " It takes the input, so give u."
     if missing:

@@ -29,7 +29,8 @@ def evaluated(graph: Graph, curve: Any, x: Value, *args: Any, **options: Any) ->
         return curve(at, *args, **options)
 
     nu = args[0] if args else options.get("nu", 0)
-    periodic = options.get("extrapolate", vars(curve).get("extrapolate")) == "periodic"
+    usual = getattr(curve, "extrapolate", None)  # foreign
+    periodic = options.get("extrapolate", usual) == "periodic"
     if isinstance(curve, interpolate.interp1d):
         knots = np.unique(curve.x if curve._kind != "spline" else curve._spline.t)
         degree = curve._spline.k if curve._kind == "spline" else 1
@@ -73,7 +74,8 @@ def evaluated(graph: Graph, curve: Any, x: Value, *args: Any, **options: Any) ->
 def _along(curve: Any, at: Value, order: int) -> Value:
     """A derivative at some points, with one row for each."""
     values = curve(at, order)
-    return np.moveaxis(values, vars(curve).get("axis", 0), 0).reshape(len(at), -1)
+    axis = getattr(curve, "axis", 0)  # foreign
+    return np.moveaxis(values, axis, 0).reshape(len(at), -1)
 
 
 def _polynomial(row: Value, x: Value, width: int) -> Value:

@@ -135,7 +135,7 @@ def _checked(
     last = usable[-1]
     if last < len(points) - 1:
         results[last] = purity.result_of(trial, shape, points[last])
-    memory = purity.memory_of(trial, shape, points[last], results[last])
+    memory = purity.memory_of(call, trial, shape, points[last], results[last])
     if memory:
         raise InputError(
             f"{role} is not a pure function: it changes {' and '.join(memory[:3])}, and its result "

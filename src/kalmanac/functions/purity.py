@@ -36,28 +36,34 @@ def _state(function: Call) -> dict[str, Any]:
 
 
 def memory_of(
-    function: Call, shape: Shape, args: Sequence[Value], first: Value
+    original: Call, trial: Call, shape: Shape, args: Sequence[Value], last: Value
 ) -> list[str] | None:
-    """The names of what a function changes and its result depends on; None if it is pure.
+    """The names of what a function changes, if its result depends on that; None if it is pure.
 
-    The list is empty if the cause has no name, as with random numbers. `first` is the result of
-    the last call, which had these arguments. Scratch space, caches and counts of calls are pure.
+    `trial` is a copy of the `original`, which has been called, most lately with `args`, when it
+    gave `last`. The list is empty if the cause has no name, as with random numbers. Scratch
+    space, caches and counts of calls are pure.
     """
-    before = _state(function)
-    again = result_of(function, shape, args)
-    after = _state(function)
-    moved = {
-        name: value
-        for name, value in after.items()
-        if np.shape(before.get(name, value)) == np.shape(value)
-        and np.asarray(before.get(name, value)).tobytes() != np.asarray(value).tobytes()
-    }
-    if not _alike(first, again):
-        return list(moved)
+    before = _state(trial)
+    again, after = result_of(trial, shape, args), _state(trial)
+    if not _alike(last, again):
+        return list(_moved(_state(original), after))
+    moved = _moved(before, after)
     for values in _later(before, moved):
-        if not _alike(first, result_of(replaced(function, values), shape, args)):
+        if not _alike(last, result_of(replaced(trial, values), shape, args)):
             return list(moved)
     return None
+
+
+def _moved(before: dict[str, Any], after: dict[str, Any]) -> dict[str, Any]:
+    pairs = (
+        (name, np.asarray(before.get(name, now)), np.asarray(now)) for name, now in after.items()
+    )
+    return {
+        name: after[name]
+        for name, a, b in pairs
+        if a.shape == b.shape and a.tobytes() != b.tobytes()
+    }
 
 
 def _later(before: dict[str, Any], moved: dict[str, Any]) -> Iterator[dict[str, Any]]:

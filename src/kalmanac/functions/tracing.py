@@ -17,8 +17,6 @@ from kalmanac.functions.helpers import CannotJoin
 from kalmanac.functions.namespace import is_library
 from kalmanac.functions.stand_ins import StandIns
 
-# The rounds that are recorded of a loop that ends on a value: many, or few if it forks inside.
-_ROUNDS = (32, 4)
 # All paths are computed at every step. Past this many operations, calling Python is as quick.
 _MOST_STEPS, _MOST_NODES = 6_000, 100_000
 
@@ -47,26 +45,23 @@ def traced(
     spaces: tuple[Space, Space] | None,
 ) -> Trace | str:
     """The trace, with a derivative between `spaces` if they are given; or why there is none."""
-    attempt, reason = _Attempt(), ""
+    attempt = _Attempt()
     while True:
         try:
             return _recorded(function, shape, examples, spaces, attempt)
         except CannotJoin as helper:
             attempt = attempt._replace(inline=attempt.inline | {helper.code})
+        except Endless as loop:
+            attempt = attempt._replace(rounds=loop.rounds)
         except Exception as error:
-            reason = reason if isinstance(error, TooManyPaths) and attempt.rounds else _why(error)
-            if isinstance(error, Endless) and attempt.rounds is None:
-                attempt = attempt._replace(rounds=_ROUNDS[0])
-            elif isinstance(error, TooManyPaths | TooLarge):
-                if attempt.rounds != _ROUNDS[0]:
-                    return reason
-                attempt = attempt._replace(rounds=_ROUNDS[1])
-            elif not attempt.thorough:
+            if isinstance(error, TooManyPaths | TooLarge):
+                return _why(error)
+            if not attempt.thorough:
                 attempt = attempt._replace(thorough=True)
             elif attempt.parameters:
                 attempt = attempt._replace(parameters=False)
             else:
-                return reason
+                return _why(error)
 
 
 def _recorded(

@@ -52,7 +52,7 @@ class UserFunction:
     argument_edits: tuple[ArgumentEdit, ...] = ()
     habits: Habits | None = None
 
-    def __call__(self, x: Value, *args: Value, **named: Value) -> Value:
+    def __call__(self, x: Value, /, *args: Value, **named: Value) -> Value:
         seen, given = x, args
         for change in self.argument_edits:
             seen, given, named = change(seen, given, named)
@@ -113,6 +113,12 @@ def keywords(function: Callable[..., Any]) -> dict[str, bool]:
     """The keyword-only arguments of a function, and whether each must be given."""
     own = function.original if isinstance(function, UserFunction) else function
     return {p.name: p.default is p.empty for p in signature(own) if p.kind is p.KEYWORD_ONLY}
+
+
+def open_keywords(function: Callable[..., Any]) -> dict[str, bool]:
+    """Those of them that no state and no parameter fills."""
+    own = user_function(function)
+    return {k: v for k, v in keywords(own).items() if k not in own.picks and k not in own.values}
 
 
 def entries(value: Value) -> Value:

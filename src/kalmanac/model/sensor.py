@@ -10,7 +10,7 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError
-from kalmanac.functions.user_function import keywords
+from kalmanac.functions.user_function import open_keywords
 from kalmanac.model.measures import Component, Measures, checked
 from kalmanac.model.record import Record
 
@@ -167,7 +167,7 @@ def reading_space(sensor: Sensor, m: int) -> Space:
 
 def _input_arguments(sensor: Sensor) -> list[bool]:
     """For each of its functions that has a keyword-only u, whether that has no default."""
-    found = [keywords(function) for function in (sensor.h, sensor.R) if callable(function)]
+    found = [open_keywords(function) for function in (sensor.h, sensor.R) if callable(function)]
     return [needed["u"] for needed in found if "u" in needed]
 
 

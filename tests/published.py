@@ -18,6 +18,8 @@ from numpy import array, dot, eye
 from scipy import interpolate
 from scipy.spatial.transform import Rotation
 
+import kalmanac as ka
+
 MOTIONS, SENSORS = {}, {}
 WHEELBASE, LANDMARK = 2.5, (12.0, -7.0)
 SOC = [0.0, 0.1, 0.25, 0.5, 0.75, 0.9, 1.0]
@@ -147,7 +149,7 @@ def with_np_matrix(x, u, dt):
     return A * np.matrix(x).T + B * np.matrix(u).T
 
 
-GLOBAL_MATRIX = np.matrix(np.eye(4) + 0.1 * np.eye(4, k=2))
+GLOBAL_MATRIX = (np.eye(4) + 0.1 * np.eye(4, k=2)).view(np.matrix)
 
 
 @motion
@@ -386,3 +388,61 @@ exec(
     globals(),
 )
 NOT_TRACEABLE = {"by_scipy_rotation", "by_matrix_exponential"}
+ALL = MOTIONS | SENSORS
+X0, P0, Q, R = (
+    np.array([1.05, 1.2, 0.4, 1.97]),
+    0.09 * np.eye(4),
+    0.01 * np.eye(4),
+    0.04 * np.eye(2),
+)
+DT = 0.1
+
+
+def model_of(name):
+    """A model with this one function. The other half of it is a matrix."""
+    moves = name in MOTIONS
+    dynamics = ka.dynamics.Nonlinear(f=MOTIONS[name] if moves else lambda x, u, dt: x, Q=Q)
+    seen = ka.Sensor(H=np.eye(2, 4), R=R) if moves else ka.Sensor(h=SENSORS[name], R=R)
+    return ka.Model(dynamics, {"z": seen}, x0=X0, P0=P0)
+
+
+def plainly(name, x, u):
+    """The function on numbers, called as its author would call it."""
+    function, x = ALL[name], np.array(x)
+    if name in ("columns_and_matrices", "global_np_matrix", "column_of_ranges"):
+        x, u = x[:, None], u[:, None]
+    rest = {"bicycle_in_filterpy_order": (DT, u), "no_input_at_all": (DT,)}.get(name, (u, DT))
+    return np.asarray(function(x, *rest) if name in MOTIONS else function(x), float).ravel()
+
+
+def differences(name, x, u):
+    """Its Jacobian, by central differences with a step that suits its precision."""
+    step = 0.5 if name == "single_precision" else 1e-6
+    columns = [plainly(name, x + d, u) - plainly(name, x - d, u) for d in step * np.eye(4)]
+    return np.array(columns).T / (2 * step)
+
+
+def log_of(name, rows):
+    """Inputs and readings that take the state through the function's branches."""
+    rng = np.random.default_rng(0)
+    u, x = rng.normal(0, 0.6, (rows, 2)), X0 + rng.normal(0, 0.7, (rows, 4))
+    u[::3, 1] = 0
+    z = x[:, :2] if name in MOTIONS else np.array([plainly(name, each, u[0]) for each in x])
+    return {"z": z, "u": u, "t": DT * np.arange(rows)}
+
+
+def textbook_ekf(name, z, u, t):
+    """The means and the covariances of an extended filter with nothing of kalmanac in it."""
+    x, P, means, covariances = X0, P0, [], []
+    for k, reading in enumerate(z):
+        F, H, expected = np.eye(4), np.eye(2, 4), None
+        if k and name in MOTIONS:
+            x, F = plainly(name, x, u[k - 1]), differences(name, x, u[k - 1])
+        P = F @ P @ F.T + Q if k else P
+        if name in SENSORS:
+            expected, H = plainly(name, x, u[k]), differences(name, x, u[k])
+        K = P @ H.T @ np.linalg.inv(H @ P @ H.T + R)
+        x, P = x + K @ (reading - (H @ x if expected is None else expected)), P - K @ H @ P
+        means.append(x)
+        covariances.append(P)
+    return np.array(means), np.array(covariances)
