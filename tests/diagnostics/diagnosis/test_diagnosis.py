@@ -2,7 +2,6 @@
 
 import pickle
 import runpy
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,7 @@ from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.causes.quantization import lattice_step
 from kalmanac.diagnostics.diagnosis.repair import Residuals
 from kalmanac.estimation.binding.system import Options
-from kalmanac.timeline.merging import timeline
+from kalmanac.timeline.several import GivenLog
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 N, DT = 2000, 0.1
@@ -162,13 +161,12 @@ def test_noise_that_may_be_zero_is_cut_only_as_far_as_the_log_shows():
 
 
 def test_a_misfit_that_no_cause_explains_is_not_given_one():
-    """The two noises have the right sizes, but are correlated."""
-    still = ka.Model.linear(F=0.0, H=[[0], [0]], Q=1, R=np.eye(2), x0=0, P0=1)
-    z = np.random.default_rng(1).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], N)
-    diagnosis = ka.diagnose(still, z)
+    """Each reading is an echo of the one 17 rows before it."""
+    still = ka.Model.linear(F=0.0, H=0, Q=1, R=1, x0=0, P0=1)
+    diagnosis = ka.diagnose(still, (WHITE + 0.3 * np.roll(WHITE, 17)) / 1.09**0.5)
     assert (diagnosis.consistent, diagnosis.findings) == (False, ())
     assert "no known cause" in diagnosis.verdict
-    assert "covariance" in diagnosis.outcome
+    assert "whiteness" in diagnosis.outcome
 
 
 def test_outliers_that_a_gate_deals_with_are_only_noted():
@@ -275,9 +273,8 @@ def test_a_lattice_is_found_through_an_offset_stray_values_and_rounded_digits():
 
 def test_the_likelihood_and_every_shock_match_the_dense_gaussian():
     n, z = 12, log()[:12]
-    scene = window.scene_of(
-        *Case(SPRING, partial(timeline, z=z), Options(), "auto", None).followed()
-    )
+    case = Case(SPRING, GivenLog(z), Options())
+    scene = window.scene_of(case, case.run)
     clues = Residuals(scene, scene.system)
     power = [np.linalg.matrix_power(F, k) for k in range(n)]
     reach = np.block([[SPRING.H @ power[k - j] * (j <= k) for j in range(n)] for k in range(n)])

@@ -16,6 +16,7 @@ from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.model.model import Model
 
 _WIDTH = 100
+_FIRST = "Mend this first, and run again."
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,15 +28,17 @@ class Finding:
     cause : str
         "q_too_small", "q_too_large", "r_too_small", "r_too_large", "bias", "colored_noise",
         "oscillation", "outliers", "jump", "quantization", "time_offset", "wrong_dynamics",
-        "unobservable" or "roundoff".
+        "units", "axes", "stuck", "repeated", "saturation", "changing_noise", "correlated_noise",
+        "unwrapped_angle", "lever_arm", "linearization", "unobservable" or "roundoff".
     summary, advice : str
         What is wrong, and what to do.
     sensor, component, state
         Where it sits; None where that does not apply. `component` is None for a whole sensor.
+        The sensor of a fault in the inputs is "u".
     size, stderr : float or None
         The figure that the summary gives first, and its standard error.
-    time, frequency
-        A stamp of the log, and cycles per unit of time; None if it has none.
+    time, until, frequency
+        The stamps at which it begins and ends, and cycles per unit of time; None if it has none.
     gain : float or None
         What its repair adds to the log-likelihood, on top of those of the larger faults.
     alternatives : tuple of Finding
@@ -43,6 +46,8 @@ class Finding:
         both have may stand for the two together.
     repaired : bool
         Whether the diagnosis's model holds the repair.
+    confirmed : bool
+        Whether the real filter bore the repair out, and no rival explains the log as well.
     """
 
     cause: str
@@ -58,6 +63,8 @@ class Finding:
     gain: float | None = None
     alternatives: tuple["Finding", ...] = ()
     repaired: bool = False
+    confirmed: bool = False
+    until: Any = None
 
     def __post_init__(self) -> None:
         for key, value in vars(self).items():
@@ -94,11 +101,23 @@ class Diagnosis(Stored):
     _run: Callable[[Model], Estimate | None] = field(kw_only=True)
     _checked: str = field(default="", kw_only=True)
     """What was checked, if by checks of its own and with no innovation tests."""
+    _graded: tuple[str, str] = field(default=("", ""), kw_only=True)
+    """The grade unless it is healthy, and what the faults cost."""
+    _failed: bool = field(default=False, kw_only=True)
+    """Whether the run broke down, so that `estimate` and `tests` cover only its first rows."""
+
+    @property
+    def grade(self) -> str:
+        """What the faults cost: "healthy" if `consistent`; "usable" if the real error is within
+        about a factor of two of the claimed sigma; and else "unreliable"."""
+        if self.consistent:
+            return "healthy"
+        return self._graded[0] or ("usable" if self.tests.passed else "unreliable")
 
     @property
     def consistent(self) -> bool:
         """Whether the given model is healthy: there is no finding, and no test fails."""
-        return self.tests.passed and not self.findings
+        return self.tests.passed and not self.findings and not self._failed
 
     @cached_property
     def repaired(self) -> Estimate | None:
@@ -120,12 +139,17 @@ class Diagnosis(Stored):
             return f"{found if count else 'Healthy: no fault found'} in {self._checked}."
         if self.consistent:
             return f"Healthy: no fault found, and all {len(tests)} innovation tests pass."
+        lead = f"{self.grade.capitalize()}: {self._graded[1]}"
+        if not self._graded[1]:  # It was stored by a release that did not work out the cost.
+            lead = "The model does not fit this log:" * (not tests.passed)
         failing = f"{len(tests.failed)} of {len(tests)} innovation tests fail"
+        if self._failed:
+            return f"{lead} {found if count else 'No known cause explains it'}."
         if not count:
-            return f"The model does not fit this log: {failing}, and no known cause explains it."
+            return f"{lead} {failing}, and no known cause explains it."
         if tests.passed:
-            return f"{found}, which the innovation tests alone would not show."
-        return f"The model does not fit this log: {found}, and {failing}."
+            return f"{lead} {found}, which the innovation tests alone would not show.".lstrip()
+        return f"{lead} {found}, and {failing}."
 
     @property
     def outcome(self) -> str:
@@ -141,7 +165,8 @@ class Diagnosis(Stored):
             return f"The repaired model passes all {len(after)} innovation tests."
         left = f"The repaired model still fails {len(after.failed)} of {len(after)} tests"
         if any(not f.repaired or f.cause == "jump" for f in self.findings):
-            left += ", as a model cannot hold every one of these repairs in full"
+            holds = "it does not" if self._graded[1] else "a model cannot"
+            left += f", as {holds} hold every one of these repairs in full"
         else:
             left += ", so these findings do not explain everything"
         return f"{left}. The worst is {_worst(after)}"
@@ -149,11 +174,14 @@ class Diagnosis(Stored):
     def __repr__(self) -> str:
         lines = [_wrapped(self.verdict)]
         for number, finding in enumerate(self.findings, 1):
-            lines += ["", _wrapped(f"[{finding.cause}] {finding.summary}", f"{number}. ")]
+            sure = "Confirmed" if finding.confirmed else "Not confirmed"
+            mark = f" ({sure}.)" * bool(self._graded[1])
+            lines += ["", _wrapped(f"[{finding.cause}] {finding.summary}{mark}", f"{number}. ")]
             for other in finding.alternatives:
                 rival = f"The log cannot tell this from [{other.cause}] {other.summary}"
                 lines.append(_wrapped(rival, "   "))
-            manual = " (Not in the repaired model.)" * (not finding.repaired)
+            said = finding.repaired or "repaired model" in finding.advice
+            manual = " (Not in the repaired model.)" * (not said)
             lines.append(_wrapped(f"Mend: {finding.advice}{manual}", "   "))
         closing = [self.outcome, *(f"Note: {note}" for note in self.notes)]
         if closing := [_wrapped(text) for text in closing if text]:
@@ -171,14 +199,16 @@ def of_checks(
     what: str, found: Iterable[Finding], model: Model, est: Estimate, notes: Iterable[str] = ()
 ) -> Diagnosis:
     """The diagnosis of a ready-made filter, which brings checks of its own and repairs nothing."""
-    none = InnovationTests((), 0.0)
-    return Diagnosis(tuple(found), none, model, est, (*notes,), _run=lambda _: None, _checked=what)
+    found, none = tuple(found), InnovationTests((), 0.0)
+    grade = "unreliable" if any(f.advice == _FIRST for f in found) else "usable"
+    own: dict[str, Any] = {"_run": lambda _: None, "_checked": what, "_graded": (grade, "")}
+    return Diagnosis(found, none, model, est, tuple(notes), **own)
 
 
 def as_findings(faults: Iterable[str]) -> list[Finding]:
     """The faults that a run warned of. Words alone stand for a wrong unit or axis."""
     stated = (fault if isinstance(fault, LogFault) else LogFault(fault) for fault in faults)
-    return [Finding(f.cause, str(f), "Mend this first, and run again.") for f in stated]
+    return [Finding(f.cause, str(f), _FIRST) for f in stated]
 
 
 def _restore(fields: bytes) -> Diagnosis:

@@ -10,6 +10,7 @@ from scipy.fft import next_fast_len
 
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis import sources
+from kalmanac.diagnostics.diagnosis.case import Case, rows_of
 from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Filtered, Indices, Runner
 from kalmanac.diagnostics.innovations.scores import FEWEST
 from kalmanac.diagnostics.innovations.spectrum import grid
@@ -18,7 +19,6 @@ from kalmanac.estimation import along_path
 from kalmanac.estimation.along_path import Path
 from kalmanac.estimation.batch.passes import Job
 from kalmanac.model.dynamics import Continuous, Linear
-from kalmanac.model.model import Model
 
 DETAILED_MOST = 8
 """Up to this many states, each has its own candidates, and each row its own step."""
@@ -100,15 +100,18 @@ class LinearizedLog:
         How well each state is usually known.
     """
 
-    def __init__(self, model: Model, job: Job, form: Form, path: Path, span: range) -> None:
-        self.model, self.job, self.form, self.span = model, job, form, span
+    def __init__(self, case: Case, form: Form, path: Path, span: range) -> None:
+        job = case.job
+        self.case, self.model, self.job, self.form, self.span = case, case.model, job, form, span
+        self.kept: dict[type, Any] = {}
+        """What a kind of repair has worked out, and will need again."""
         self._runners: dict[tuple[int, ...], Runner] = {}
         self.states = job.model.error_states
         self.detailed = len(self.states) <= DETAILED_MOST
         self.std = _usual_std(job, path.std[span.start : span.stop])
         self._known = np.isfinite(path.std)
         self.path = path._replace(std=np.where(self._known, path.std, _VAGUE * self.std))
-        scalars, self._unmix = self._readings()
+        scalars, self._unmix = self._readings(job)
         every = np.arange(span.start, span.stop)
         self.rows = every if self.detailed else np.union1d(scalars.row, every[:1])
         self.row = np.searchsorted(self.rows, scalars.row)
@@ -122,6 +125,26 @@ class LinearizedLog:
         (x0, P0), noise = self._prior(), (scalars.r, scalars.rounding)
         self.system = ErrorModel(x0, P0, F, Q, push, scalars.y, scalars.h, *noise, self.row)
         self.channels = list(self._channels(scalars))
+
+    def along_path(self, other: Case) -> ErrorModel:
+        """The system of a case that differs in some numbers, along this path."""
+        scalars, moves = (
+            self._readings(other.job)[0],
+            along_path.moves(other.job, self.path, self.rows),
+        )
+        F = moves.F[:1] if (moves.F[0] == moves.F).all() else moves.F
+        return self.system._replace(F=F, push=moves.drift, y=scalars.y, h=scalars.h)
+
+    @property
+    def density_shift(self) -> float:
+        """What makes its likelihood that of the log as it was given."""
+        shifts = self.case.density_shifts()
+        return float(sum(shifts[c.sensor][c.index] * len(c.at) for c in self.channels))
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether some R ties components together."""
+        return self._unmix is not None
 
     def mixed(self, system: ErrorModel) -> ErrorModel:
         """With correlated components turned into independent ones of the same variances."""
@@ -218,18 +241,16 @@ class LinearizedLog:
         """The time of a row, as the log has it."""
         return self.job.line.t[self.rows[row]]
 
-    def _readings(self) -> tuple[_Scalars, Any]:
+    def _readings(self, job: Job) -> tuple[_Scalars, Any]:
         each, blocks = [], []
-        for s, (name, rows) in enumerate(self.job.line.sensors.items()):
-            row_of = np.arange(self.job.line.length) if rows.rows is None else rows.rows
+        for s, name in enumerate(job.line.sensors):
+            row_of = rows_of(job.line, name)
             first, last = np.searchsorted(row_of, [self.span.start, self.span.stop])
-            y, H, R, expected = along_path.seen(
-                self.job, self.path, name, row_of[first:last], first
-            )
+            y, H, R, expected = along_path.seen(job, self.path, name, row_of[first:last], first)
             variance = np.einsum("jii->ji", R)
             present = np.isfinite(y + variance + H.sum(axis=2))
             j, c = np.nonzero(present)
-            rounding = self.job.system.observers[name].rounding
+            rounding = job.system.observers[name].rounding
             fixed = np.zeros(len(c)) if rounding is None else rounding[c]
             where = row_of[first + j], np.full(len(j), s), first + j, c
             each.append((*where, y[j, c], H[j, c], variance[j, c] - fixed, fixed, expected[j, c]))

@@ -3,8 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Set
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import count
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -12,9 +11,12 @@ from scipy import fft
 
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis import error_model
+from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Filtered, Shocks
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channel, Channels, LinearizedLog
+from kalmanac.diagnostics.diagnosis.remedy import Nature, Remedy, Stage
+from kalmanac.model.editing import fresh_name
 from kalmanac.model.model import Model
 
 # Below these a clue is too faint for any repair to earn its price, so none is proposed.
@@ -25,7 +27,7 @@ _MEMORIES, _LAGS = np.array([1.0, 4.0, 16.0, 64.0]), 256
 _FADING = np.exp(-np.arange(_LAGS) / _MEMORIES[:, None])
 
 
-class Parameter(NamedTuple):
+class Unknown(NamedTuple):
     """One free number of a repair: positive, or else moving in steps of about `unit`."""
 
     start: float
@@ -127,6 +129,18 @@ class Repair(ABC):
     idle_at_start: ClassVar[bool] = True
     """Whether the parameters' starts change nothing, which saves a pass of the filter."""
 
+    nature: ClassVar[Nature] = Nature.NOISE
+    is_a_level: ClassVar[bool] = False
+    """Whether it only sets the level of a noise. Several such can pass for one elaborate fault."""
+    goes_first: ClassVar[bool] = False
+    """Whether others would swallow it, so that a large one must be taken out before them."""
+    is_redrawn: ClassVar[bool] = False
+    """Whether `revised` gives the same repair more exactly, to be taken even if it fits worse."""
+    is_local: ClassVar[bool] = False
+    """Whether it concerns one moment, so that the rest of the log cannot vouch for it."""
+    is_vague: ClassVar[bool] = False
+    """Whether it only describes a misfit, and so is no rival to a mechanism that explains it."""
+
     @classmethod
     @abstractmethod
     def proposals(cls, clues: Residuals) -> Iterable[Self]:
@@ -138,7 +152,7 @@ class Repair(ABC):
         """What it accounts for. A repair displaces any other with which it shares a claim."""
 
     @abstractmethod
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Unknown]:
         """The numbers to fit."""
 
     @abstractmethod
@@ -152,6 +166,28 @@ class Repair(ABC):
     @abstractmethod
     def mended(self, model: Model, values: Array, errors: Array) -> Model | None:
         """The user's model with this repair; None if a model cannot hold it."""
+
+    def corrected(self, case: Case, values: Array, errors: Array) -> Case | None:
+        """The case without the fault, where that takes more than `mended`."""
+        return None
+
+    def remedy(self, values: Array, errors: Array) -> Remedy:
+        """What is handed on."""
+        findings, fit = tuple(self.findings(values, errors)), {"values": values, "errors": errors}
+        steps = partial(self.mended, **fit), partial(self.corrected, **fit)
+        return Remedy(findings, self.nature, Stage.SEARCH, *steps)
+
+    def is_credible(self, values: Array) -> bool:
+        """Whether these values show a fault, however well they fit."""
+        return True
+
+    def is_far_fetched(self, values: Array) -> bool:
+        """Whether its twin, if it has one, should be named before it."""
+        return False
+
+    def twins(self, values: Array, errors: Array) -> Iterator[tuple["Repair", Array, Array]]:
+        """Other repairs, with values and errors, that no log of these sensors can tell from it."""
+        return iter(())
 
     @property
     def surcharge(self) -> float:
@@ -181,13 +217,6 @@ def pushed(system: ErrorModel, moves: Array) -> ErrorModel:
     push = system.push.copy()
     push[:, : moves.shape[1]] += moves
     return system._replace(push=push)
-
-
-def fresh_name(model: Model, stem: str) -> str:
-    """A name that no state or block of the model has."""
-    taken = {*model.states, *model.blocks}
-    names = (stem if k == 1 else f"{stem}{k}" for k in count(1))
-    return next(name for name in names if name not in taken)
 
 
 def on_sensor(model: Model, part: Channels, kind: str) -> dict[str, Any]:

@@ -1,39 +1,23 @@
-"""From fitted repairs to a repaired model, and to one finding for each fault."""
+"""From the decisions on remedies to one finding for each fault."""
 
 import math
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
-from kalmanac.diagnostics.diagnosis.causes import REPAIRS
+from kalmanac.diagnostics.diagnosis.confirmation import Decision
 from kalmanac.diagnostics.diagnosis.findings import Finding
-from kalmanac.diagnostics.diagnosis.repair import Repair
-from kalmanac.diagnostics.diagnosis.search import Fitted
-from kalmanac.errors import InputError
-from kalmanac.model.model import Model
+from kalmanac.diagnostics.diagnosis.remedy import Stage
 
-_MOST_ALTERNATIVES = 2
 _SAME_FREQUENCY = 0.01
+_APART = ("units", "axes")
 
 
-def mended(model: Model, fitted: Sequence[Fitted]) -> tuple[Model, list[Repair]]:
-    """The model with every repair that it can hold, and those repairs."""
-    held = []
-    for one in sorted(fitted, key=lambda one: REPAIRS.index(type(one.repair))):
-        with suppress(InputError):  # The finding then says that it is not repaired.
-            if (better := one.repair.mended(model, one.values, one.errors)) is not None:
-                model = better
-                held.append(one.repair)
-    return model, held
-
-
-def in_words(fitted: Sequence[Fitted], held: Sequence[Repair]) -> list[Finding]:
-    """The findings, the largest first. Repairs that are parts of one fault become one finding."""
+def in_words(decisions: Sequence[Decision]) -> list[Finding]:
+    """The findings, the gravest first. Repairs that are parts of one fault become one finding."""
     found: list[Finding] = []
-    for one in sorted(fitted, key=lambda one: -one.gain):
-        for finding in _findings(one):
-            finding = replace(finding, repaired=one.repair in held)
+    for decision in sorted(decisions, key=_gravity):
+        for finding in _findings(decision):
             same = [i for i, other in enumerate(found) if _one_fault(finding, other)]
             if same:
                 found[same[0]] = _joined(found[same[0]], finding)
@@ -42,19 +26,32 @@ def in_words(fitted: Sequence[Fitted], held: Sequence[Repair]) -> list[Finding]:
     return found
 
 
-def _findings(one: Fitted) -> list[Finding]:
-    own = list(one.repair.findings(one.values, one.errors))
-    rivals: dict[tuple[str, str | None], Finding] = {}
-    for rival in one.rivals:
-        other = _findings(rival)[0]
-        rivals.setdefault((other.cause, other.sensor), other)
-    alternatives = tuple(rivals.values())[:_MOST_ALTERNATIVES]
-    gain = one.gain if math.isfinite(one.gain) else None
-    return [replace(finding, gain=gain, alternatives=alternatives) for finding in own]
+def _gravity(decision: Decision) -> tuple[int, float]:
+    """Gross mistakes, then the faults of the log, and then the fitted repairs by their gain."""
+    remedy = decision.remedy
+    return 2 if remedy.gain else int(remedy.stage == Stage.SCREEN), -remedy.gain
+
+
+def _findings(decision: Decision) -> list[Finding]:
+    remedy, held, confirmed, withheld = decision
+    gain = remedy.gain if remedy.gain and math.isfinite(remedy.gain) else None
+    rivals = tuple(rival.findings[0] for rival in remedy.rivals)
+    reason = f" It is left out of the repaired model, as {withheld}." * bool(withheld)
+    return [
+        replace(
+            finding,
+            advice=finding.advice + reason,
+            gain=gain,
+            alternatives=rivals,
+            repaired=held,
+            confirmed=confirmed,
+        )
+        for finding in remedy.findings
+    ]
 
 
 def _one_fault(a: Finding, b: Finding) -> bool:
-    if a.cause != b.cause:
+    if a.cause != b.cause or a.cause in _APART:
         return False
     if a.frequency and b.frequency:
         return abs(a.frequency / b.frequency - 1) < _SAME_FREQUENCY
@@ -69,4 +66,5 @@ def _joined(first: Finding, second: Finding) -> Finding:
         advice=" ".join(sentences),
         component=first.component if first.component == second.component else None,
         repaired=first.repaired and second.repaired,
+        confirmed=first.confirmed and second.confirmed,
     )

@@ -4,7 +4,7 @@ Add the best candidate, drop what it makes needless, and look again. When nothin
 price, try each repair against every other candidate, which also shows what cannot be told apart.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -15,23 +15,30 @@ from scipy.special import chdtri
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics import scoring
 from kalmanac.diagnostics.diagnosis.causes import REPAIRS
-from kalmanac.diagnostics.diagnosis.causes.noise import ProcessNoise, SensorNoise
-from kalmanac.diagnostics.diagnosis.causes.offsets import Bias
 from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Filtered
 from kalmanac.diagnostics.diagnosis.linearized_log import LinearizedLog
+from kalmanac.diagnostics.diagnosis.remedy import Nature
 from kalmanac.diagnostics.diagnosis.repair import CERTAIN, Repair, Residuals
 from kalmanac.diagnostics.scoring import Axes, Misfit
 
 MOST_REPAIRS = 6
 # Explanations whose penalised log-likelihoods lie this close (odds of 20 to 1) are rivals.
-_CLOSE = 3.0
+CLOSE = 3.0
 # A climb is given up once this many times its promised gain would still not be enough.
 _OPTIMISM = 3.0
 # A repair is not tried without, once its squared z-score is this many times its price.
 _SECURE = 10.0
-_TOLERANCE, _STEPS = 0.2, 15
+_TOLERANCE, _STEPS, _REDRAWS = 0.2, 15, 4
 # Beyond this many repairs, or in a large model, only a short list is fitted in full each round.
 _THOROUGH, _SHORTLIST = 2, 3
+# After this many operations, a search that has that many takes only mechanisms.
+_MOST_WORK = 4e8
+# Beyond those, a repair must gain this much for each reading.
+_SLIGHT = 0.005
+# A mechanism goes before a repair that only soaks up error, if it gains this share as much.
+_NEARLY = 0.85
+# Its gains in this many stretches of the log must be positive by this many standard errors.
+_STRETCHES, _STEADY = 10, 2.0
 
 
 class Entry(NamedTuple):
@@ -64,6 +71,16 @@ class Fitted(NamedTuple):
     errors: Array
     gain: float
     rivals: tuple["Fitted", ...] = ()
+    steady: bool = True
+    """Whether every part of the log shows about the same values."""
+
+
+class Explanation(NamedTuple):
+    """Some repairs, and the penalised log-likelihood that they give to the log as it was given."""
+
+    scene: LinearizedLog
+    fitted: list[Fitted]
+    score: float
 
 
 def repaired(scene: LinearizedLog, entries: Sequence[Entry]) -> ErrorModel:
@@ -76,20 +93,21 @@ def repaired(scene: LinearizedLog, entries: Sequence[Entry]) -> ErrorModel:
     return system
 
 
-class Search:
+class RepairSearch:
     """The search of one scene, in which a right model gets a repair with chance `false_alarm`."""
 
-    def __init__(self, scene: LinearizedLog, false_alarm: float) -> None:
-        self.scene = scene
+    def __init__(self, scene: LinearizedLog, false_alarm: float, tick: Callable[[], None]) -> None:
+        self.scene, self._tick = scene, tick
         # Each kind has an equal share of the chance; each further parameter pays Schwarz's price.
         self._entry_price = float(chdtri(1, false_alarm / len(REPAIRS))) / 2
         self._parameter_price = float(np.log(max(len(scene.row), 1))) / 2
         self._rounds: dict[frozenset[Repair], list[RepairSet]] = {}
         self._fits: dict[frozenset[Repair], RepairSet] = {}
         self._runs: dict[tuple[tuple[Repair, bytes], ...], Filtered] = {}
+        self._work = 0
         self._starts: dict[Repair, bytes] = {}
 
-    def best(self, most: int = MOST_REPAIRS) -> list[Fitted]:
+    def best(self, most: int = MOST_REPAIRS) -> Explanation:
         """The repairs that explain the log, or the `most` that explain most of it."""
         fit = self._fitted([])
         for _ in range(2 * most):
@@ -97,32 +115,54 @@ class Search:
             if better is None:
                 break
             fit = self._pruned(self._revised(better))
-        return [
-            Fitted(entry.repair, entry.values, fit.errors[i], entry.gain, self._rivals(fit, i))
-            for i, entry in enumerate(fit.entries)
-        ]
+        fitted = [self._answer(fit, i, steady) for i, steady in enumerate(self._steady(fit))]
+        return Explanation(self.scene, fitted, fit.score + self.scene.density_shift)
+
+    def _answer(self, fit: RepairSet, i: int, steady: bool) -> Fitted:
+        repair, _, values, gain = fit.entries[i]
+        alike = [Fitted(repair, values, fit.errors[i], gain)]
+        alike += [Fitted(*twin, gain) for twin in repair.twins(values, fit.errors[i])]
+        first, *twins = alike[::-1] if repair.is_far_fetched(values) else alike
+        return first._replace(rivals=(*twins, *self._rivals(fit, i)), steady=steady)
+
+    def _steady(self, fit: RepairSet) -> Iterator[bool]:
+        """Judge each mechanism by how its evidence scatters among stretches of the log.
+
+        That holds where the innovations are not white, which a standard error does not.
+        """
+        for i, (repair, _, values, _) in enumerate(fit.entries):
+            if repair.nature != Nature.MECHANISM or repair.is_local or not len(values):
+                yield True
+                continue
+            runs = (self._run(own) for own in (fit.entries, fit.entries[:i] + fit.entries[i + 1 :]))
+            with_it, without = (np.log(run.s) + run.e**2 / run.s for run in runs)
+            parts = np.array([own.sum() for own in np.array_split(without - with_it, _STRETCHES)])
+            yield bool(parts.mean() > _STEADY * parts.std(ddof=1) / _STRETCHES**0.5)
 
     def _is_thorough(self, fit: RepairSet) -> bool:
-        return self.scene.detailed and len(fit.entries) <= _THOROUGH
+        return self.scene.detailed and len(fit.entries) <= _THOROUGH - (self._work > _MOST_WORK)
 
     def _changes(self, fit: RepairSet, most: int) -> Iterator[RepairSet]:
         """The best with one more repair, then the best with something else in the place of each."""
         if len(fit.entries) < most:
-            trials = self._extended(fit, fit.score + _CLOSE)
-            # Slow noise or a scale factor would swallow a bias, so a large one is taken out first.
-            half = (fit.score + trials[0].score) / 2 if trials else np.inf
-            yield from [t for t in trials if _adds_bias(t) and t.score > half][:1] or trials[:1]
+            trials = self._extended(fit, fit.score + CLOSE)
+            # In a log with many faults, there is no end of slight ones.
+            least = _SLIGHT * len(self.scene.row) * (len(fit.entries) > _THOROUGH)
+            trials = [t for t in trials if t.score > fit.score + least * (not _adds_cause(t))]
+            yield from _preferred(trials, fit, True)
         for i, entry in enumerate(fit.entries if self._is_thorough(fit) else []):
             if entry.repair.surcharge != CERTAIN:
                 rest = self._without(fit, i)
-                yield from self._extended(rest, fit.score)[:1]
+                trials = self._extended(rest, fit.score)
+                ranked = sorted([fit, *trials], key=_score, reverse=True)
+                yield from _preferred(ranked, rest, False)
                 if len(entry.values) > 1:
                     yield from self._retuned(rest, fit.score)
 
     def _retuned(self, fit: RepairSet, target: float) -> Iterator[RepairSet]:
         """With Q and every R freed at once: two plain faults can pass for one elaborate one."""
         clues, entries = self._clues(fit.entries), list(fit.entries)
-        for repair in (*SensorNoise.proposals(clues), *ProcessNoise.proposals(clues)):
+        for repair in (own for kind in REPAIRS if kind.is_a_level for own in kind.proposals(clues)):
             if not any(repair.claims & entry.repair.claims for entry in entries):
                 entries.append(self._entry(repair, 1))
         spare = self._entry_price * max(len(entries) - len(fit.entries) - 2, 0)
@@ -138,12 +178,14 @@ class Search:
         """What would do as well in the place of repair i, or of it and one other together."""
         replaced = [{i, j} for j in (i, *range(len(fit.entries)))]
         kept = [[e for k, e in enumerate(fit.entries) if k not in gone] for gone in replaced]
+        own = fit.entries[i].repair
         return tuple(
             Fitted(rival.repair, rival.values, trial.errors[-1], rival.gain)
             for key in dict.fromkeys(map(_repairs, kept))
             for trial in self._rounds.get(key, [])
-            if trial.score > fit.score - _CLOSE
+            if trial.score > fit.score - CLOSE
             and (rival := trial.entries[-1]).gain > self._entry_price
+            and not (rival.repair.is_vague and own.nature == Nature.MECHANISM)
             and not any(rival.repair.claims & entry.repair.claims for entry in fit.entries)
         )
 
@@ -157,8 +199,13 @@ class Search:
             self._runs.clear()
             clues, trials = self._clues(fit.entries), []
             for entries in self._candidates(fit, clues):
-                trial = self._climbed(entries, target - _CLOSE)
-                if trial.score > min(fit.score, target - _CLOSE):
+                # A mechanism need not be the best to be preferred.
+                plain = entries[-1].repair.nature < Nature.NOISE
+                slack = (1 - _NEARLY) * max(target - fit.score, 0.0) * plain
+                trial = self._climbed(entries, target - CLOSE - slack)
+                if not trial.entries[-1].repair.is_credible(trial.entries[-1].values):
+                    continue
+                if trial.score > min(fit.score, target - CLOSE):
                     # What a search among rows buys is not the fault's own.
                     gain = trial.loglik - fit.loglik - max(entries[-1].repair.surcharge, 0)
                     trials.append(_credited(trial, fit, gain))
@@ -171,7 +218,9 @@ class Search:
 
     def _candidates(self, fit: RepairSet, clues: Residuals) -> Iterable[list[Entry]]:
         def each() -> Iterator[list[Entry]]:
-            for kind in REPAIRS if np.isfinite(clues.run.loglik) else ():
+            late = self._work > _MOST_WORK and len(fit.entries) > _THOROUGH
+            kinds = [kind for kind in REPAIRS if kind.nature < Nature.NOISE or not late]
+            for kind in kinds if np.isfinite(clues.run.loglik) else ():
                 proposals = list(kind.proposals(clues))
                 for repair in proposals:
                     entry = self._entry(repair, len(proposals))
@@ -207,7 +256,8 @@ class Search:
         return fit
 
     def _revised(self, fit: RepairSet) -> RepairSet:
-        for i in range(len(fit.entries)):
+        waiting = list(range(len(fit.entries)))
+        for i in waiting:
             repair, price, values, gain = fit.entries[i]
             others = fit.entries[:i] + fit.entries[i + 1 :]
 
@@ -219,7 +269,10 @@ class Search:
                     price=price - repair.surcharge + new.surcharge, gain=gain
                 )
                 trial = self._fitted([*others[:i], entry, *others[i:]])
-                fit = trial if trial.score > fit.score - _TOLERANCE else fit
+                # A line that was followed far may have promised more than the truth gives.
+                if trial.score > fit.score - _TOLERANCE or new.is_redrawn:
+                    fit = trial
+                    waiting += [i] * (new.is_redrawn and waiting.count(i) < _REDRAWS)
         return fit
 
     def _fitted(self, entries: Sequence[Entry]) -> RepairSet:
@@ -231,6 +284,7 @@ class Search:
         self, entries: Sequence[Entry], target: float, held: Sequence[Entry] = (), steps: int = 0
     ) -> RepairSet:
         """Fit the repairs together, unless the score plainly cannot reach `target`."""
+        self._tick()
         price = sum(entry.price for entry in [*held, *entries])
         edges = np.cumsum([0, *(len(entry.values) for entry in entries)]).tolist()
         places = [slice(a, b) for a, b in pairwise(edges)]
@@ -270,10 +324,29 @@ class Search:
         key = tuple(keys[i] for i in active)
         if (run := self._runs.get(key)) is None:
             with np.errstate(all="ignore"):
-                run = self.scene.filtered(repaired(self.scene, [entries[i] for i in active]))
+                system = repaired(self.scene, [entries[i] for i in active])
+                run = self.scene.filtered(system)
+            self._work += (len(system.y) + len(system.push)) * (len(system.x0) + 2) ** 2
             if len(self._runs) <= sum(len(entry.values) for entry in entries):
                 self._runs[key] = run
         return run
+
+
+def _preferred(trials: Sequence[RepairSet], before: RepairSet, early: bool) -> list[RepairSet]:
+    """The best of some sorted trials, unless a plainer cause gains nearly as much.
+
+    With `early`, so does one that gains half as much, and that others would swallow.
+    """
+    had = _repairs(before.entries)
+
+    def gains(trial: RepairSet, share: float, kind: Callable[[Repair], bool]) -> bool:
+        new = (entry.repair for entry in trial.entries if entry.repair not in had)
+        most = trials[0].score - before.score
+        return all(map(kind, new)) and trial.score - before.score > share * most
+
+    first = [t for t in trials if early and gains(t, 0.5, lambda repair: repair.goes_first)]
+    plain = [t for t in trials if gains(t, _NEARLY, lambda repair: repair.nature < Nature.NOISE)]
+    return [*first, *plain, *trials][:1]
 
 
 def _credited(trial: RepairSet, before: RepairSet, gain: float) -> RepairSet:
@@ -296,8 +369,8 @@ def _is_secure(entry: Entry, errors: Array) -> bool:
     return bool(np.abs(entry.values / errors).min() ** 2 > _SECURE * entry.price)
 
 
-def _adds_bias(trial: RepairSet) -> bool:
-    return isinstance(trial.entries[-1].repair, Bias)
+def _adds_cause(trial: RepairSet) -> bool:
+    return trial.entries[-1].repair.nature < Nature.NOISE
 
 
 def _score(fit: RepairSet) -> float:

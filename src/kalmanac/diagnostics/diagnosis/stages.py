@@ -1,29 +1,31 @@
-"""`diagnose`: filter a log, test it, search for repairs, and put the answer into words."""
+"""`diagnose`: check the log, explain what is left, confirm the repairs, and grade the model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Names
-from kalmanac.diagnostics.diagnosis import structure, window
-from kalmanac.diagnostics.diagnosis.case import Case
-from kalmanac.diagnostics.diagnosis.causes.outliers import Outliers
+from kalmanac.diagnostics.diagnosis import explanation, log_checks, structure
+from kalmanac.diagnostics.diagnosis.case import Case, Followed
+from kalmanac.diagnostics.diagnosis.confirmation import confirm
 from kalmanac.diagnostics.diagnosis.findings import Diagnosis
-from kalmanac.diagnostics.diagnosis.reporting import in_words, mended
-from kalmanac.diagnostics.diagnosis.search import MOST_REPAIRS, Fitted
+from kalmanac.diagnostics.diagnosis.grading import graded
+from kalmanac.diagnostics.diagnosis.remedy import Remedy
+from kalmanac.diagnostics.diagnosis.reporting import in_words
+from kalmanac.diagnostics.diagnosis.search import MOST_REPAIRS
 from kalmanac.diagnostics.innovations.battery import UNGATED, innovation_tests
 from kalmanac.diagnostics.innovations.scores import FEWEST, TOLERATED
 from kalmanac.errors import InputError, NumericalError, held_warnings
-from kalmanac.estimation.batch.estimate import Estimate
+from kalmanac.estimation.batch.passes import Progress
 from kalmanac.estimation.batch.whole_log import Observations
 from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.system import Options
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
-from kalmanac.timeline.merging import timeline
+from kalmanac.timeline.several import GivenLog
 
 
 def diagnose(
@@ -40,11 +42,12 @@ def diagnose(
     sigma_points: tuple[float, float, float] | None = None,
     backend: str | None = None,
     false_alarm: float = 0.01,
+    progress: Progress | None = None,
 ) -> Diagnosis:
     """Say whether a model fits a log, why not, and how to mend it. No ground truth is needed.
 
-    Each candidate repair is fitted to the log, and those are kept that raise its likelihood by
-    more than chance would.
+    Faulty readings are set aside, gross mistakes are tried with the real filter, and the other
+    repairs are fitted to what is left. The repaired model gets those that do no harm.
 
     Parameters
     ----------
@@ -52,62 +55,108 @@ def diagnose(
         As in `filter`, for one series.
     false_alarm : float
         The chance, at most, that a right model is not called consistent.
+    progress : callable ``progress(done, total)``, optional
 
     Returns
     -------
     Diagnosis
-        With ``.consistent``, ``.findings``, ``.tests`` and the repaired ``.model``. Print it.
+        With ``.grade``, ``.findings``, ``.tests`` and the repaired ``.model``. Print it.
     """
     rate = checks.probability("false_alarm", false_alarm) / 2  # The tests and the search share it.
     check_model(model)
-    rows_for = partial(timeline, z=z, u=u, t=t, params=params)
-    case = Case(model, rows_for, Options(method, gate, consider, None, sigma_points), form, backend)
-    job = case.job
-    if job.line.series is not None:
+    options = Options(method, gate, consider, None, sigma_points)
+    given = Case(model, GivenLog(z, u, t, params), options, form, backend)
+    if given.job.line.series is not None:
         raise InputError("diagnose takes one series, but z has three axes. Give it z[i].")
     with held_warnings() as caught:
-        try:
-            est, path = case.followed()
-        except NumericalError:  # If only the form was at fault, that is a finding.
-            est, path = (case := replace(case, form="auto")).followed()
-        notes = list(caught)
+        given, first, failure = _first_run(given)
+    notes, pace, est = [*caught, *failure], _Pace(progress), first.estimate
+    with held_warnings(), np.errstate(all="ignore"):
         tests = innovation_tests(est, false_alarm=rate)
-        scene = window.scene_of(est, path)
-        fitted = window.explain(scene, case, rate) if scene.channels else []
-    handled = [one for one in fitted if _is_handled(one, est)]
-    fitted = [one for one in fitted if not any(one is other for other in handled)]
-    repaired, held = mended(model, fitted)
-    fixed = [
-        *structure.roundoff(job, form, est._form.name, est._done.lost),
-        *structure.unobservable(scene),
-    ]
-    found = in_words(fitted, held)
+        clean, flaws = log_checks.check_log(given)
+        gross, fitted, scene = explanation.explain(clean, rate, pace.until(0.8))
+        if (fitted or not tests.passed) and not gross:
+            flaws += log_checks.frozen_inputs(clean)
+        ordered = explanation.in_table_order(fitted)
+        remedies = [*flaws, *gross, *map(explanation.remedy_of, ordered)]
+        handled = [remedy for remedy in remedies if _is_handled(remedy, given)]
+        remedies = [remedy for remedy in remedies if remedy not in handled]
+        confirmed = confirm(given, remedies, pace.until(1.0))
+        fixed = [*structure.roundoff(est._job, form, est._form.name, est._done.lost)]
+        fixed += [] if scene is None else structure.unobservable(scene)
+        grade, cost = graded(given, confirmed)
+    found = in_words(confirmed.decisions)
     effects = [f for f in found if any(one.repair.accounts_for(f) for one in fitted)]
-    findings = [*fixed, *(f for f in found if f not in effects)]
-    notes += [f"The rounding may be all that lies behind this: {f.summary}" for f in effects]
-    if not findings and not tests:
+    findings = [
+        *(replace(f, confirmed=True) for f in fixed),
+        *(f for f in found if f not in effects),
+    ]
+    if not findings and not tests and not failure:
         raise InputError(f"There is too little to judge: no sensor has {FEWEST} readings.")
-    notes += [f"{f.summary} Its gate deals with them." for f in in_words(handled, [])]
+    notes += [f"The rounding may be all that lies behind this: {f.summary}" for f in effects]
+    notes += [f"{f.summary} Its gate deals with them." for own in handled for f in own.findings]
     notes += [f"Sensor {name!r} has too few readings to be judged." for name in tests.untested]
     notes += [UNGATED] * tests.ungated
-    if len(scene.span) < job.line.length:
+    if scene is not None and len(scene.span) < given.line.length and scene.case.run:
         notes.append(
             f"The log is long, so causes were sought in rows {scene.span.start:,} to "
             f"{scene.span.stop - 1:,}, where it fits worst. The tests cover all of it."
         )
-    if len(fitted) + len(handled) >= MOST_REPAIRS:
+    if len(fitted) >= MOST_REPAIRS:
         notes.append(
             f"The search stops at {MOST_REPAIRS} repairs. Diagnose the repaired model too."
         )
-    with held_warnings():
-        after = None if repaired is model else case.run(repaired)
-    return Diagnosis(tuple(findings), tests, repaired, est, tuple(notes), _run=lambda _: after)
+    if est._done.lost or (form != given.form and not failure):
+        grade, cost = "unreliable", "rounding ruins the sigma that it claims."
+    pace.finish()
+    return Diagnosis(
+        tuple(findings),
+        tests,
+        confirmed.model,
+        est,
+        tuple(notes),
+        _run=replace(given).estimate_of,  # A copy, which leaves the runs behind.
+        _graded=(grade, cost),
+        _failed=bool(failure),
+    )
 
 
-def _is_handled(fitted: Fitted, est: Estimate) -> bool:
+def _first_run(case: Case) -> tuple[Case, Followed, list[str]]:
+    """The case in a form that holds it, its run as far as that gets, and why it gets no further."""
+    try:
+        run = vars(case)["run"] = case.followed()
+    except NumericalError as error:
+        if case.form != "auto":  # If only the form was at fault, that is a finding.
+            return _first_run(replace(case, form="auto"))
+        if case.until_failure is None:
+            raise
+        return case, case.until_failure, [f"The tests cover the rows before this: {error}"]
+    return case, run, []
+
+
+def _is_handled(remedy: Remedy, case: Case) -> bool:
     """Whether these are outliers of which the sensor's own screen already catches most."""
-    repair = fitted.repair
-    if not isinstance(repair, Outliers) or repair.share > TOLERATED:
+    finding = remedy.findings[0]
+    if case.run is None or remedy.wild is None or (finding.size or 0) > TOLERATED:
         return False
-    weights = est._done.readings[repair.part.sensor]["weight"][0]
-    return bool((weights[repair.numbers()] < 1).mean() > 0.5)
+    weights = case.run.estimate._done.readings[finding.sensor or ""]["weight"][0]
+    return bool((weights[remedy.wild] < 1).mean() > 0.5)
+
+
+class _Pace:
+    """Progress through work whose length is not known: each tick closes a share of what is left."""
+
+    def __init__(self, progress: Progress | None) -> None:
+        self._progress, self._done = progress, 0.0
+
+    def until(self, end: float) -> Callable[[], None]:
+        def tick() -> None:
+            self._done += (end - self._done) * (0.002 if end < 1 else 0.2)
+            if self._progress:
+                self._progress(int(1000 * self._done), 1000)
+
+        return tick
+
+    def finish(self) -> None:
+        if self._progress:
+            self._progress(1000, 1000)

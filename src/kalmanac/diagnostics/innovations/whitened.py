@@ -10,6 +10,7 @@ from scipy.special import chdtr
 from kalmanac.boundary.checks import Array
 from kalmanac.estimation.batch import form_choice, passes
 from kalmanac.estimation.batch.estimate import Estimate, SensorEstimate
+from kalmanac.estimation.batch.passes import Job
 
 # A component left with less than this share of its variance only repeats the earlier ones.
 _REDUNDANT = 1e-10
@@ -64,16 +65,21 @@ def decorrelated(y: Array, S: Array) -> Array:
     return y.T
 
 
-def unscreened(est: Estimate) -> Estimate:
-    """The same run with every reading taken. Opening the limits needs no new kernel."""
-    system, observers = est._job.system, {}
+def opened(job: Job) -> Job:
+    """The same job with every reading taken. Opening the limits needs no new kernel."""
+    system, observers = job.system, {}
     for name, observer in system.observers.items():
         if screen := observer.screen:
             limits = {k: v for k, v in screen._asdict().items() if v is not None}
-            opened = {k: np.full_like(v, np.inf) for k, v in limits.items() if k != "patience"}
-            observer = observer._replace(screen=screen._replace(**opened))
+            wide = {k: np.full_like(v, np.inf) for k, v in limits.items() if k != "patience"}
+            observer = observer._replace(screen=screen._replace(**wide))
         observers[name] = observer
-    job = replace(est._job, system=system._replace(observers=observers))
+    return replace(job, system=system._replace(observers=observers))
+
+
+def unscreened(est: Estimate) -> Estimate:
+    """The same run with every reading taken."""
+    job = opened(est._job)
     done = passes.filtered(job, est._form, ("innovation", "S", "nis", "weight"))
     form_choice.raise_fault(job, done)
     return Estimate(est.model, job, est._form, done)

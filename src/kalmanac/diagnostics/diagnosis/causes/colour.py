@@ -12,14 +12,14 @@ from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels, LinearizedLog
 from kalmanac.diagnostics.diagnosis.repair import (
-    Parameter,
     Repair,
     Residuals,
-    fresh_name,
+    Unknown,
     on_sensor,
 )
 from kalmanac.diagnostics.diagnosis.wording import measured
 from kalmanac.model.block_kinds import GaussMarkov
+from kalmanac.model.editing import fresh_name
 from kalmanac.model.model import Model
 
 
@@ -31,9 +31,9 @@ def _with_lags(
     return system.with_states(np.exp(decay) * np.eye(len(P)), -np.expm1(2 * decay) * P, P)
 
 
-def _correlation_time(scene: LinearizedLog, start: float, step: float) -> Parameter:
+def _correlation_time(scene: LinearizedLog, start: float, step: float) -> Unknown:
     """Any shorter is white noise, and any longer a constant."""
-    return Parameter(start, low=step / 2, high=max(start, 3 * scene.duration))
+    return Unknown(start, low=step / 2, high=max(start, 3 * scene.duration))
 
 
 def _lag_words(scene: LinearizedLog, sigma: float, values: Array, errors: Array) -> str:
@@ -69,10 +69,10 @@ class ColouredNoise(Repair):
     def surcharge(self) -> float:
         return 1.0  # In a sensor that reads a lag, it can look just like a wrong Q and R.
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Unknown]:
         """Its variance and the white noise that is left, as shares of R; and its time."""
         time = _correlation_time(self.scene, self.tau, self.part[0].step)
-        return [Parameter(self.share), time, Parameter(0.5, low=1e-4, high=1.0)]
+        return [Unknown(self.share), time, Unknown(0.5, low=1e-4, high=1.0)]
 
     def _variances(self, share: float) -> Array:
         return np.array([share * channel.variance for channel in self.part])
@@ -133,10 +133,10 @@ class MissingState(Repair):
     def surcharge(self) -> float:
         return 6.0  # Through a single sensor, it can look just like that sensor's coloured noise.
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Unknown]:
         step = min(channel.step for channel in self.scene.channels)
         variance = (2 * self.scene.std[self.state] / self.tau) ** 2
-        return [Parameter(variance), _correlation_time(self.scene, self.tau, step)]
+        return [Unknown(variance), _correlation_time(self.scene, self.tau, step)]
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         reach = self.scene.reach(self.state)

@@ -1,7 +1,7 @@
 """A wrong coefficient: in the dynamics, or on an input."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
 from typing import Any, Self
@@ -13,11 +13,11 @@ from kalmanac.design.subspaces import groups
 from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import LinearizedLog
+from kalmanac.diagnostics.diagnosis.remedy import Nature, Remedy
 from kalmanac.diagnostics.diagnosis.repair import (
-    Parameter,
     Repair,
     Residuals,
-    fresh_name,
+    Unknown,
     pushed,
 )
 from kalmanac.diagnostics.diagnosis.wording import measured
@@ -25,6 +25,7 @@ from kalmanac.model import editing
 from kalmanac.model.block_kinds import Constant
 from kalmanac.model.discretization import reachable
 from kalmanac.model.dynamics import Continuous, Linear, traits
+from kalmanac.model.editing import fresh_name
 from kalmanac.model.model import Model
 
 _CHECK = "Check that coefficient, its sign and its units."
@@ -59,6 +60,8 @@ class Coefficient(Repair):
     i: int
     j: int
 
+    is_vague = True
+
     @classmethod
     def proposals(cls, clues: Residuals) -> Iterator[Self]:
         scene = clues.scene
@@ -79,10 +82,10 @@ class Coefficient(Repair):
         # That a speed moves a position is seldom in doubt, and a change there mimics one in Q.
         return 5.0 if not used[self.j, self.i] else 0.5 + (self.i < self.j)
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Unknown]:
         scene = self.scene
         sizes = np.hypot(scene.values[:, self.j], scene.std[self.j])
-        return [Parameter(0.0, _unit(scene, self.i, sizes))]
+        return [Unknown(0.0, _unit(scene, self.i, sizes))]
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         scene, j, identity = self.scene, self.j, np.eye(len(system.x0))
@@ -93,6 +96,22 @@ class Coefficient(Repair):
             Q = Q + half + half.mT
         ends = 2 * scene.values[:, j] + scene.travel[:, j] + system.push[:, j]
         return pushed(system._replace(F=F, Q=Q), c * ends[:, None])
+
+    def remedy(self, values: Array, errors: Array) -> Remedy:
+        remedy, A = super().remedy(values, errors), self.scene.rates[0]
+        others = np.arange(A.shape[1]) != self.j
+        # A place, such as a tracker's, moves nothing. A term in it would hold at one origin only.
+        if (
+            A[:, self.j, others].any()
+            and not (np.abs(A[:, :, self.j]) > 1e-12 / self.scene.duration).any()
+        ):
+            advice = (
+                f"This ties the motion to the zero of {self.scene.states[self.j]}. Add it only if "
+                "something really pulls there; if the path merely curves, raise the process noise."
+            )
+            findings = tuple(replace(finding, advice=advice) for finding in remedy.findings)
+            return replace(remedy, findings=findings, nature=Nature.STRUCTURE)
+        return remedy
 
     def _matrix(self, dynamics: Any, change: float) -> tuple[str, Array] | None:
         """The name and new value of the matrix that holds the coefficient, if there is one."""
@@ -142,6 +161,8 @@ class Drag(Repair):
 
     each: tuple[Coefficient, ...]
 
+    is_vague = True
+
     @classmethod
     def proposals(cls, clues: Residuals) -> Iterator[Self]:
         scene = clues.scene
@@ -159,7 +180,7 @@ class Drag(Repair):
     def surcharge(self) -> float:
         return 2.0
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Unknown]:
         return self.each[0].parameters()
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
@@ -168,6 +189,10 @@ class Drag(Repair):
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
         for one in self.each:
             yield from one.findings(values, errors)
+
+    def remedy(self, values: Array, errors: Array) -> Remedy:
+        nature = self.each[0].remedy(values, errors).nature
+        return replace(super().remedy(values, errors), nature=nature)
 
     def mended(self, model: Model, values: Array, errors: Array) -> Model | None:
         result: Model | None = model
@@ -182,6 +207,8 @@ class Drive(Repair):
 
     state: int
     column: int | None
+
+    is_vague = True
 
     @classmethod
     def proposals(cls, clues: Residuals) -> Iterator[Self]:
@@ -203,8 +230,8 @@ class Drive(Repair):
             np.ones(1) if u is None or self.column is None else u[0, self.scene.rows, self.column]
         )
 
-    def parameters(self) -> list[Parameter]:
-        return [Parameter(0.0, _unit(self.scene, self.state, self._regressor()))]
+    def parameters(self) -> list[Unknown]:
+        return [Unknown(0.0, _unit(self.scene, self.state, self._regressor()))]
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         return pushed(system, self.scene.reach(self.state) * values[0] * self._regressor()[:, None])

@@ -2,16 +2,19 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis import sources
+from kalmanac.diagnostics.diagnosis.case import Case, with_sensor
+from kalmanac.diagnostics.diagnosis.causes.scale import ScaleFactor
 from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels, LinearizedLog
-from kalmanac.diagnostics.diagnosis.repair import Parameter, Repair, Residuals
+from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown
 from kalmanac.diagnostics.diagnosis.sources import NoiseSource
 from kalmanac.diagnostics.diagnosis.wording import measured
 from kalmanac.model import editing
@@ -20,7 +23,7 @@ from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 
 Member = TypeVar("Member")
-FACTOR = Parameter(1.0, low=1e-12)
+FACTOR = Unknown(1.0, low=1e-12)
 
 
 def _groupings(members: Sequence[Member]) -> Iterator[tuple[tuple[Member, ...], ...]]:
@@ -92,6 +95,8 @@ class SensorNoise(Repair):
 
     parts: tuple[Channels, ...]
 
+    is_a_level = True
+
     @classmethod
     def proposals(cls, clues: Residuals) -> Iterator[Self]:
         for sensor in clues.scene.sensors:
@@ -102,7 +107,7 @@ class SensorNoise(Repair):
     def claims(self) -> set[Hashable]:
         return {("R", channel) for part in self.parts for channel in part}
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Unknown]:
         return [FACTOR] * len(self.parts)
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
@@ -126,6 +131,14 @@ class SensorNoise(Repair):
             summary = f"{part.label}: R is {words}."
             yield Finding(f"r_too_{way}", summary, advice, *place, size=size, stderr=spread)
 
+    def corrected(self, case: Case, values: Array, errors: Array) -> Case | None:
+        name = self.parts[0].sensor
+        if (R := case.line.sensors[name].R) is None:
+            return None
+        for part, factor in zip(self.parts, map(_advised, values, errors), strict=True):
+            R = editing.scaled(R, self.scene.factors(part, factor))
+        return case.with_log(partial(with_sensor, name=name, R=R))
+
     def mended(self, model: Model, values: Array, errors: Array) -> Model | None:
         result: Model | None = model
         for part, factor in zip(self.parts, map(_advised, values, errors), strict=True):
@@ -139,6 +152,8 @@ class ProcessNoise(Repair):
 
     groups: tuple[tuple[NoiseSource, ...], ...]
 
+    is_a_level = True
+
     @classmethod
     def proposals(cls, clues: Residuals) -> Iterator[Self]:
         for grouping in _groupings(list(clues.scene.noises)):
@@ -148,7 +163,7 @@ class ProcessNoise(Repair):
     def claims(self) -> set[Hashable]:
         return {("Q", source) for group in self.groups for source in group}
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Unknown]:
         return [FACTOR] * len(self.groups)
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
@@ -173,6 +188,15 @@ class ProcessNoise(Repair):
             advice = f"Multiply {what} by {factor:.3g}. As it is, the estimate {effect}."
             summary = f"The process noise {what} is {words}."
             yield Finding(f"q_too_{way}", summary, advice, state=state, size=size, stderr=spread)
+
+    def twins(self, values: Array, errors: Array) -> Iterator[tuple[Repair, Array, Array]]:
+        """A lone sensor sees H² Q. An H of 1 defines the state, but any other may be wrong."""
+        scene = self.scene
+        lone = len(scene.sensors) == 1 and scene.model.is_linear and scene.job.line.u is None
+        whole = len(self.groups[0]) == len(scene.noises) and not _may_be_zero(values[0], errors[0])
+        if lone and whole and not np.isin(np.abs(scene.system.h), (0, 1)).all():
+            root = np.sqrt(values)
+            yield ScaleFactor(scene, scene.sensors[0], False), root - 1, errors / (2 * root)
 
     def mended(self, model: Model, values: Array, errors: Array) -> Model:
         for group, factor in zip(self.groups, map(_advised, values, errors), strict=True):
@@ -203,8 +227,8 @@ class MissingNoise(Repair):
     def surcharge(self) -> float:
         return 1.0
 
-    def parameters(self) -> list[Parameter]:
-        return [Parameter(self.scene.std[self.state] ** 2 / self.scene.duration)]
+    def parameters(self) -> list[Unknown]:
+        return [Unknown(self.scene.std[self.state] ** 2 / self.scene.duration)]
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         reach, dt = self.scene.reach(self.state), self.scene.dt

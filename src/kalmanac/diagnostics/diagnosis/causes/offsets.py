@@ -7,12 +7,14 @@ from typing import Self
 import numpy as np
 
 from kalmanac.boundary.checks import Array
+from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Shocks
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels, LinearizedLog
-from kalmanac.diagnostics.diagnosis.repair import Parameter, Repair, Residuals, on_sensor, shifted
+from kalmanac.diagnostics.diagnosis.remedy import Nature
+from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown, on_sensor, shifted
 from kalmanac.diagnostics.diagnosis.wording import measured, moment
-from kalmanac.model.block_kinds import Constant, RandomWalk
+from kalmanac.model.block_kinds import Constant, ConstantVelocity, RandomWalk
 from kalmanac.model.model import Model
 
 # A step must be followed by this many rows to be told from an outlier.
@@ -28,6 +30,9 @@ class Bias(Repair):
 
     part: Channels
 
+    nature = Nature.MECHANISM
+    goes_first = True
+
     @classmethod
     def proposals(cls, clues: Residuals) -> Iterator[Self]:
         return (cls(clues.scene, part) for part in clues.scene.parts)
@@ -36,8 +41,8 @@ class Bias(Repair):
     def claims(self) -> set[Hashable]:
         return {("bias", channel) for channel in self.part}
 
-    def parameters(self) -> list[Parameter]:
-        return [Parameter(0.0, 10 * channel.variance**0.5) for channel in self.part]
+    def parameters(self) -> list[Unknown]:
+        return [Unknown(0.0, 10 * channel.variance**0.5) for channel in self.part]
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         for channel, offset in zip(self.part, values, strict=True):
@@ -68,6 +73,51 @@ class Bias(Repair):
         return model.add(Constant(x0=values, sigma=np.hypot(values, errors), **place))
 
 
+@dataclass(frozen=True, eq=False)
+class Drift(Repair):
+    """A bias that grows steadily from the start of the log, in one channel."""
+
+    part: Channels
+
+    nature = Nature.MECHANISM
+
+    @classmethod
+    def proposals(cls, clues: Residuals) -> Iterator[Self]:
+        if len(clues.scene.sensors) > 1 and not clues.scene.span.start:
+            yield from (cls(clues.scene, part) for part in clues.scene.singles)
+
+    @property
+    def claims(self) -> set[Hashable]:
+        return {("drift", self.part[0])}
+
+    @property
+    def surcharge(self) -> float:
+        return 2.5
+
+    def parameters(self) -> list[Unknown]:
+        return [Unknown(0.0, 10 * self.part[0].variance ** 0.5 / self.scene.duration)]
+
+    def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
+        return shifted(system, self.part[0], values[0] * self.part[0].t)
+
+    def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
+        rate, error = values[0] / self.scene.pace, errors[0] / self.scene.pace
+        yield Finding(
+            "bias",
+            f"{self.part.label}: the readings drift, by {measured(rate, error)} in each unit of "
+            f"time, and end {values[0] * self.scene.duration:.3g} off.",
+            "Look for warming or ageing. Estimate the drift with a ConstantVelocity block on it.",
+            self.part.sensor,
+            self.part.component,
+            size=rate,
+            stderr=error,
+        )
+
+    def mended(self, model: Model, values: Array, errors: Array) -> Model:
+        place, rate = on_sensor(model, self.part, "drift"), values[0]
+        return model.add(ConstantVelocity(q=0.0, x0=[0, rate], sigma=[0, abs(rate)], **place))
+
+
 def _best_row(each: Sequence[Shocks], first: int, last: int) -> tuple[float, int, Array]:
     """The gain of the best joint step from row `first` to `last`, its row, and its errors."""
     gains = np.nan_to_num([steps.gain[first : last + 1] for steps in each])
@@ -88,12 +138,15 @@ class _Jump(Repair):
     row: int
     errors: Array
 
+    is_local = True
+    nature = Nature.MECHANISM
+
     @property
     def surcharge(self) -> float:
         return float(np.log(len(self.scene.rows))) if self.row else 2.0
 
-    def parameters(self) -> list[Parameter]:
-        return [Parameter(0.0, 100 * error) for error in self.errors]
+    def parameters(self) -> list[Unknown]:
+        return [Unknown(0.0, 100 * error) for error in self.errors]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +192,12 @@ class SensorJump(_Jump):
             stderr=errors[worst],
             time=self.scene.stamp(self.row),
         )
+
+    def corrected(self, case: Case, values: Array, errors: Array) -> Case:
+        z = case.line.sensors[self.part.sensor].z[0].copy()
+        for channel, size in zip(self.part, values, strict=True):
+            z[channel.number[self.scene.row[channel.at] >= self.row][0] :, channel.index] -= size
+        return case.with_readings(self.part.sensor, z)
 
     def mended(self, model: Model, values: Array, errors: Array) -> Model:
         q = values**2 / self.scene.duration

@@ -11,16 +11,16 @@ from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels
 from kalmanac.diagnostics.diagnosis.repair import (
-    Parameter,
     Repair,
     Residuals,
-    fresh_name,
+    Unknown,
     on_sensor,
     pushed,
     shifted,
 )
 from kalmanac.diagnostics.diagnosis.wording import cycles, measured
 from kalmanac.model.block_kinds import Harmonic, Oscillator
+from kalmanac.model.editing import fresh_name
 from kalmanac.model.model import Model
 
 _LOOK = "Look for mains hum, vibration or a daily or yearly cycle."
@@ -42,8 +42,8 @@ class _Oscillating(Repair):
         cycle = round(self.frequency * self.scene.duration)
         return {("line", place, cycle + k) for k in (0, 1)}
 
-    def _frequency(self) -> Parameter:
-        return Parameter(self.frequency, 1 / self.scene.duration, low=1 / self.scene.duration)
+    def _frequency(self) -> Unknown:
+        return Unknown(self.frequency, 1 / self.scene.duration, low=1 / self.scene.duration)
 
     def _finding(self, what: str, advice: str, f: Array, size: Array, **place: Any) -> Finding:
         (frequency, error), largest = f / self.scene.pace, int(size[0].argmax())
@@ -108,9 +108,9 @@ class Sinusoid(_Steady):
     def claims(self) -> set[Hashable]:
         return set().union(*map(self._claims, self.part))
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Unknown]:
         sizes = np.repeat([10 * channel.variance**0.5 for channel in self.part], 2)
-        return [self._frequency(), *(Parameter(0.0, size) for size in sizes)]
+        return [self._frequency(), *(Unknown(0.0, size) for size in sizes)]
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         for channel, pair in zip(self.part, values[1:].reshape(-1, 2), strict=True):
@@ -151,9 +151,9 @@ class Forcing(_Steady):
     def surcharge(self) -> float:
         return super().surcharge + 1.0
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Unknown]:
         unit = 60 * self.scene.std[self.state] * self.frequency
-        return [self._frequency(), *[Parameter(0.0, unit)] * 2]
+        return [self._frequency(), *[Unknown(0.0, unit)] * 2]
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         scene = self.scene
@@ -197,11 +197,11 @@ class Resonance(_Oscillating):
     def surcharge(self) -> float:
         return float(np.log(len(self.scene.row))) / 2 + 1.0
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Unknown]:
         """The frequency, the variance, and the damping ratio, which is held low enough to ring."""
         least = 0.1 / (self.frequency * self.scene.duration)
         frequency = self._frequency()._replace(unit=self.frequency / 100)
-        return [frequency, Parameter(self.part[0].variance), Parameter(0.05, low=least, high=0.3)]
+        return [frequency, Unknown(self.part[0].variance), Unknown(0.05, low=least, high=0.3)]
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         # The states are x and its rate over ω, which both have the stationary variance.

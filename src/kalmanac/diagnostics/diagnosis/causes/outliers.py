@@ -11,7 +11,8 @@ from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Indices
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels
-from kalmanac.diagnostics.diagnosis.repair import Parameter, Repair, Residuals
+from kalmanac.diagnostics.diagnosis.remedy import Remedy
+from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown
 from kalmanac.diagnostics.diagnosis.wording import moment
 from kalmanac.model.model import Model
 
@@ -66,8 +67,8 @@ class Outliers(Repair):
             variances[channel.at] = channel.variance
         return variances[at]
 
-    def parameters(self) -> list[Parameter]:
-        return [Parameter(self.width)]
+    def parameters(self) -> list[Unknown]:
+        return [Unknown(self.width)]
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         extra = system.extra.copy()
@@ -118,6 +119,9 @@ class Outliers(Repair):
     def numbers(self) -> Indices:
         """Which of the sensor's readings are wild in some component."""
         return np.unique(np.concatenate([c.number[np.isin(c.at, self.wild)] for c in self.part]))
+
+    def remedy(self, values: Array, errors: Array) -> Remedy:
+        return replace(super().remedy(values, errors), wild=self.numbers())
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
         hit = Channels(channel for channel in self.part if np.isin(channel.at, self.wild).any())

@@ -10,7 +10,8 @@ from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channel, Channels, LinearizedLog
-from kalmanac.diagnostics.diagnosis.repair import CERTAIN, Parameter, Repair, Residuals
+from kalmanac.diagnostics.diagnosis.remedy import Nature
+from kalmanac.diagnostics.diagnosis.repair import CERTAIN, Repair, Residuals, Unknown
 from kalmanac.model.model import Model
 
 # A lattice finer than this many sigma adds under 2% to a variance.
@@ -58,6 +59,7 @@ class Quantization(Repair):
     part: Channels
     steps: Array
     idle_at_start = False
+    nature = Nature.MECHANISM
 
     @classmethod
     def proposals(cls, clues: Residuals) -> Iterator[Self]:
@@ -87,7 +89,7 @@ class Quantization(Repair):
     def _each(self) -> Iterator[tuple[Channel, float]]:
         return zip(self.part, self.steps, strict=True)
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Unknown]:
         return []
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:

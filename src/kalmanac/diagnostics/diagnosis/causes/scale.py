@@ -11,10 +11,11 @@ from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels
+from kalmanac.diagnostics.diagnosis.remedy import Nature, Remedy
 from kalmanac.diagnostics.diagnosis.repair import (
-    Parameter,
     Repair,
     Residuals,
+    Unknown,
     on_sensor,
     shifted,
 )
@@ -33,6 +34,9 @@ class ScaleFactor(Repair):
 
     part: Channels
     centred: bool
+    displaces_bias: bool = False
+
+    nature = Nature.MECHANISM
 
     @cached_property
     def _pivots(self) -> Array:
@@ -46,14 +50,17 @@ class ScaleFactor(Repair):
             for part in scene.parts:
                 angles = scene.model.sensors[part.sensor].angles
                 if not any(channel.index in angles for channel in part):
-                    yield cls(scene, part, cls._beside_bias(part, clues))
+                    yield cls(scene, part, beside := cls._beside_bias(part, clues))
+                    if beside:  # The bias may be no more than this fault's mean.
+                        yield cls(scene, part, False, True)
 
     @property
     def claims(self) -> set[Hashable]:
-        return {("scale", channel) for channel in self.part}
+        kinds = ["scale", *["bias"] * self.displaces_bias]
+        return {(kind, channel) for kind in kinds for channel in self.part}
 
     def revised(self, values: Array, look: Callable[[Repair, Array], Residuals]) -> Self | None:
-        centred = self._beside_bias(self.part, look(self, values))
+        centred = not self.displaces_bias and self._beside_bias(self.part, look(self, values))
         return None if centred == self.centred else replace(self, centred=centred)
 
     @staticmethod
@@ -62,14 +69,14 @@ class ScaleFactor(Repair):
 
     @property
     def surcharge(self) -> float:
-        return 2.5
+        return 2.5 - 2.0 * self.displaces_bias
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Unknown]:
         channel = self.part[0]
         signal = (
             np.mean((self.scene.expected[channel.at] - self._pivots[0]) ** 2) / channel.variance
         )
-        return [Parameter(0.0, (100 + signal) ** -0.5)]
+        return [Unknown(0.0, (100 + signal) ** -0.5)]
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         # A delay, which comes just before in the table, has changed what is expected.
@@ -78,6 +85,15 @@ class ScaleFactor(Repair):
             system = shifted(system, channel, values[0] * (expected[channel.at] - pivot))
             h[channel.at] *= 1 + values[0]
         return system._replace(h=h)
+
+    def remedy(self, values: Array, errors: Array) -> Remedy:
+        """A lone sensor sets the scale of the states, unless known places or inputs pin that."""
+        pinned = (
+            len(self.scene.sensors) > 1
+            or self.scene.job.line.sensors[self.part.sensor].params is not None
+        )
+        nature = Nature.MECHANISM if pinned else Nature.NOISE
+        return replace(super().remedy(values, errors), nature=nature)
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
         part, factor = self.part, 1 + values[0]

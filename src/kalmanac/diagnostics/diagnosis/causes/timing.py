@@ -11,7 +11,8 @@ from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Indices
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels
-from kalmanac.diagnostics.diagnosis.repair import Parameter, Repair, Residuals
+from kalmanac.diagnostics.diagnosis.remedy import Nature
+from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown
 from kalmanac.diagnostics.diagnosis.wording import measured
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
@@ -42,6 +43,7 @@ class Delay(Repair):
     part: Channels
     coarse: float = 0.0
     idle_at_start = False
+    nature = Nature.MECHANISM
 
     @classmethod
     def proposals(cls, clues: Residuals) -> Iterator[Self]:
@@ -108,12 +110,12 @@ class Delay(Repair):
         rates = np.einsum("dji,ji->dj", np.array([h, slope]), rate[row])
         return _Moved(at, row, y, scene.clock[row] - t, np.array([slope, onward(slope)]), rates)
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Unknown]:
         channel, speed = self.part[0], np.sqrt(np.mean(self._moved.rates[0] ** 2))
         unit = 1 / (1 / channel.step + speed / channel.variance**0.5 / 1000)
         # Stretched further, the series would mimic a scale factor.
         reach = channel.step * (0.6 if self.scene.detailed else 3)
-        return [Parameter(0.0, unit, -reach, reach)]
+        return [Unknown(0.0, unit, -reach, reach)]
 
     def applied(self, system: ErrorModel, values: Array) -> ErrorModel:
         at, rows, moved, early, slopes, rates = self._moved
@@ -133,6 +135,17 @@ class Delay(Repair):
         if self.coarse and error > step / 4:
             return self.coarse, step / 4
         return self.coarse + rest, error
+
+    def twins(self, values: Array, errors: Array) -> Iterator[tuple[Repair, Array, Array]]:
+        """Of two clocks, and no inputs to time the motion, either may be the one that is off."""
+        if self.whole and len(self.scene.sensors) == 2 and self.scene.job.line.u is None:
+            (other,) = (sensor for sensor in self.scene.sensors if sensor != self.part)
+            delay, error = self._delay(values[0], errors[0])
+            yield Delay(self.scene, other), np.array([-delay]), np.array([error])
+
+    def is_far_fetched(self, values: Array) -> bool:
+        """Readings are often stamped when they arrive, but seldom before they are taken."""
+        return bool(self.coarse + values[0] < 0)
 
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
         part, scene = self.part, self.scene
