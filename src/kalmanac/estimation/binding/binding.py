@@ -10,14 +10,16 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.engine import Table
 from kalmanac.errors import InputError
+from kalmanac.estimation.binding import each_series
 from kalmanac.estimation.binding import system as systems
 from kalmanac.estimation.binding.correlation import decorrelated
 from kalmanac.estimation.binding.system import TOLERANCE, Options
 from kalmanac.estimation.core import motions
+from kalmanac.estimation.core.adaptation import Forgetting
 from kalmanac.estimation.core.bounds import Bounds
 from kalmanac.estimation.core.linearization import METHODS
 from kalmanac.estimation.core.observers import BoundSensor
-from kalmanac.estimation.core.steps import System
+from kalmanac.estimation.core.steps import Fading, System
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 from kalmanac.timeline.rows import Timeline
@@ -35,7 +37,12 @@ def check_model(model: Any) -> None:
 def bind(model: Model, options: Options, line: Timeline | None = None) -> "Binding":
     """Refuse what no front end can run. `line` lays out a correlated noise that varies."""
     checks.choice("method", options.method, METHODS)
+    model = each_series.typical(model, options.each or {})
     inner = decorrelated(model, line)
+    if inner is not model and (options.adapt or options.fading is not None):
+        raise InputError("adapt= and fading= cannot be combined with correlated noise C.")
+    if options.adapt and options.gain is not None:
+        raise InputError("adapt= changes the gain, so it cannot be combined with gain=.")
     if inner is not model and options.gain is not None:
         raise InputError("gain= cannot be combined with correlated noise C.")
     if model.bounds and checks.positions("consider", options.consider, model.error_states):
@@ -44,6 +51,27 @@ def bind(model: Model, options: Options, line: Timeline | None = None) -> "Bindi
             "Leave one of them out."
         )
     return Binding(inner, options)
+
+
+def _fading(model: Model, fading: Any) -> Fading | None:
+    if fading is None:
+        return None
+    if (factor := checks.number("fading", fading)) < 1:
+        raise InputError(f"fading is {factor:g}, but must be 1 or a little more, such as 1.02.")
+    own = traits(model.dynamics)
+    return Fading(factor, own.per_step or own.period is not None)
+
+
+def _forgetting(adapt: Any) -> Forgetting | None:
+    if not isinstance(adapt, Mapping | None):
+        raise InputError('adapt must be a dict of memories, in readings, such as {"R": 100}.')
+    kept = {}
+    for key, memory in (adapt or {}).items():
+        name = f"adapt[{checks.choice('A key of adapt', key, Forgetting._fields)!r}]"
+        if (readings := checks.number(name, memory)) < 2:
+            raise InputError(f"{name} is a memory in readings, such as 100, not {readings:g}.")
+        kept[key] = 1 - 1 / readings
+    return Forgetting(**kept) if kept else None
 
 
 def _bounds(model: Model) -> Bounds | None:
@@ -80,19 +108,26 @@ class Binding:
             self.tolerance,
             spread,
             iterated,
-            bounds=_bounds(model),
+            _fading(model, options.fading),
+            _forgetting(options.adapt),
+            _bounds(model),
         )
 
     def for_rows(self, line: Timeline) -> System:
         """For a whole log."""
         u = None if line.u is None else line.u[0, 0]
         motion = systems.build_motion(self.model, line.dt, u, line)
+        own = each_series.noises(self.model, self.options.each or {})
+        noises = {name: own[name][0] if own else rows.R for name, rows in line.sensors.items()}
         sensors = {
             name: systems.build_observer(
-                self.model, name, self.options, rows.z.shape[2], rows.R, rows.params, u, rows
+                self.model, name, self.options, rows.z.shape[2], noises[name], rows.params, u, rows
             )
             for name, rows in line.sensors.items()
         }
+        for name in sensors.keys() & own.keys():
+            R = Table(own[name], constant=True, series=True, known=(0.0,))
+            sensors[name] = sensors[name]._replace(R=R, exact=systems.singular(own[name]))
         return self.system(motion, sensors, whole=True)
 
     @property
@@ -115,9 +150,7 @@ class Binding:
     def sensing(
         self, name: str, m: int, R: Array | None, params: Array | None, u: Array | None
     ) -> System:
-        """One sensor alone. If `R` is given, the sensor's R is a table to fill for each reading."""
+        """One sensor alone. `R` is an example, for readings that bring their own."""
         rows = None if params is None else params[None]
         sensor = systems.build_observer(self.model, name, self.options, m, R, rows, u)
-        if R is not None:
-            sensor = sensor._replace(R=Table(np.zeros((m, m)), constant=True))
         return self.system(None, {name: sensor}, whole=False)

@@ -37,6 +37,10 @@ class Options:
     consider: Names | None = None
     gain: Any = None
     sigma_points: tuple[float, float, float] | None = None
+    fading: float | None = None
+    adapt: Mapping[str, float] | None = None
+    each: Mapping[str, Array] | None = None
+    """The x0, P0 or sigma of each series of a batch: see `each_series`."""
 
 
 def spread(model: Model, options: Options) -> SigmaPoints | None:

@@ -17,8 +17,9 @@ from kalmanac.equations.space import Space
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 # The density is summed until it has fallen by this power of e.
 _TAIL = 30.0
-# A function is called no nearer to a bound than this share of the way there.
-_NEAREST = 0.99
+# An iteration, and a sigma point, go no more than these shares of the way to a bound. The second
+# is extrapolated, so it keeps clear of where a root or a logarithm grows steep.
+_NEAREST, _NEAREST_POINT = 0.999, 0.8
 
 
 class Bounds(NamedTuple):
@@ -150,7 +151,7 @@ def extended(
 
     def call(point: Value) -> Value:
         step = bounds.of(point) - here
-        room = _NEAREST * np.where(step < 0, here - low, high - here)
+        room = _NEAREST_POINT * np.where(step < 0, here - low, high - here)
         share = np.min(np.where(np.abs(step) > room, room / np.abs(step), 1.0))
         near = function(inputs.plus(start, share * inputs.minus(point, start)))
         further = outputs.plus(value, outputs.minus(near, value) * reciprocal(share))

@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value, choose, epsilon
+from kalmanac.engine import Table, Value, choose, epsilon
 from kalmanac.equations.form import Form
-from kalmanac.equations.linalg import ldl, symmetric
+from kalmanac.equations.linalg import ldl, sandwich, symmetric
+from kalmanac.equations.space import Space
 from kalmanac.estimation.core import steps
 from kalmanac.estimation.core.motions import StepInput
 from kalmanac.estimation.core.observers import Reading
 from kalmanac.estimation.core.steps import Outcome, State, System
 from kalmanac.timeline import clock
 
-FIELDS = ("innovation", "S", "K", "nis", "weight")
+FIELDS = ("innovation", "S", "K", "nis", "weight", "R_factor")
 _UNEVEN = 1.15
 
 
@@ -34,6 +35,8 @@ class Rules(NamedTuple):
     """The same for each sensor."""
     by_row: bool
     """Whether a step with no reading after it stands for a row in which that one is missing."""
+    G: Table | None = None
+    """What a Q that comes with a call enters through, if not the identity."""
 
 
 class Memory(NamedTuple):
@@ -76,10 +79,8 @@ def not_covariance(M: Value, *, definite: bool = False) -> Value:
     L, d, _ = ldl(M, semidefinite=True)
     if definite:
         return ~np.all((d > 0) & (d < np.inf))
-    sigma = np.sqrt(np.diagonal(M))
-    return ~np.all(
-        np.abs(symmetric((L * d) @ L.T) - M) <= epsilon() ** 0.65 * np.outer(sigma, sigma)
-    )
+    sigma, missed = np.sqrt(np.diagonal(M)), np.abs(symmetric((L * d) @ L.T) - M)
+    return ~(np.all(missed <= epsilon() ** 0.65 * np.outer(sigma, sigma)) & np.all(sigma < np.inf))
 
 
 def _reported(before: Memory, after: Memory, report: Report) -> tuple[Memory, Report]:
@@ -95,14 +96,17 @@ def _beyond(number: Value, length: Value) -> Value:
 
 
 def predict(
-    form: Form, system: System, rules: Rules, memory: Memory, dt: Value
+    form: Form, system: System, rules: Rules, memory: Memory, dt: Value, Q: Value = None
 ) -> tuple[Memory, Report]:
-    """Move on by `dt`, under the input that holds."""
+    """Move on by `dt`, under the input that holds, and with `Q` in place of the model's."""
     bad = _not_finite(dt, memory.u) | (dt < 0)
     report = Report(bad_argument=bad, past_the_end=_beyond(memory.row, rules.rows))
     row = memory.row if rules.rows is None else np.minimum(memory.row, rules.rows - 1)
     # A bad argument must not set a loop running.
     tick = StepInput(row, np.where(bad, 0.0, dt), memory.u)
+    if Q is not None:
+        report = report._replace(bad_covariance=not_covariance(Q))
+        tick = tick._replace(Q=symmetric(Q) if rules.G is None else sandwich(rules.G[row], Q))
     if rules.period is None:
         state = steps.predict(form, system, memory.state, tick)
         state = state if rules.per_step else choose(dt > 0, state, memory.state)
@@ -160,3 +164,50 @@ def update(
     reading = reading._replace(j=j, u=memory.u, R=R)
     state, outcome = steps.update(form, system, name, memory.state, reading, FIELDS)
     return *_reported(memory, after._replace(state=state), report), outcome
+
+
+def with_mean(system: System, memory: Memory, x: Value) -> tuple[Memory, Report]:
+    """Assign the model's own states, which come before any that carry a correlated noise."""
+    bad, x = _not_finite(x), np.hstack([x, *list(memory.state.x)[len(x) :]])
+    for i in system.space.rotations:
+        bad = bad | (np.abs(np.linalg.norm(x[i : i + 4]) - 1) > 1e-3)
+    if system.bounds is not None:
+        bad = bad | system.bounds.outside(x)
+    state = memory.state._replace(x=system.space.tidy(x))
+    return memory._replace(state=state), Report(bad_argument=bad)
+
+
+def with_covariance(form: Form, system: System, memory: Memory, P: Value) -> tuple[Memory, Report]:
+    """Assign P. It cannot tie together states that the system keeps apart."""
+    cov = form.encode(symmetric(P))
+    bad = not_covariance(P) | _not_finite(form.pivots(cov))
+    bad = bad | np.any(np.where(system.links, 0.0, P) != 0)
+    return memory._replace(state=memory.state._replace(cov=cov)), Report(bad_covariance=bad)
+
+
+def expected(
+    form: Form, system: System, rules: Rules, memory: Memory, reading: Reading
+) -> tuple[Report, Value, Value]:
+    """The mean and covariance of the next reading of the one sensor in `system`."""
+    ((name, observer),), state = system.observers.items(), memory.state
+    _, j, report = _numbered(rules, memory, name, False)
+    reading = steps.adapted(state, name, reading._replace(j=j, u=memory.u))
+    cov = form.restate(state.cov, system.links)
+    z, H, R = observer.expect(system.point(state.x, lambda: form.spread(cov), None), reading)
+    z, S = z if (apart := form.mean(cov)) is None else z + H @ apart, form.project(cov, H) + R
+    report = Report(
+        bad_covariance=0.0 if reading.R is None else not_covariance(reading.R),
+        past_the_end=report.past_the_end,
+        fault=np.where(_not_finite(z, H), steps.PER_SENSOR + steps.Fault.VALUE, 0.0),
+    )
+    return report, np.where(np.diagonal(S) == np.inf, np.nan, z), S
+
+
+def distance(space: Space, expected: Value, S: Value, z: Value) -> Value:
+    """``y' S⁻¹ y`` over the components that z has, and NaN if it has none."""
+    known = ~np.isnan(z) & ~np.isnan(expected)
+    _, s, whiten = ldl(np.where(known[:, None] & known, S, np.eye(len(S))), semidefinite=True)
+    e = whiten @ np.where(known, space.minus(z, expected), 0.0)
+    # Where the model claims no doubt at all, anything beyond rounding is impossible.
+    exact = np.where(np.abs(e) > epsilon() ** 0.6 * np.abs(z), np.inf, 0.0)
+    return np.where(np.all(np.isnan(z)), np.nan, np.sum(np.where(s > 0, e * e / s, exact)))

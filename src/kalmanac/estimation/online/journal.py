@@ -1,21 +1,31 @@
 """Take events in time order. For one that comes late, go back and redo those that follow it."""
 
 import bisect
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kalmanac.errors import InputError
+from kalmanac.estimation.online import steering
 from kalmanac.estimation.online.machine import SLACK, Machine
+
+_ACTIONS: dict[str, Callable[..., Any]] = {
+    action.__name__: action
+    for action in (
+        *(Machine.hold, Machine.advance, Machine.predict, Machine.update),
+        *(steering.assign, steering.assign_noise, steering.remodel),
+    )
+}
 
 
 class Event(NamedTuple):
-    """A call of one of a machine's methods, at the time `t`, or now if that is None."""
+    """One of `_ACTIONS`, at the time `t`, or now if that is None."""
 
     t: Any
     rank: float
     """The order among events with one stamp: inputs, then the sensors in the model's order."""
-    method: str
+    action: str
     arguments: tuple[Any, ...]
 
 
@@ -49,14 +59,14 @@ def happen(machine: Machine, journal: Journal, *events: Event) -> tuple[Machine,
     keeping = bool(window) and first.t is not None
     place = bisect.bisect(journal, first[:2], key=lambda entry: entry[0][:2]) if keeping else 0
     entries, redone, results = list(journal[:place]), journal[place:], []
-    warned, machine = machine.warned, redone[0][1] if keeping and redone else machine
+    notes, machine = machine.notes, redone[0][1] if keeping and redone else machine
     for event in (*events, *(event for event, _ in redone if keeping)):
         entries.append((event, machine))
         machine = machine.copy()
-        machine.warned |= warned
+        machine.notes |= notes
         if event.t is not None:
             machine.advance(event.t)
-        results.append(getattr(machine, event.method)(*event.arguments))
+        results.append(_ACTIONS[event.action](machine, *event.arguments))
     while keeping and _too_old(machine, entries[0][0].t):
         del entries[0]
     return machine, tuple(entries) if keeping else (), results[0]

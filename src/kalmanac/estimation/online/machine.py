@@ -16,6 +16,7 @@ from kalmanac.estimation.binding import faults, start
 from kalmanac.estimation.core import smoothing
 from kalmanac.estimation.core.guarded import Memory, Report
 from kalmanac.estimation.core.steps import Fault
+from kalmanac.estimation.online.copies import COPY_OF
 from kalmanac.estimation.online.program import Call, Program, Setup
 from kalmanac.model import discretization
 from kalmanac.model.record import arguments_of
@@ -24,6 +25,7 @@ from kalmanac.timeline.merging import check_inputs
 
 # Steps that were added up may miss a stamp by this share of their sum, through rounding.
 SLACK = 1e-9
+HALF_ASSIGNED = "x has been assigned, but P is still infinite"
 
 
 # What came of a reading: its sensor, the place of each field of its outcome, and their bytes.
@@ -41,7 +43,11 @@ class Machine:
     """The first stamp."""
     trail: tuple[Any, ...] = ()
     """With a lag: x, the covariance and the link back, of each of the last rows."""
-    warned: frozenset[str] = frozenset()
+    R: Array | None = None
+    Q: Array | None = None
+    """What has been assigned in place of the model's."""
+    notes: frozenset[str] = frozenset()
+    """The warnings that have been given, and `HALF_ASSIGNED` while it holds."""
 
     def copy(self) -> "Machine":
         """One that shares nothing that can change."""
@@ -62,7 +68,7 @@ class Machine:
     def x(self) -> Array | None:
         """A view of the user's states; None while some may be undetermined."""
         x = self.program.layout.places.state.x(self.buffer)[: self.setup.model._space.size]
-        return None if start.is_open(self.program.form) else x
+        return None if start.is_open(self.program.form) else x.view(COPY_OF["x"])
 
     def enter(self, form: Form, memory: Memory, setup: Setup | None = None) -> None:
         """Go on with a memory that may have another layout."""
@@ -92,13 +98,13 @@ class Machine:
         gap = self.setup.clock.between(self.stamp, t) - elapsed
         return 0.0 if elapsed and (abs(gap) <= SLACK * elapsed or t == self.now()) else gap
 
-    def advance(self, t: Any) -> None:
+    def advance(self, t: Any, Q: Array | None = None) -> None:
         """Predict up to a stamp."""
         if (gap := self.gap(t)) < 0:
             raise InputError(f"The stamp {t} comes before t0, the time of the prior.")
         if gap:
             self.setup.clock.require_period()
-            self.predict(gap)
+            self.predict(gap, None, Q)
         self.origin = t if self.origin is None else self.origin
         self.stamp, self.program.layout.places.elapsed(self.buffer)[...] = t, 0
 
@@ -114,11 +120,14 @@ class Machine:
             self.enter(self.program.form, self.memory._replace(u=u))
         return u
 
-    def predict(self, dt: float, u: Array | None = None) -> None:
+    def predict(self, dt: float, u: Array | None, Q: Array | None) -> None:
         """Move on by a span of time."""
-        u, setup = self.hold(u), self.setup
+        self._check_assigned()
+        u, Q, setup = self.hold(u), self.Q if Q is None else Q, self.setup
         check_inputs(setup.inner, None if u is None else len(u))
-        call, form = self.program.predictor(dt, u), self.program.form
+        if u is None and self.program.inputs is not None:
+            raise InputError("The filter is ready for an input, so give one: kf.predict(u=u).")
+        call, form = self.program.predictor(dt, u, Q is not None), self.program.form
         if isinstance(form, Paired) and (
             dt or (setup.rules.period is None and setup.rules.per_step)
         ):
@@ -127,8 +136,17 @@ class Machine:
             self.trail = (*self.trail, (state.x, cov, link))[-(setup.settings.lag or 1) :]
             tree_map(np.copyto, self.memory.state.cov, form.begin(cov))
         if self.program.plain:
-            self.program.direct["predict"] = call.transaction.attempt
-        self._run(call, dt, None, *self._matrices(dt) if setup.binding.discretized_outside else ())
+            self.program.direct[Q is None] = call.transaction.attempt
+        self._run(
+            call, dt, None, Q, *self._matrices(dt) if setup.binding.discretized_outside else ()
+        )
+
+    def _check_assigned(self) -> None:
+        if HALF_ASSIGNED in self.notes or (self.x is not None and np.isnan(self.x).any()):
+            raise InputError(
+                "This model starts with nothing known of some states, so x and P must both be "
+                "assigned before the next step, or neither."
+            )
 
     def _matrices(self, dt: float) -> Any:
         """The step of continuous dynamics that change with time."""
@@ -146,28 +164,56 @@ class Machine:
         self, name: str, z: Array, R: Array | None, params: Any, u: Array | None, stamped: bool
     ) -> Taken:
         """Take a reading."""
-        if (u := self.hold(u)) is None and needs_input(self.setup.inner.sensors[name]):
+        R, program = self._ready_for(name, R, u), self.program
+        call = program.updater(name, len(z), R is not None, params, self.hold(None))
+        places = call.transaction.results.places[2]
+        if program.plain:
+            self._offer("update", name, R, (call.transaction.attempt, name, places))
+        return name, places, self._run(call, z, R, params, None, 1.0 if stamped else None)
+
+    def compare(self, name: str, Z: Array, R: Array | None, params: Any, u: Array | None) -> Any:
+        """The expected reading, its covariance, and the distance of each candidate in `Z`."""
+        R, program = self._ready_for(name, R, u), self.program
+        call = program.comparer(name, Z.shape[1], R is not None, params, self.hold(None), len(Z))
+        count, *places = call.transaction.results.places[2]
+        if program.plain:
+            self._offer("compare", name, R, (call.transaction.attempt, count, *places))
+        data = self._run(call, Z, R, params, None)
+        return places[0](data), places[1](data), places[2](data)[: len(Z)]
+
+    def _ready_for(self, name: str, R: Array | None, u: Array | None) -> Array | None:
+        """Refuse a reading that cannot be taken now. Gives its R, if that is not the model's."""
+        self._check_assigned()
+        if name not in self.setup.inner.sensors:
+            raise InputError(f"This reading is from before the model had the sensor {name!r}.")
+        if self.hold(u) is None and needs_input(self.setup.inner.sensors[name]):
             raise InputError(
                 f"Sensor {name!r} has D or takes u, so give the input: kf.update(z, u=u)."
             )
-        program = self.program
-        if np.isnan(count := program.layout.places.counts[name](self.buffer)):
+        if np.isnan(count := self.program.layout.places.counts[name](self.buffer)):
             count[...] = self._read("row")  # The first release stored no count, and went by rows.
-        call = program.updater(name, len(z), R is not None, params, u)
-        places = call.transaction.results.places[2]
-        if program.plain:
-            for key in [name] + [None] * (len(self.setup.inner.sensors) == 1):
-                program.direct[key, R is None] = call.transaction.attempt, name, places
-        return name, places, self._run(call, z, R, params, None, 1.0 if stamped else None)
+        return self.R if R is None else R
+
+    def _offer(self, kind: str, name: str, R: Array | None, direct: tuple[Any, ...]) -> None:
+        """Let the next call of this kind go straight to its kernel. A lone sensor needs no name."""
+        for key in [name] + [None] * (len(self.setup.inner.sensors) == 1):
+            self.program.direct[kind, key, R is None] = direct
+
+    def assign(self, x: Array | None, P: Array | None) -> None:
+        """Take a new mean or covariance, in a form that holds nothing else."""
+        transaction = self.program.assigner().transaction
+        if self.program.plain:
+            self.program.direct["assign"] = transaction.attempt
+        transaction.run(self.buffer, x, P)
 
     def stamped(self, t: float, attempt: Any, *arguments: Any) -> bytes | None:
         """Attempt to predict up to a float stamp and to update. If that fails, nothing changes."""
         buffer, rules = self.buffer, self.program.setup.rules
-        predict = self.program.direct.get("predict")
+        predict = self.program.direct.get(self.Q is None)
         if not (predict and isinstance(self.stamp, float) and not self.elapsed):
             return None
         gap, before = t - self.stamp, bytes(buffer)
-        if not gap or ((rules.period or not rules.per_step) and predict(buffer, gap, None)):
+        if not gap or ((rules.period or not rules.per_step) and predict(buffer, gap, None, self.Q)):
             if data := attempt(buffer, *arguments, 1.0):
                 self.stamp = np.float64(t)
                 return data  # type: ignore[no-any-return]
@@ -185,7 +231,7 @@ class Machine:
         return data
 
     def _is_news(self, topic: str) -> bool:
-        news, self.warned = topic not in self.warned, self.warned | {topic}
+        news, self.notes = topic not in self.notes, self.notes | {topic}
         return news
 
     def _explain(self, call: Call, report: Report, row: float, dt: Any) -> None:
@@ -232,6 +278,14 @@ class Machine:
                 "update once for each row, with NaN if there is no reading."
             )
 
+    def compile(self, u: Array | None, sensors: Any) -> None:
+        """Make every call, for now and for after a diffuse start. `u` is an example."""
+        if u is not None and np.shape(self.memory.u) != u.shape:
+            self.enter(self.program.form, self.memory._replace(u=np.full(len(u), np.nan)))
+        programs = {self.program, self.setup.program(*self.setup.settled(self.memory))}
+        for program in programs:
+            program.compile(self.hold(None) if u is None else u, sensors)
+
     def belief(self) -> tuple[Array, Array]:
         """x and P, as read-only arrays."""
         transaction = self.program.decoder().transaction
@@ -250,4 +304,4 @@ class Machine:
                 smoothed = smoothing.follow(form, link, smoothed)
                 x, cov, link = earlier
             error, P = smoothing.in_states(form, cov, smoothed)
-            return space.plus(x, error), P
+            return smoothing.within_bounds(self.setup.bare, space.plus(x, error), P)

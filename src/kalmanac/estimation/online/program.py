@@ -1,18 +1,17 @@
 """The compiled side of a running filter. It holds no estimate, so filters can share one."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.engine import Table, Value
+from kalmanac.engine import Table, leaves
 from kalmanac.engine.transaction import Layout, Transaction
 from kalmanac.equations.form import Encoded, Factored, Form
 from kalmanac.equations.forms import FORMS, forms_to_try
 from kalmanac.equations.paired import Paired
-from kalmanac.equations.transition import Transition
 from kalmanac.errors import InputError
 from kalmanac.estimation.batch import form_choice
 from kalmanac.estimation.batch.jobs import backend_for
@@ -21,17 +20,21 @@ from kalmanac.estimation.binding.binding import bind
 from kalmanac.estimation.binding.parts import as_built
 from kalmanac.estimation.binding.rules import rules_of
 from kalmanac.estimation.binding.system import TOLERANCE, Options, singular
-from kalmanac.estimation.core import guarded, motions, screening
-from kalmanac.estimation.core.driver import load, store
-from kalmanac.estimation.core.guarded import FIELDS, Memory, Report, Rules
-from kalmanac.estimation.core.observers import Reading
-from kalmanac.estimation.core.steps import State, System, estimate
+from kalmanac.estimation.core import adaptation, screening
+from kalmanac.estimation.core.driver import load
+from kalmanac.estimation.core.guarded import FIELDS, Memory, Report
+from kalmanac.estimation.core.steps import State, System
+from kalmanac.estimation.online import kernels
 from kalmanac.model.consistency import input_size
 from kalmanac.model.model import Model
 from kalmanac.timeline.clock import Clock
 
 # Online there is no second run to compare with, so a form that holds P is stopped at six digits.
 _STRICT_TOLERANCE = 1e-10
+
+
+# The candidates that one call takes at least, and the settings that one model keeps programs for.
+_CANDIDATES, _MOST_KEPT = 64, 8
 
 
 class Settings(NamedTuple):
@@ -44,6 +47,20 @@ class Settings(NamedTuple):
     backend: str | None
 
 
+def setup_for(model: Model, settings: Settings) -> "Setup":
+    """A linear model keeps its setups, since nothing that they hold can change."""
+    kept = vars(model).get("_setups", {})
+    try:
+        return kept[settings]  # type: ignore[no-any-return]
+    except KeyError:
+        setup = Setup(model, settings)
+    except TypeError:  # An option is an array, or another thing that can change.
+        return Setup(model, settings)
+    if model.is_linear and not setup.clock.dynamics.of_time and len(kept) < _MOST_KEPT:
+        vars(model)["_setups"] = kept | {settings: setup}
+    return setup
+
+
 class Setup:
     """A model bound to its settings. `built` is that model with its functions as they once were."""
 
@@ -51,6 +68,8 @@ class Setup:
         self.model, self.settings, self.built = model, settings, as_built(built or model)
         binding, self.clock = bind(self.built, settings.options), Clock.of(model)
         self.inner = binding.model
+        if settings.lag is not None and settings.options.fading is not None:
+            raise InputError("lag= smooths, which needs the true P that fading= gives up.")
         inner, lag, sensors = self.inner, settings.lag, self.inner.sensors.values()
         exact = any(isinstance(s.R, np.ndarray) and singular(s.R) for s in sensors)
         form_choice.check_form(settings.form, inner, exact)
@@ -63,10 +82,21 @@ class Setup:
         self.backend = backend_for(None, inner._space.dimension, settings.backend) or "native"
         delays = [0.0, *(sensor.delay for sensor in sensors)]
         self.window = settings.late + max(delays) - min(delays)
+        self.bare = self.binding.system(None, {}, whole=False)
         self._programs: dict[Hashable, Program] = {}
         running, memory = self.first_memory()
         self.first = self.program(running, memory)
         self.prior = bytes(self.first.layout.packed(memory))
+
+    @property
+    def noises(self) -> int:
+        """The rows of a Q that is given in place of the model's."""
+        return self.inner._space.dimension if self.rules.G is None else self.rules.G.shape[-1]
+
+    def settled(self, memory: Memory) -> tuple[Form, Memory]:
+        """The form that runs after any diffuse start, and a memory with the shapes that it has."""
+        form, cov = self.lagging(self.form, self.form.encode(np.eye(len(self.inner.P0))))
+        return form, memory._replace(state=memory.state._replace(cov=cov))
 
     def lagging(self, form: Form, cov: Encoded) -> tuple[Form, Encoded]:
         """A form and its covariance, made to keep the links of a lag if there is one."""
@@ -84,19 +114,23 @@ class Setup:
             for name, sensor in inner.sensors.items()
             if self.settings.options.gate is not None or screening.is_screened(sensor)
         }
-        if any(inner.sensors[name].size is None for name in watches):
-            raise InputError("Online, a gated sensor needs its own R or sigma, to tell its size.")
+        sizes = {name: sensor.size or 0 for name, sensor in inner.sensors.items()}
+        noise = adaptation.begun(self.bare.forgetting, sizes, inner._space.dimension)
+        if not all(sizes[name] for name in (*watches, *(noise.R if noise else ()))):
+            raise InputError(
+                "Online, a sensor with a gate or adapt= needs its own R or sigma, to tell its size."
+            )
         jump = np.zeros(inner._space.dimension) if watches else None
         inputs = input_size(inner.dynamics, inner.sensors)
         u = None if inputs is None else np.full(inputs, np.nan)
-        state = State(inner.x0, cov, 0.0, 0.0, 0.0, watches, jump)
+        state = State(inner.x0, cov, 0.0, 0.0, 0.0, watches, jump, None, noise)
         own, counts = self.clock.dynamics, dict.fromkeys(inner.sensors, 0.0)
         blind = own.linear and own.per_step and own.period is None and own.system.ndim == 2
         return running, Memory(0.0, 0.0, counts, u, state, 0.0 if blind else None)
 
     def program(self, running: Form, memory: Memory) -> "Program":
         """The program for a memory like this one, in this form."""
-        key = (running, np.shape(memory.u))
+        key = (running, *map(np.shape, leaves((memory.u, memory.state.cov))))
         return self._programs.get(key) or self._programs.setdefault(
             key, Program(self, running, memory)
         )
@@ -132,83 +166,84 @@ class Program:
     def _call(self, kernel: Callable[..., None], system: System, given: Any, found: Any) -> Call:
         setup = self.setup
         backend = backend_for(system, 0, setup.backend) or setup.backend
-        constants, results = (self.form, system, setup.rules), (0.0, Report(), found)
+        constants, results = [(self.form, system, setup.rules)], (0.0, Report(), found)
         return Call(Transaction(kernel, constants, self.layout, given, results, backend), system)
 
-    def predictor(self, dt: float, u: Array | None) -> Call:
-        """Takes dt and u, then F, Q and B if those are found outside. `dt` and `u` are examples."""
-        if "predict" not in self.calls:
+    def predictor(self, dt: float, u: Array | None, brings_Q: bool) -> Call:
+        """See `kernels.predict`. `dt` and `u` are examples."""
+        if (key := ("predict", brings_Q)) not in self.calls:
             binding, own = self.setup.binding, self.setup.clock.dynamics
             # A series scaled for the first step would round differently if that were another one.
             usual = 1.0 if own.linear and own.continuous else dt
             system = binding.moving(own.period or usual, u)
             outside = load(system.motion) if binding.discretized_outside else ()
-            self.calls["predict"] = self._call(_predict, system, (0.0, u, *outside), None)
-        return self.calls["predict"]
+            given = (0.0, u, np.eye(self.setup.noises) if brings_Q else None, *outside)
+            self.calls[key] = self._call(kernels.predict, system, given, None)
+        return self.calls[key]
+
+    def _sensing(
+        self, name: str, m: int, brings_R: bool, params: Array | None, u: Array | None
+    ) -> System:
+        system = self.setup.binding.sensing(
+            name, m, np.eye(m) if brings_R else None, params, self.inputs if u is None else u
+        )
+        if not brings_R:
+            return system
+        # It may be singular, which the information form alone cannot take.
+        sensor = system.observers[name]._replace(exact=self.form != FORMS["information"])
+        return system._replace(observers={name: sensor})
 
     def updater(
         self, name: str, m: int, brings_R: bool, params: Array | None, u: Array | None
     ) -> Call:
-        """Takes z, R, params, u, and whether the reading has a stamp; finds its outcome."""
-        key = (name, m, brings_R, None if params is None else params.shape)
+        """See `kernels.update`."""
+        key = ("update", name, m, brings_R, None if params is None else params.shape)
         if key not in self.calls:
             z, S, n = np.zeros(m), np.eye(m), self.setup.inner._space.dimension
-            system = self.setup.binding.sensing(name, m, S if brings_R else None, params, u)
-            if brings_R:  # It may be singular, which the information form alone cannot take.
-                exact = self.form != FORMS["information"]
-                sensor = system.observers[name]._replace(exact=exact)
-                system = system._replace(observers={name: sensor})
+            system = self._sensing(name, m, brings_R, params, u)
             given = (z, S if brings_R else None, params, self.inputs, 0.0)
-            outcome = dict(zip(FIELDS, (z, S, np.zeros((n, m)), 0.0, 0.0), strict=True))
-            self.calls[key] = self._call(_update, system, given, outcome)
+            outcome = dict(zip(FIELDS, (z, S, np.zeros((n, m)), 0.0, 0.0, z), strict=True))
+            self.calls[key] = self._call(kernels.update, system, given, outcome)
         return self.calls[key]
 
+    def comparer(
+        self, name: str, m: int, brings_R: bool, params: Array | None, u: Array | None, count: int
+    ) -> Call:
+        """See `kernels.compare`; for at least `count` candidates."""
+        most = max(_CANDIDATES, 1 << (count - 1).bit_length())
+        key = ("compare", name, m, brings_R, None if params is None else params.shape, most)
+        if key not in self.calls:
+            system, S = self._sensing(name, m, brings_R, params, u), np.eye(m)
+            given = (Table(np.zeros((most, m))), S if brings_R else None, params, self.inputs)
+            found = (0.0, S[0], S, Table(np.zeros(most)))
+            self.calls[key] = self._call(kernels.compare, system, given, found)
+        return self.calls[key]
+
+    def assigner(self) -> Call:
+        """See `kernels.assign`."""
+        if "assign" not in self.calls:
+            setup = self.setup
+            given = (setup.model.x0, setup.model.P0 if setup.inner is setup.built else None)
+            self.calls["assign"] = self._call(kernels.assign, setup.bare, given, None)
+        return self.calls["assign"]
+
     def decoder(self) -> Call:
-        """Finds x and P."""
-        if "P" not in self.calls:
-            system, model = self.setup.binding.system(None, {}, whole=False), self.setup.inner
-            self.calls["P"] = self._call(_decode, system, (), (model.x0, model.P0))
-        return self.calls["P"]
+        """See `kernels.decode`."""
+        if "decode" not in self.calls:
+            found = (self.setup.inner.x0, self.setup.inner.P0)
+            self.calls["decode"] = self._call(kernels.decode, self.setup.bare, (), found)
+        return self.calls["decode"]
 
-
-def _holding(tables: Any, u: Table | None, given: Value) -> Memory:
-    memory: Memory = load(tables)
-    return memory if u is None else memory._replace(u=np.where(given > 0, u[0], memory.u))
-
-
-def _finish(results: Any, report: Report, found: Any = None) -> None:
-    store(results, (sum(entry * 1.0 for entry in report), report, found))
-
-
-def _predict(
-    form: Form, system: System, rules: Rules, memory: Any, given: Any, counts: Value, results: Any
-) -> None:
-    dt, u, *matrices = given
-    if matrices:
-        system = system._replace(motion=motions.Matrices(*Transition(*matrices)))
-    after, report = guarded.predict(form, system, rules, _holding(memory, u, counts[1]), dt[0])
-    store(memory, after)
-    _finish(results, report)
-
-
-def _update(
-    form: Form, system: System, rules: Rules, memory: Any, given: Any, counts: Value, results: Any
-) -> None:
-    (z, R, params), before = load(given[:3]), _holding(memory, given[3], counts[3])
-    reading = Reading(None, z, params, R=R)
-    after, report, outcome = guarded.update(form, system, rules, before, reading, counts[4] > 0)
-    # An argument that was left out is not the last call's, and one that is to hold must be finite.
-    bad = report.bad_argument | (counts[0] == 0)
-    if params is not None:
-        bad = bad | (counts[2] == 0)
-    if before.u is not None:
-        bad = bad | ((counts[3] > 0) & ~np.all(np.isfinite(before.u)))
-    store(memory, after)
-    _finish(results, report._replace(bad_argument=bad), outcome._asdict())
-
-
-def _decode(
-    form: Form, system: System, rules: Rules, memory: Any, given: Any, counts: Value, results: Any
-) -> None:
-    x, cov = load(memory.state.x), form.restate(load(memory.state.cov), system.links)
-    _finish(results, Report(), (estimate(form, system.space, x, cov), form.decode(cov)))
+    def compile(self, u: Array | None, sensors: Mapping[str, tuple[int, Array | None]]) -> None:
+        """Make every call, for inputs like `u` and each sensor's size and example parameters."""
+        setup, untied = self.setup, self.setup.inner is self.setup.built
+        for brings in (False, True) if untied else (False,):
+            self.predictor(self.usual_step, self.inputs if u is None else u, brings)
+        for name, (m, params) in sensors.items():
+            own = setup.model.sensors[name]
+            for brings in [False] * (own.R is not None) + [True] * (own.C is None):
+                self.updater(name, m, brings, params, u)
+                self.comparer(name, m, brings, params, u, 0)
+        self.decoder()
+        if not (start.is_open(self.form) or isinstance(self.form, Paired)):
+            self.assigner()

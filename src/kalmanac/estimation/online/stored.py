@@ -44,12 +44,14 @@ def fields_of(machine: Machine, journal: Journal, last: Taken | None) -> Fields:
     def moment(machine: Machine) -> Fields:
         return {
             "setup": setups.index(machine.setup),
-            "starting": machine.program.form == machine.setup.first.form,
+            "starting": start.is_open(machine.program.form),
             "memory": _plain(machine.memory),
             "stamp": machine.stamp,
             "origin": machine.origin,
             "trail": [(x, _plain(cov), _plain(link)) for x, cov, link in machine.trail],
-            "warned": machine.warned,
+            "notes": machine.notes,
+            "R": machine.R,
+            "Q": machine.Q,
         }
 
     settings = machine.setup.settings
@@ -72,9 +74,7 @@ def restored(fields: Fields) -> tuple[Machine, Journal, Taken | None]:
     def machine(setup: int, starting: bool, memory: Fields, trail: Any, **more: Any) -> Machine:
         form, like = setups[setup].first_memory()
         if not starting:
-            form, n = setups[setup].form, setups[setup].inner._space.dimension
-            form, cov = setups[setup].lagging(form, form.encode(np.eye(n)))
-            like = like._replace(state=like.state._replace(cov=cov))
+            form, like = setups[setup].settled(like)
         if isinstance(form, Paired):
             cov, link = form.end(like.state.cov)
             trail = [(x, _shaped(cov, held), _shaped(link, back)) for x, held, back in trail]
@@ -132,7 +132,7 @@ def upgraded(data: bytes) -> Fields:
             "memory": memory | ({} if u is None else {"u": u}),
             "stamp": stamp,
             "trail": trail,
-            "warned": frozenset(["rounding"] * stepper.warned),
+            "notes": frozenset(["rounding"] * stepper.warned),
         }
 
     def event(old: Any) -> tuple[Any, ...]:
@@ -152,9 +152,14 @@ def upgraded(data: bytes) -> Fields:
         "models": [(model, model if model.is_linear else stepper.model)],
         "now": moment(stepper.trail, time.stamp, time.u),
         "journal": [(event(e.event), moment(e.moment, e.stamp, e.u)) for e in time.journal],
-        "last": outcome and (sensor, {field: getattr(outcome, field) for field in FIELDS}),
+        "last": outcome and (sensor, _old_outcome(outcome)),
         "attributes": old,
     }
+
+
+def _old_outcome(outcome: Any) -> Fields:
+    fields = vars(outcome) | {"R_factor": np.ones(len(outcome.innovation))}
+    return {name: fields[name] for name in FIELDS}
 
 
 def _kind(form: Any) -> str:
