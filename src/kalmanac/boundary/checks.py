@@ -96,6 +96,14 @@ def probability(name: str, value: Any) -> float:
     return chance
 
 
+def generator(rng: Any) -> np.random.Generator:
+    """A source of random numbers."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(f"rng must be a seed or a NumPy Generator, not {rng!r}.") from None
+
+
 def choice(name: str, value: Any, options: Iterable[str]) -> str:
     """One of a few words."""
     options = list(options)

@@ -73,12 +73,18 @@ def _simulated(
     """A kernel. `w` and each table of `z` come filled with standard normal numbers."""
     space = system.space
 
+    def about(x: Value, covariance: Value, normal: Value) -> Value:
+        if (bounds := system.bounds) is None:
+            return space.plus(x, _drawn(covariance, normal))
+        x = space.plus(bounds.clipped(x), _drawn(covariance, normal))
+        return bounds.reflected(space, x, covariance)
+
     def moved(k: Value, x: Value) -> Value:
         move = filter_steps.move(system, x, lambda: P0, log.tick(k))
-        return space.tidy(space.plus(move.x, _drawn(move.Q, w[k])))
+        return about(move.x, move.Q, w[k])
 
     def row(k: Value, x: Value) -> Value:
-        x = branch(k == 0, lambda x: space.plus(x, _drawn(P0, w[k])), x)
+        x = branch(k == 0, lambda x: about(x, P0, w[k]), x)
         x = out[k] = branch(log.moves(k), lambda x: moved(k, x), x)
         for name, observer in system.observers.items():
 
@@ -139,10 +145,7 @@ def simulate(
             "To simulate, give the model a proper prior: x0 and P0."
         )
     N = 1 if runs is None else checks.count("runs", runs, least=1)
-    try:
-        generator = np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise InputError(f"rng must be a seed or a NumPy Generator, not {rng!r}.") from None
+    generator = checks.generator(rng)
     job = bind(model, line, Options(), backend=backend)
     job = replace(job, line=replace(line, series=N))
     space, T = job.model._space, line.length

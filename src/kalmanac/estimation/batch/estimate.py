@@ -16,10 +16,12 @@ from kalmanac.boundary.saving import Stored
 from kalmanac.boundary.stamps import Stamps
 from kalmanac.equations.form import Form
 from kalmanac.equations.forms import FORMS
+from kalmanac.errors import InputError
 from kalmanac.estimation.batch import form_choice, passes, signal, stored
 from kalmanac.estimation.batch.columns import UNFORESEEN, columns
 from kalmanac.estimation.batch.continuation import forecast
 from kalmanac.estimation.batch.passes import READING_FIELDS, ROW_FIELDS, Job, Pass
+from kalmanac.estimation.batch.sampling import sampled
 from kalmanac.estimation.binding.start import UNCOLLAPSED, is_open, is_over
 from kalmanac.estimation.core.driver import as_log
 from kalmanac.model.measures import Measures
@@ -89,6 +91,11 @@ class _Innovations(_Immutable):
         return frozen(self.weight == 0)
 
     @property
+    def R_factor(self) -> Array:
+        """(T, m) what ``adapt={"R": ...}`` multiplies each variance by, after each reading."""
+        return self._reading("R_factor")
+
+    @property
     def z_pred(self) -> Array:
         """(T, m) the predicted reading, whether or not one came."""
         return self._reading("z_pred")
@@ -141,6 +148,8 @@ class Estimate(_Innovations, Stored):
     form, backend : str
         What ran.
     smoothed : bool
+    converged : bool, or (N,) array
+        False if a smoother's `iterations` ended short of the most probable path.
     """
 
     model: Model
@@ -148,6 +157,8 @@ class Estimate(_Innovations, Stored):
     form: str
     backend: str
     smoothed: bool
+    converged: Any = True
+    _whole: bool = True
     _line: Timeline
     _form: Form
     _rows: dict[str, Array]
@@ -155,7 +166,17 @@ class Estimate(_Innovations, Stored):
     _recipe: stored.Recipe | None = None
     _like: Job | None = None
 
-    def __init__(self, model: Model, job: Job, form: Form, done: Pass, smoothed: bool = False):
+    def __init__(
+        self,
+        model: Model,
+        job: Job,
+        form: Form,
+        done: Pass,
+        smoothed: bool = False,
+        *,
+        whole: bool = True,
+        converged: Any = None,
+    ):
         last, state = done.resume
         loglik = frozen(state.loglik.copy())
         # The exact start belongs to every form, unless it went on after it had done its job.
@@ -168,6 +189,12 @@ class Estimate(_Innovations, Stored):
             form=last.name if kept_on else form.name,
             backend=done.backend,
             smoothed=smoothed,
+            converged=True
+            if converged is None
+            else frozen(converged)
+            if job.line.series
+            else bool(converged[0]),
+            _whole=whole,
             _job=replace(job, progress=None),
             _form=form,
             _done=done,
@@ -280,6 +307,30 @@ class Estimate(_Innovations, Stored):
         return self._row("P_pred")
 
     @property
+    def Q_factor(self) -> Array:
+        """(T,) what ``adapt={"Q": ...}`` multiplies the process noise by, after each row."""
+        if "Q_factor" not in self._rows:
+            self._compute("Q_factor")
+        return self._shown(self._rows["Q_factor"], self._line.shown)
+
+    def sample(self, count: int, *, rng: Any = None) -> Array:
+        """(count, T, n) whole paths, drawn from a smoothed estimate.
+
+        Unlike draws from each row's x and P, they have the right covariance between rows.
+
+        Parameters
+        ----------
+        count : int
+        rng : int or numpy.random.Generator, optional
+        """
+        if not (self.smoothed and self._whole):
+            raise InputError("Paths are drawn from ka.smooth(...), with no lag or point.")
+        count, generator = checks.count("count", count, least=1), checks.generator(rng)
+        paths = sampled(self._job, self._rows["x"], self._rows["P"], count, generator)
+        paths = paths[:, :, self._line.shown, : len(self.model.states)]
+        return paths if self._line.series else paths[0]
+
+    @property
     def sensors(self) -> Mapping[str, SensorEstimate]:
         """The innovation fields of each sensor, by name."""
         names = self._line.sensors
@@ -341,6 +392,7 @@ class Estimate(_Innovations, Stored):
     def _fields(self) -> dict[str, Any]:
         kept = {key: vars(self)[key] for key in _PLAIN}
         recipe = self._recipe or stored.recipe_of(self.model, self._job)
+        kept |= {"converged": self.converged, "_whole": self._whole}
         arrays = {"rows": self._rows, "readings": self._readings}
         chosen = None if self._form == UNCOLLAPSED else self._form.name
         return kept | arrays | {"recipe": recipe, "chosen": chosen}

@@ -17,6 +17,7 @@ from kalmanac.equations.paired import Link, Paired
 from kalmanac.estimation.batch import freezing, time_lanes
 from kalmanac.estimation.batch.allocation import allocate
 from kalmanac.estimation.batch.leg import Leg, each_series
+from kalmanac.estimation.binding.each_series import priors
 from kalmanac.estimation.binding.start import begin, converted, in_coordinates, is_open, is_over
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core import smoothing
@@ -27,7 +28,7 @@ from kalmanac.model.model import Model
 from kalmanac.timeline.rows import Timeline
 
 Progress = Callable[[int, int], None]
-ROW_FIELDS = ("x", "P", "std", "x_pred", "P_pred")
+ROW_FIELDS = ("x", "P", "std", "x_pred", "P_pred", "Q_factor")
 READING_FIELDS = Outcome._fields
 
 # A kernel returns to Python this often, in seconds, for Ctrl-C and the progress bar.
@@ -72,7 +73,7 @@ class Job:
             backend=None if brief and self.backend == "native" else self.backend,
             rows=rows if brief else round(rows * self.line.steps_a_row),
             series=self.series,
-            lanes=self.model.is_linear and not any(map(_is_start, args)),
+            lanes=self.model.is_linear and not self.system.bounds and not any(map(_is_start, args)),
             single=self.single,
         )
 
@@ -143,7 +144,7 @@ class Pass:
 def _arrays(job: Job, fields: Iterable[str]) -> tuple[dict[str, Array], Any]:
     size, n, lead = job.system.space.size, job.system.space.dimension, (job.series, job.line.length)
     shapes: dict[str, tuple[int, ...]] = {"x": (size,), "P": (n, n), "std": (n,), "jump": (n,)}
-    shapes |= {"x_pred": (size,), "P_pred": (n, n), "correction": (n,)}
+    shapes |= {"x_pred": (size,), "P_pred": (n, n), "correction": (n,), "Q_factor": ()}
     wanted: Any = {name: lead + shapes[name] for name in shapes if name in fields}, {}
     for name, rows in job.line.sensors.items():
         *count, m = rows.z.shape
@@ -156,7 +157,15 @@ def _start(job: Job, form: Form) -> Resume:
     if job.resume:
         return Resume(job.resume.form, tree_map(np.copy, job.resume.state))
     form, cov = begin(job.model, form)
-    return Resume(form, job.spread(first_state(job.system, job.model.x0, cov)))
+    state = job.spread(first_state(job.system, job.model.x0, cov))
+    if (each := job.options.each) and each.keys() & {"x0", "P0"}:
+        state.x[...], P0 = priors(job.model, each, job.series)
+        job.kernel(_encode, form, *each_series((P0, state.cov)), rows=1)()
+    return Resume(form, state)
+
+
+def _encode(form: Form, P: Any, cov: Any) -> None:
+    store(cov, form.encode(load(P)))
 
 
 def filtered(
@@ -170,6 +179,7 @@ def filtered(
     fields, T, n = set(fields), job.line.length, job.system.space.dimension
     if links:
         fields |= {"x", "P", *["jump"] * any(o.screen for o in job.system.observers.values())}
+        fields |= {"Q_factor"} if job.system.forgetting else set()
         fields |= {"correction"} if job.system.space.wraps else set()
     running, state = _start(job, form)
     k = 1 if job.resume else 0

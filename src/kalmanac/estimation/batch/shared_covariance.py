@@ -15,7 +15,7 @@ _WORTH_SHARING = 64
 
 
 def _alike(job: Job) -> bool:
-    if job.series < _WORTH_SHARING or job.resume or not job.model.is_linear:
+    if job.series < _WORTH_SHARING or job.resume or job.options.each or not job.model.is_linear:
         return False
     if not job.system.plain or any(observer.screen for observer in job.system.observers.values()):
         return False

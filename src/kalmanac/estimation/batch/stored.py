@@ -16,6 +16,7 @@ from kalmanac.estimation.batch.continuation import carried_on
 from kalmanac.estimation.batch.jobs import bind
 from kalmanac.estimation.batch.passes import Job, Resume
 from kalmanac.estimation.binding.system import Options
+from kalmanac.estimation.core.driver import as_log
 from kalmanac.estimation.core.steps import first_state
 from kalmanac.model.model import Model
 from kalmanac.timeline.clock import Clock
@@ -54,7 +55,8 @@ def job_of(recipe: Recipe, form: Form) -> Job:
     """Bind the model to its rows again."""
     options = Options(**recipe["options"])
     with held_warnings():  # They were given when it first ran.
-        job = bind(recipe["model"], line_of(recipe), options, recipe["nominal"], recipe["backend"])
+        job = bind(recipe["model"], line_of(recipe), options, backend=recipe["backend"])
+    job = replace(job, log=as_log(job.line, recipe["nominal"]))
     if "start" in recipe:
         return replace(job, resume=_resumed(job, recipe["start"]))
     if not recipe["before"]:

@@ -1,5 +1,6 @@
 """Filter or smooth a whole log."""
 
+import copy
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -12,10 +13,11 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Names
 from kalmanac.equations.forms import FORMS
 from kalmanac.errors import InputError
-from kalmanac.estimation.batch import form_choice, passes, shared_covariance, short_logs
+from kalmanac.estimation.batch import form_choice, iterated, passes, shared_covariance, short_logs
 from kalmanac.estimation.batch.estimate import Estimate, fields_to_keep
-from kalmanac.estimation.batch.jobs import bind, prepare
+from kalmanac.estimation.batch.jobs import bind
 from kalmanac.estimation.batch.passes import Job, Progress
+from kalmanac.estimation.binding import each_series
 from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.system import Options
 from kalmanac.model.model import Model
@@ -46,6 +48,11 @@ def filter(  # type: ignore[misc]
     times: ArrayLike | None = None,
     nominal: ArrayLike | None = None,
     sigma_points: tuple[float, float, float] | None = None,
+    fading: float | None = None,
+    adapt: Mapping[str, float] | None = None,
+    x0: ArrayLike | None = None,
+    P0: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
     keep: str | Iterable[str] = "P",
     backend: str | None = None,
     progress: Progress | None = None,
@@ -82,6 +89,15 @@ def filter(  # type: ignore[misc]
         Linearise about this path, in place of the estimate.
     sigma_points : (alpha, beta, kappa), optional
         For "ukf"; (1, 2, 0) by default.
+    fading : float, optional
+        Forget the past: each step gives ``P = fading² F P F' + Q``. Typically 1.01 to 1.05.
+    adapt : dict, optional
+        Follow the size of the noise "R", or "Q", or both, each with a memory of so many readings,
+        as in ``{"R": 100}``. The result's `R_factor` and `Q_factor` show what was found.
+    x0 : (N, n) array, optional
+    P0 : (N, n, n) array, optional
+    sigma : (N,) or (N, m) array, optional
+        For N series, each one's own prior, and the standard deviations of its readings.
     keep : {"P", "std", "loglik"}, or a list of fields
         What to store now: x and P, x and std, or nothing but the likelihood. Any other field
         costs another pass when it is first used.
@@ -93,10 +109,11 @@ def filter(  # type: ignore[misc]
     -------
     Estimate
     """
-    if isinstance(z, list | tuple) and (each := _each_log(filter, locals())):
-        return each
-    options = Options(method, gate, consider, gain, sigma_points)
+    if isinstance(z, list | tuple) and (estimates := _each_log(filter, locals())):
+        return estimates
     line = timeline(model, z, u, t, times, params)
+    each = each_series.checked(model, line, x0, P0, sigma) or None
+    options = Options(method, gate, consider, gain, sigma_points, fading, copy.copy(adapt), each)
     key = short_logs.key_of(model, line, options, form, keep, backend, nominal, progress)
     if key and (est := short_logs.again(key, line)):
         return est
@@ -151,6 +168,11 @@ def smooth(  # type: ignore[misc]
     times: ArrayLike | None = None,
     nominal: ArrayLike | None = None,
     sigma_points: tuple[float, float, float] | None = None,
+    iterations: int | None = None,
+    adapt: Mapping[str, float] | None = None,
+    x0: ArrayLike | None = None,
+    P0: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
     backend: str | None = None,
     progress: Progress | None = None,
 ) -> Estimate | list[Estimate]:
@@ -165,20 +187,24 @@ def smooth(  # type: ignore[misc]
     point : int, optional
         Estimate the state at this one row. The result has an entry for it and for each later
         row: the estimate given the readings up to there.
+    iterations : int, optional
+        For a nonlinear model: linearise again along the smoothed path, at most this many times,
+        to reach the most probable one. The result's `converged` says whether that was enough.
 
     Returns
     -------
     Estimate
         Its prediction and innovation fields are those of the forward pass.
     """
-    if isinstance(z, list | tuple) and (each := _each_log(smooth, locals())):
-        return each
-    checks.one_of({"lag": lag, "point": point}, required=False)
+    if isinstance(z, list | tuple) and (estimates := _each_log(smooth, locals())):
+        return estimates
+    checks.one_of({"lag": lag, "point": point, "iterations": iterations}, required=False)
     checks.one_of({"point": point, "times": times}, required=False)
-    options = Options(method, gate, consider, None, sigma_points)
-    job = prepare(
-        model, z, u, t, options, times=times, params=params, nominal=nominal, backend=backend
-    )
+    checks.one_of({"adapt": adapt, "iterations": iterations}, required=False)
+    line = timeline(model, z, u, t, times, params)
+    each = each_series.checked(model, line, x0, P0, sigma) or None
+    options = Options(method, gate, consider, None, sigma_points, None, copy.copy(adapt), each)
+    job = bind(model, line, options, nominal, backend)
     if any(observer.gain for observer in job.system.observers.values()):
         raise InputError(
             "A smoother needs the optimal gain, which consider= and a sensor's moves= give up. "
@@ -201,6 +227,11 @@ def smooth(  # type: ignore[misc]
             array[:, : point or 0] = 0
         return done
 
-    return Estimate(
-        model, *form_choice.solve(replace(job, progress=progress), form, run, run), True
-    )
+    def solve(job: Job) -> iterated.Solved:
+        return form_choice.solve(job, form, run, run)
+
+    job, count = replace(job, progress=progress), checks.count("iterations", iterations or 0)
+    if not count or model.is_linear:
+        return Estimate(model, *solve(job), True, whole=lag is None and point is None)
+    solved, converged = iterated.smoothed(job, solve, count)
+    return Estimate(model, *solved, True, converged=converged)

@@ -72,7 +72,7 @@ def as_log(line: Timeline, nominal: Any = None) -> RowTables:
         None if line.steps is None else Table(line.steps),
         line.steps is not None and bool(line.steps.max() > 1),
         None if u is None else Table(u[0]) if len(u) == 1 else Table(u, series=True),
-        None if nominal is None else Table(nominal),
+        None if nominal is None else Table(nominal, series=nominal.ndim == 3),
         feeds,
     )
 

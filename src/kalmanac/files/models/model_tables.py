@@ -34,6 +34,7 @@ def describe(model: Model, bindings: Bindings, like: Mapping[str, Any]) -> Table
         "format": FORMAT,
         "states": None if unnamed else own,
         "state_angles": [model.states[i] for i in model._space.angles],
+        "unit": given["unit"],
         "time": bindings.time,
         "time_unit": bindings.time_unit,
         "inputs": bindings.inputs,
