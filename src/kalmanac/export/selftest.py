@@ -63,7 +63,8 @@ def _run(device: Device, calls: Script) -> tuple[Array, Array, Array]:
     """The statuses, x and P at each row. It is NumPy, so as to share nothing with a compiler."""
     plan, rows = device.plan, []
     with held_warnings():  # They would speak of made-up readings.
-        kf = Filter(plan.model, form=device.form.name, backend="numpy", **vars(plan.options))
+        options = {key: given for key, given in vars(plan.options).items() if given is not None}
+        kf = Filter(plan.model, form=device.form.name, backend="numpy", **options)
         for k in range(calls.rows):
             try:
                 if k:
