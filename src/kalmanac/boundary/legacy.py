@@ -54,6 +54,20 @@ _MOVED = {
     "model.checks": "boundary.checks",
     "nav.ins.carrier:Track": "nav.ins.carrier:ReceiverTrack",
     "nav.ins.parts:Part": "nav.ins.parts:StateGroup",
+    **{
+        f"nav.ins.{old}:{name}": f"nav.ins.released:{name}"
+        for old, names in (
+            (
+                "strapdown",
+                "_antenna_position _antenna_velocity _step _process_noise _biases _drift",
+            ),
+            ("fixes", "_position _velocity"),
+            ("car", "_speed"),
+            ("ranges", "_range_rate _tick _tick_noise"),
+            ("parts", "block_diagonal"),
+        )
+        for name in names.split()
+    },
     "nav.ins.problem:Problem": "nav.ins.problem:FilterArguments",
 }
 # The inner workings of a run have changed since. Their classes open as `Inert` records.

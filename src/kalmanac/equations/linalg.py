@@ -135,6 +135,12 @@ def gram_schmidt(W: Value, weights: Value, floors: Value = None) -> tuple[Value,
     return upper_triangle(rows), np.stack(lengths)
 
 
-def block_diagonal(A: Value, B: Value) -> Value:
-    """``[[A, 0], [0, B]]``."""
-    return np.block([[A, np.zeros((len(A), B.shape[1]))], [np.zeros((len(B), A.shape[1])), B]])
+def block_diagonal(*blocks: Value) -> Value:
+    """Matrices along the diagonal of one."""
+    edges = np.cumsum([0, *(M.shape[1] for M in blocks)])
+    return np.vstack(
+        [
+            np.hstack([np.zeros((len(M), start)), M, np.zeros((len(M), edges[-1] - stop))])
+            for M, start, stop in zip(blocks, edges, edges[1:], strict=False)
+        ]
+    )

@@ -10,6 +10,7 @@ from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 
 SEMI_MAJOR_AXIS = 6378137.0  # m
+FLATTENING = 1 / 298.257223563
 RATE = 7.292115e-5  # rad/s
 GM = 3.986004418e14  # m³/s²
 J2 = 1.08262982131e-3
@@ -27,9 +28,12 @@ def gravity(position: Value, pole: Value) -> Value:
     return RATE**2 * (position - along * pole) - GM / (squared * np.sqrt(squared)) * pull
 
 
-def to_ecef(lat_deg: ArrayLike, lon_deg: ArrayLike, height: ArrayLike) -> Array:
-    """Earth-centred, Earth-fixed positions, (..., 3)."""
-    return np.stack(pymap3d.geodetic2ecef(lat_deg, lon_deg, height), axis=-1)
+def to_ecef(lat_deg: Value, lon_deg: Value, height: Value) -> Value:
+    """Earth-centred, Earth-fixed positions, (..., 3). One place can be traced."""
+    lat, lon, squeeze = np.radians(lat_deg), np.radians(lon_deg), (1 - FLATTENING) ** 2
+    radius = SEMI_MAJOR_AXIS / np.sqrt(np.cos(lat) ** 2 + squeeze * np.sin(lat) ** 2)
+    out, up = (radius + height) * np.cos(lat), (squeeze * radius + height) * np.sin(lat)
+    return np.stack([out * np.cos(lon), out * np.sin(lon), up], axis=-1)
 
 
 def to_geodetic(ecef: Array) -> tuple[Array, Array, Array]:
@@ -38,14 +42,14 @@ def to_geodetic(ecef: Array) -> tuple[Array, Array, Array]:
     return lat_deg, lon_deg, height
 
 
-def ned_axes(lat_deg: ArrayLike, lon_deg: ArrayLike) -> Array:
+def ned_axes(lat_deg: Value, lon_deg: Value) -> Value:
     """Matrices, (..., 3, 3), whose rows are north, east and down in ECEF."""
     lat, lon = np.radians(lat_deg), np.radians(lon_deg)
     sin_lat, cos_lat, sin_lon, cos_lon = np.sin(lat), np.cos(lat), np.sin(lon), np.cos(lon)
     north = [-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat]
-    east = [-sin_lon, cos_lon, np.zeros_like(lon)]
+    east = [-sin_lon, cos_lon, 0.0 * lon]
     down = [-cos_lat * cos_lon, -cos_lat * sin_lon, -sin_lat]
-    return np.moveaxis(np.array([north, east, down]), (0, 1), (-2, -1))
+    return np.stack([np.stack(axis, axis=-1) for axis in (north, east, down)], axis=-2)
 
 
 @dataclass(frozen=True)
@@ -63,12 +67,12 @@ class Frame:
     @property
     def origin(self) -> Array:
         """The origin in ECEF."""
-        return to_ecef(self.lat_deg, self.lon_deg, self.height)
+        return np.asarray(to_ecef(self.lat_deg, self.lon_deg, self.height))
 
     @property
     def axes(self) -> Array:
         """The matrix from ECEF axes to this frame's."""
-        return ned_axes(self.lat_deg, self.lon_deg)
+        return np.asarray(ned_axes(self.lat_deg, self.lon_deg))
 
     @property
     def pole(self) -> Array:
@@ -90,5 +94,5 @@ class Frame:
 
     def to_ned(self, lat_deg: ArrayLike, lon_deg: ArrayLike) -> Array:
         """Matrices, (..., 3, 3), from this frame's axes to north, east and down at some places."""
-        local = ned_axes(lat_deg, lon_deg)
+        local: Array = ned_axes(lat_deg, lon_deg)
         return (local.reshape(-1, 3) @ self.axes.T).reshape(local.shape)

@@ -61,7 +61,7 @@ def rate_fault(gyro: Array) -> str | None:
         return None
     return (
         f"The gyro reads up to {high:.3g}, which in rad/s is {high / (2 * np.pi):.0f} turns a "
-        "second. The unit looks like deg/s (or raw counts): convert it with np.radians."
+        "second. The unit looks like deg/s (or raw counts): state or convert it."
     )
 
 
@@ -183,7 +183,7 @@ class _Sweep:
         if wild or (self.misfit(np.radians(np.eye(3))) < 0.5 and self.misfit(np.eye(3)) > 100):
             return (
                 "The gyro reports far more turning than the other sensors see. "
-                "The unit looks like deg/s: convert it with np.radians."
+                "The unit looks like deg/s: state that unit, or convert it to rad/s."
             )
         if self.misfit(np.degrees(np.eye(3))) < 0.3:
             return (

@@ -27,9 +27,11 @@ def attitude_page(result: Attitude, name: str) -> Page:
         verdict = Verdict("bad", "The log looks wrong, so do not trust this attitude")
     else:
         notes = [Note(_TITLES[f.cause], f.summary, f.advice) for f in result.diagnose().findings]
+        north = "heading" in result.model.sensors
         verdict = Verdict(
             "good" if tilt < _POOR_TILT and heading < _POOR_HEADING and not notes else "warning",
-            f"Tilt within about {tilt:.1f}°, heading within about {heading:.1f}°",
+            f"Tilt within about {tilt:.1f}°"
+            + (f", heading within about {heading:.1f}°" if north else "; north is not known"),
             "These are the filter's own claims: the medians of its 1σ.",
         )
     facts = {

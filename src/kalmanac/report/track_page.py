@@ -8,6 +8,7 @@ from kalmanac.nav.ins.solution import Navigation
 from kalmanac.report.page import Level, Note, Page, PageTable, Section, Verdict
 
 _OUTAGE = 3.0  # s
+_POOR = 10.0  # m: more than a receiver alone is usually off
 _RECEIVER = ("position", "pseudorange")
 
 
@@ -30,7 +31,7 @@ def track_page(nav: Navigation, name: str) -> Page:
         verdict = Verdict("bad", "The logs look wrong, so do not trust this track")
     else:
         verdict = Verdict(
-            "warning" if notes else "good",
+            "warning" if notes or worst > _POOR else "good",
             f"Position within about {_metres(np.nanmedian(level))}, and {_metres(worst)} at worst",
             "This is the filter's own claim: its horizontal 1σ, once it has settled.",
         )

@@ -9,9 +9,9 @@ from trips import ARM, BLOCK, PLACE, trip
 
 import kalmanac as ka
 from kalmanac.nav import earth
-from kalmanac.nav.ins.imu_log import ImuLog
-from kalmanac.nav.ins.parts import Aid, assemble
-from kalmanac.nav.ins.strapdown import Rig, inertial_inputs, inertial_parts
+from kalmanac.nav.ins.parts import Aid, assemble, flat
+from kalmanac.nav.ins.strapdown import Input, inertial_parts, site
+from kalmanac.nav.navigator import monitor
 
 PERFECT = ka.nav.ImuNoise(**dict.fromkeys(vars(ka.nav.ImuNoise()), 0.0))
 SPIN = 7.292115e-5
@@ -23,13 +23,13 @@ def vectors(table, prefix, axes="xyz"):
 
 def coast(imu, origin, velocity, rotation):
     """Position, velocity and attitude at the last row, in the axes of the start, with no aid."""
-    rig = Rig(ImuLog(imu), earth.Frame(*origin), np.zeros(3), on_gnss_clock=True)
+    here = site(earth.Frame(*origin), np.zeros(3), on_gnss_clock=True)
     start = {"velocity": velocity, "attitude": rotation.as_quat(scalar_first=True)}
-    unused = ka.Sensor(h=lambda s: s["position"], sigma=1), ka.Readings([0.0], np.zeros((1, 3)))
-    model = assemble(Aid(inertial_parts(PERFECT, np.ones(9)), {"unused": unused}), start)
-    x, u = model.x0, inertial_inputs(rig, PERFECT, from_data=False)
-    for row, dt in zip(u, np.diff(imu["t"]), strict=False):
-        x = model.dynamics.f(x, row, dt)
+    unused = ka.Sensor(h=lambda s: s["position"], sigma=1)
+    model = assemble(Aid(inertial_parts(PERFECT, np.ones(12), 0.0), {"unused": unused}), start)
+    x, rows = model.x0, np.hstack([vectors(imu, "gyro_"), vectors(imu, "accel_")])
+    for row, dt in zip((rows[1:] + rows[:-1]) / 2, np.diff(imu["t"]), strict=True):
+        x = model.dynamics.f(x, flat(Input(np.r_[row, here])), dt)
     return x[:3], x[3:6], Rotation.from_quat(x[6:10], scalar_first=True)
 
 
@@ -109,7 +109,11 @@ def test_simulated_noise_has_the_stated_density_and_repeats_with_its_seed():
     parked, noise = [[0, 0, 0], [40, 0, 0]], ka.nav.ImuNoise(gyro=1e-3, accel=2e-2)
     imu = trip(parked, noise=noise).imu
     assert_allclose(vectors(imu, "gyro_").std(axis=0), 1e-3 * 50**0.5, rtol=0.06)
-    assert_allclose(np.median(ImuLog(imu).white_noise()[:, 3:]) ** 0.5, 2e-2, rtol=0.35)
+    seen, measured = monitor.Monitor(), []
+    for row in np.hstack([vectors(imu, "gyro_"), vectors(imu, "accel_")])[:600]:
+        seen = monitor.watch(seen, row, imu["t"][1])
+        measured.append(seen.white_noise()[3:])
+    assert_allclose(np.median(measured[300:]) ** 0.5, 2e-2, rtol=0.35)
     assert_array_equal(imu["accel_x"], trip(parked, noise=noise).imu["accel_x"])
 
 

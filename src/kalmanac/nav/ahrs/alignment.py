@@ -14,7 +14,9 @@ from kalmanac.nav.ahrs.state import AttitudeState, Estimated, Field, Force, Turn
 from kalmanac.nav.integration import integrate
 
 WINDOW = 4.5  # s
-_LARGEST_BIAS = 0.35  # rad/s: the 20°/s that the data sheets of the cheapest gyros allow
+_LARGEST_BIAS = (
+    0.7  # rad/s: the 20°/s on each axis that the data sheets of the cheapest gyros allow
+)
 _LARGEST_UNCHECKED_BIAS = 0.1  # rad/s, about an axis that no other sensor watches
 
 

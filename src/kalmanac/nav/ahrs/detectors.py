@@ -7,7 +7,7 @@ behaviour does not depend on the sample rate.
 import numpy as np
 
 from kalmanac.engine import Value, choose
-from kalmanac.nav.ahrs.state import Field, Force, Turning
+from kalmanac.nav.ahrs.state import AttitudeState, Field, Force, Trend, Turning
 
 _LONGEST_SPAN = 0.25  # s: no reading speaks for longer than this
 # These are no round numbers, so that rounding never decides on which sample they have passed.
@@ -19,6 +19,11 @@ _RATE_MEMORY = 0.25
 _FORCE_MEMORY = 2.5
 _FIELD_MEMORY = 45.0
 _SLACK_AT_REST = 0.004  # rad/s
+_TREND_MEMORY, _TREND_LAG = 2.0, 4.0
+_SLOWEST_TURN, _FASTEST_SLOW_TURN = (
+    5e-4,
+    0.03,
+)  # rad/s: a warming compass drifts less; any faster is no rest
 _TINY = 1e-30  # Keeps 0/0 out of both single and double precision.
 
 
@@ -48,11 +53,49 @@ def watch_gyro(old: Turning, gyro: Value, missing: Value, dt: Value) -> Turning:
     )
 
 
-def watch_rest(turning: Turning, bias: Value, calm: Value) -> Turning:
+def watch_trend(old: Trend, field: Field, up: Value, turning: Turning) -> Trend:
+    """Find a turn about `up`, the vertical in the sensor's axes, that is too slow for the gyro to
+    tell from its bias. A field that changes in strength or dip is no witness."""
+    h = np.maximum(field.mag_span, 0.0)
+    even = (turning.jitter < 0.05**2) & (field.mag_span > -_LONGEST_SPAN)
+    since = np.where(even, old.even, 0.0)
+    # At first, each is a plain mean.
+    quick, slow = (np.minimum(since, most) + _TINY for most in (_TREND_MEMORY, _TREND_LAG))
+    mean, spin = follow(old.mean_mag, field.mag, h, quick), turning.mean_rate @ up
+    older = follow(old.older_mag, mean, h, slow)
+    scatter = follow(old.mag_scatter, (field.mag - mean) @ (field.mag - mean) * h / 3, h, quick)
+    mean_spin = follow(old.spin[0], spin, h, quick)
+    older_spin = follow(old.spin[1], mean_spin, h, slow)
+
+    across, moved = np.cross(mean, up), (mean - older) / _TREND_LAG
+    level = across @ across + _TINY
+    rate = across @ moved / level
+    # The variance of that rate, from white noise through both means; and from what else moved.
+    noise = scatter / (2 * _TREND_MEMORY * _TREND_LAG * (_TREND_MEMORY + _TREND_LAG)) / level
+    doubt = _SLOWEST_TURN**2 + 9 * noise + 2 * (moved @ moved / level - rate * rate)
+    sure = rate**4 / (rate**4 + doubt**2)
+    counts = (since > _TREND_LAG) & (np.abs(rate) < _FASTEST_SLOW_TURN)
+    # The compass's rate is some seconds old, and the gyro knows what has changed since.
+    turn = np.where(counts, sure * (rate + spin - older_spin), 0.0)
+    return Trend(since + h, mean, older, scatter, np.stack([mean_spin, older_spin]), turn * up)
+
+
+def is_contradicted(state: AttitudeState) -> Value:
+    """Whether the gyro reports a steady, brisk turn, while the field stays still in its axes."""
+    trend, turning = state.trend, state.turning
+    expected = np.cross(trend.mean_mag, turning.mean_rate - state.estimated.gyro_bias)
+    moved, size = trend.mean_mag - trend.older_mag, trend.mean_mag @ trend.mean_mag
+    # A fast spin averages the field away, and a frozen magnetometer has no scatter.
+    alive = (trend.mag_scatter > 1e-12 * size) & (trend.mag_scatter < 0.01 * size * turning.step)
+    brisk = expected @ expected > _FASTEST_SLOW_TURN**2 * size
+    return (trend.even > _TREND_LAG) & alive & brisk & (moved @ moved < 0.01**2 * size)
+
+
+def watch_rest(turning: Turning, bias: Value, slow_turn: Value, calm: Value) -> Turning:
     """Time how long the gyro has read nothing but its bias, while the other sensors are `calm`."""
-    dt, mean = turning.step, turning.mean_rate
+    dt, mean = turning.step, turning.mean_rate - slow_turn
     excess = mean - bias
-    noise = 5 * turning.jitter * np.minimum(dt / _RATE_MEMORY, 1.0)
+    noise = 5 * turning.jitter * np.minimum(dt / _RATE_MEMORY, 1.0) + 2 * (slow_turn @ slow_turn)
     # A reading much nearer zero than the bias is rest too: a slow turn was once taken for bias.
     steady = (excess @ excess < turning.bias_slack + noise) | (4 * (mean @ mean) < bias @ bias)
     quiet = calm & steady & (turning.jitter < 0.05**2) & (turning.blind == 0) & (dt < 1)

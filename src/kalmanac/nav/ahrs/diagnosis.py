@@ -5,16 +5,16 @@ white, so it would find faults in every sound log.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from kalmanac.boundary.checks import Array
+from kalmanac.boundary.stamps import Stamps
 from kalmanac.diagnostics.diagnosis.findings import Diagnosis, Finding, as_findings, of_checks
+from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.nav.ahrs.state import unpack
-
-if TYPE_CHECKING:
-    from kalmanac.nav.ahrs.result import Attitude
 
 _STRIDE = 0.5  # s: long enough for a turn to outweigh the noise, too short for heading to drift
 _LARGE_OFFSET = 0.1  # of the field
@@ -23,14 +23,26 @@ _LARGE_LAG = 0.05  # s
 _OFTEN = 0.25
 
 
-def diagnosis(att: "Attitude") -> Diagnosis:
+class AttitudeRun(NamedTuple):
+    """What the checks look at."""
+
+    t: Stamps
+    estimate: Estimate
+    mag: Array
+    """From the second row on; zeros where it is missing."""
+    disturbed: float
+    """The share of the rows in which the field was."""
+    faults: tuple[str, ...]
+
+
+def diagnosis(att: AttitudeRun) -> Diagnosis:
     """The gravest finding first. A wrong unit or axis would make any other meaningless."""
     findings = as_findings(att.faults) or [*_of_the_compass(att), *_of_the_gyro(att)]
-    return of_checks("the IMU or its log", findings, att.model, att.estimate)
+    return of_checks("the IMU or its log", findings, att.estimate.model, att.estimate)
 
 
-def _of_the_compass(att: "Attitude") -> Iterator[Finding]:
-    if "heading" not in att.model.sensors:
+def _of_the_compass(att: AttitudeRun) -> Iterator[Finding]:
+    if "heading" not in att.estimate.model.sensors:
         return
     if (offset := _hard_iron(att)) is not None:
         numbers = ", ".join(f"{value:.3g}" for value in offset)
@@ -41,7 +53,7 @@ def _of_the_compass(att: "Attitude") -> Iterator[Finding]:
             "heading",
             size=float(np.linalg.norm(offset)),
         )
-    elif (share := att.field_disturbed.mean()) > _OFTEN:
+    elif (share := att.disturbed) > _OFTEN:
         yield Finding(
             "outliers",
             f"The field was disturbed for {share:.0%} of the log, and heading rested on the gyro.",
@@ -62,7 +74,7 @@ def _of_the_compass(att: "Attitude") -> Iterator[Finding]:
         )
 
 
-def _of_the_gyro(att: "Attitude") -> Iterator[Finding]:
+def _of_the_gyro(att: AttitudeRun) -> Iterator[Finding]:
     lost = np.flatnonzero(np.diff(unpack(att.estimate.x.T).force.settling) > 0) + 1
     if len(lost):
         yield Finding(
@@ -85,21 +97,22 @@ def _of_the_gyro(att: "Attitude") -> Iterator[Finding]:
             )
 
 
-def _last(att: "Attitude", state: str) -> tuple[float, float]:
+def _last(att: AttitudeRun, state: str) -> tuple[float, float]:
     """A state at the last row, and its standard deviation."""
-    estimate, model = att.estimate, att.model
+    estimate, model = att.estimate, att.estimate.model
     x, std = estimate.x[-1], estimate.std[-1]
     return float(x[model.states.index(state)]), float(std[model.error_states.index(state)])
 
 
-def _hard_iron(att: "Attitude") -> Array | None:
+def _hard_iron(att: AttitudeRun) -> Array | None:
     """A large offset b that explains the readings: across a turn D, ``m' - b = D (m - b)``."""
-    seconds, mag = att.estimate.t[1:], att.arguments["u"][:, 6:9]
+    seconds, mag = att.estimate.t[1:], att.mag
     present = np.flatnonzero(mag.any(axis=1))
     rows = present[np.unique(seconds[present] // _STRIDE, return_index=True)[1]]
     if len(rows) < 20:
         return None
-    m, to_earth = mag[rows], att.rotation[rows + 1].as_matrix()
+    m = mag[rows]
+    to_earth = Rotation.from_quat(att.estimate.x[rows + 1, :4], scalar_first=True).as_matrix()
     D = to_earth[1:].mT @ to_earth[:-1]
     A, y = (np.eye(3) - D).reshape(-1, 3), (m[1:] - np.einsum("kij,kj->ki", D, m[:-1])).ravel()
     # Along an axis that the sensor only turns about, the offset cannot be seen, and is left at 0.

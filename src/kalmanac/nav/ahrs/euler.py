@@ -47,7 +47,8 @@ def euler_filter(
     t : (T,) array
         Seconds, or ``datetime64``.
     gyro, accel, mag : (T, 3) arrays
-        In rad/s, m/s² and any unit, about axes forward, right and down. `mag` moves yaw only.
+        In rad/s, m/s² and any unit, about axes forward, right and down. `mag` corrects yaw
+        and the biases, but neither roll nor pitch.
     tau, rate_sigma : float
         The correlation time (s) and the size (rad/s) of the body's rates.
     bias_drift : float
@@ -98,7 +99,9 @@ def euler_filter(
         ),
     }
     if mag is not None:
-        sensors["heading"] = ka.Sensor(h=field_azimuth, R=heading_noise, angles=[0], moves=["yaw"])
+        sensors["heading"] = ka.Sensor(
+            h=field_azimuth, R=heading_noise, angles=[0], moves=STATES[2:]
+        )
         north = np.where(np.isnan(rows["mag"]).any(axis=1), np.nan, 0.0)
         readings["heading"] = ka.Readings(times, north, params=rows["mag"])
 

@@ -22,6 +22,7 @@ _SCALE_DRIFT = 2e-5  # 1/√s
 _FORCE_NOISE = 0.02  # m/s/√s
 _VELOCITY_MEMORY = 20.0  # s
 _SHORT_STEP = 0.03  # s: never a gap
+_LONGEST_STEP = 5.0  # s: all is lost by then, so a longer gap, or a clock that is set, adds nothing
 
 
 @pure
@@ -31,7 +32,7 @@ def move(x: Value, u: Value, dt: Value) -> Value:
     The attitude moves without a derivative. Its `error` is zero and carries one, so the Jacobian
     is that of the usual error-state equations.
     """
-    old, accel, mag = unpack(x), u[3:6], u[6:9]
+    old, accel, mag, dt = unpack(x), u[3:6], u[6:9], np.minimum(dt, _LONGEST_STEP)
     was, last = old.estimated, old.turning
     turning = detectors.watch_gyro(last, u[:3], u[9] != 0, dt)
 
@@ -66,23 +67,28 @@ def move(x: Value, u: Value, dt: Value) -> Value:
     magnetic = detectors.watch_field(old.field, mag, field, felt.settling > 0, turning)
     jolt = force - felt.force
     calm = ((jolt @ jolt < 1.0) | (felt.force_span <= 0)) & (detectors.surprise(old.field) < 0.1)
-    turning = detectors.watch_rest(turning, detached(was.gyro_bias), calm)
+    trend = detectors.watch_trend(old.trend, magnetic, to_earth[2], turning)
+    turning = detectors.watch_rest(turning, detached(was.gyro_bias), trend.slow_turn, calm)
+    # A rate that the compass contradicts is bias, and has meanwhile upset the attitude.
+    wrong = detectors.is_contradicted(old)
+    now = now._replace(gyro_bias=np.where(wrong, last.mean_rate, was.gyro_bias))
+    felt = felt._replace(doubt=np.where(wrong, 1.0, felt.doubt))
     due = Due(
         _gathered(old.due.velocity_due, pulled),
         _gathered(old.due.rest_due, np.where(turning.still > detectors.REST_AFTER, dt, 0.0)),
         _gathered(old.due.heading_due, np.maximum(magnetic.mag_span, 0.0)),
     )
-    return pack(AttitudeState(now, turning, felt, magnetic, due))
+    return pack(AttitudeState(now, turning, felt, magnetic, due, trend))[: len(x)]
 
 
 @pure
 def process_noise(x: Value, u: Value, dt: Value) -> Value:
     """The sensors' own noise, and more whenever something may have gone unseen."""
-    old = unpack(x)
+    old, dt = unpack(x), np.minimum(dt, _LONGEST_STEP)
     last, turning = old.turning, detectors.watch_gyro(old.turning, u[:3], u[9] != 0, dt)
     unseen = _unseen_turn(last, turning, last.blind + dt) - _unseen_turn(last, turning, last.blind)
     rate, surprise = turning.rate - old.estimated.gyro_bias, detectors.surprise(old.field)
-    settling = old.force.settling > 0
+    settling, wrong = old.force.settling > 0, detectors.is_contradicted(old)
     # The squared angle by which the vertical is about to be set right, if it is.
     lean = old.force.force / old.force.gravity - np.eye(3)[2]
     upset = np.where(old.force.doubt >= 1, lean @ lean, 0.0)
@@ -100,12 +106,16 @@ def process_noise(x: Value, u: Value, dt: Value) -> Value:
 
     # Less holds the heading than the tilt, so it is given more room.
     heading = dt * (_GYRO_NOISE**2 + 4 * slipping + 0.01**2 * surprise) + unseen
+    # A slow turn is seen only after some seconds, in which it was taken for bias.
+    heading += dt * (old.trend.slow_turn @ old.trend.slow_turn) * np.exp(-old.trend.even / 60)
+    heading += np.where(wrong, ANY_HEADING, 0.0)
     # What upset the vertical has upset the heading too, and a newly adopted field has a new north.
     heading += upset + np.where((old.field.rival_time < 0) & (old.field.mag_span > 0), 1.0, 0.0)
 
     # A few gyros start with ten times the usual bias. A compass that soon disagrees shows it.
     mistaken = 0.01**2 * surprise / (1 + (last.age / 30) ** 2) ** 2
     bias = dt * (detectors.BIAS_DRIFT**2 + mistaken) + np.minimum(upset / 30**2, 0.02**2)
+    bias += np.where(wrong, 0.01**2, 0.0)
 
     velocity = dt * (_FORCE_NOISE**2 + speeding) + np.where(settling, old.force.agitation, 0.0)
     added = Estimated(

@@ -2,7 +2,7 @@
 
 velocity   What is carried, worn or driven does not gain speed for ever. A tilt error makes the
            integrated force run away, where a passing acceleration does not.
-rest       At rest the gyro reads its bias.
+rest       At rest the gyro reads its bias, and any slow turn that the compass sees.
 heading    The horizontal part of the field points north.
 """
 
@@ -33,22 +33,22 @@ def velocity_noise(x: Value) -> Value:
 
 @pure
 def rate_at_rest(x: Value) -> Value:
-    """The bias, less what the gyro has lately read."""
+    """The bias, less what the gyro has lately read beyond any slow turn."""
     state = unpack(x)
-    return state.estimated.gyro_bias - state.turning.mean_rate
+    return state.estimated.gyro_bias - state.turning.mean_rate + state.trend.slow_turn
 
 
 @pure
 def rest_noise(x: Value) -> Value:
     """The gyro's own scatter, and room for a body that is not quite still."""
-    _, turning, _, _, due = unpack(x)
+    _, turning, _, _, due, _ = unpack(x)
     return _per_reading(1e-3**2 + turning.jitter * turning.step, due.rest_due, 3)
 
 
 @pure
 def heading(x: Value) -> Value:
     """The azimuth of the field. Its derivative ignores tilt, so a magnet is never read as one."""
-    now, turning, _, field, _ = unpack(x)
+    now, turning, _, field, *_ = unpack(x)
     east, north, _ = rotation.to_matrix(detached(now.q)) @ motion.timely(field.mag, now, turning)
     azimuth = np.arctan2(east, np.where(field.mag_span > 0, north, 1.0))
     return azimuth - motion.attitude_error(now.q)[2]
@@ -57,7 +57,7 @@ def heading(x: Value) -> Value:
 @pure
 def heading_noise(x: Value) -> Value:
     """That of the compass, once the vertical has settled."""
-    _, _, force, field, due = unpack(x)
+    _, _, force, field, due, _ = unpack(x)
     # A swing that the gyro did not see is a disturbance, even before strength and dip show it.
     density = compass_density(field) + 0.5 * (field.azimuth - field.veer) ** 4
     # Until then the dip means little, and a rough heading is needed soon: a large correction

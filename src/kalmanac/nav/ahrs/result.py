@@ -98,9 +98,10 @@ class Attitude:
 
     def diagnose(self) -> "Diagnosis":
         """Name what is wrong with the IMU or its log: units, axes, hard iron, lag, scale, gaps."""
-        from kalmanac.nav.ahrs.diagnosis import diagnosis
+        from kalmanac.nav.ahrs.diagnosis import AttitudeRun, diagnosis
 
-        return diagnosis(self)
+        mag, disturbed = self.arguments["u"][:, 6:9], float(self.field_disturbed.mean())
+        return diagnosis(AttitudeRun(self.t, self.estimate, mag, disturbed, self.faults))
 
     def to_frame(self, library: str = "polars", *, time: str = "t") -> Any:
         """A Polars or pandas table, in radians. The columns name their frame: ``qw_enu``, ..."""

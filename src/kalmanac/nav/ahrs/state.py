@@ -94,6 +94,21 @@ class Due(NamedTuple):
     heading_due: Value = 0.0
 
 
+class Trend(NamedTuple):
+    """How the field moves in the sensor's own axes, since the gyro's reading last changed fast."""
+
+    even: Value = 0.0
+    """For how many seconds that has been."""
+    mean_mag: Value = _XYZ
+    older_mag: Value = _XYZ
+    """The mean of that mean, so the difference is its rate."""
+    mag_scatter: Value = 0.0
+    spin: Value = np.zeros(2)
+    """The same two means of the gyro's rate about the vertical."""
+    slow_turn: Value = _XYZ
+    """The part of the gyro's reading that the compass bears out, if it is slow."""
+
+
 class AttitudeState(NamedTuple):
     """All of x."""
 
@@ -102,12 +117,14 @@ class AttitudeState(NamedTuple):
     force: Force = Force()
     field: Field = Field()
     due: Due = Due()
+    trend: Trend = Trend()
+    """Last, since the models in results of the first release end before it."""
 
 
-_SUFFIXES = {"q": "wxyz", "field": "hu", "usual_field": "hu", "rival_field": "hu"}
+_SUFFIXES = {"q": "wxyz", "field": "hu", "usual_field": "hu", "rival_field": "hu", "spin": "12"}
 
 
-def _names(part: Estimated | Turning | Force | Field | Due) -> list[str]:
+def _names(part: Estimated | Turning | Force | Field | Due | Trend) -> list[str]:
     names = []
     for name, value in part._asdict().items():
         axes = _SUFFIXES.get(name, {1: "", 2: "en", 3: "xyz"}.get(np.size(value), ""))
@@ -141,5 +158,5 @@ _PLACES = _places()
 
 def unpack(x: Value) -> AttitudeState:
     """The parts of x, (n,), or of the transpose of its history, (n, T)."""
-    parts: tuple[Any, ...] = _PLACES
-    return AttitudeState._make([part._make([x[place] for place in part]) for part in parts])
+    parts: tuple[Any, ...] = _PLACES if len(x) == len(NAMES) else _PLACES[:-1]
+    return AttitudeState(*[part._make([x[place] for place in part]) for part in parts])

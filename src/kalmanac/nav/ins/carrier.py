@@ -18,10 +18,6 @@ class Carrier(NamedTuple):
     velocity: Callable[[State, Value], Value]
 
 
-Context = Callable[[Array], Array]
-"""What a `Carrier` needs to know at each of some times: an IMU's rates, say."""
-
-
 class Start(NamedTuple):
     """The receiver's guess at some groups of states, and how far off it may be."""
 

@@ -5,38 +5,46 @@ which are not white. Nor could it see a lag, since the filter estimates that and
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kalmanac.diagnostics.diagnosis.findings import Diagnosis, Finding, as_findings, of_checks
 from kalmanac.estimation.batch.estimate import Estimate
-
-if TYPE_CHECKING:
-    from kalmanac.nav.ins.solution import Navigation
+from kalmanac.nav.ins.epochs import Epochs
+from kalmanac.nav.ins.problem import Setting
 
 _LAG = 0.05  # s: loggers seldom do much better
 _DOUBTED, _MOST_DOUBTED = 0.5, 0.2  # a reading's weight, and a share of the readings
 _WILD, _MOST_WILD = 0.1, 0.01
+_MOST_OF_AN_EPOCH, _LONG_RUN = 0.5, 2.0  # a share of its readings, and seconds
+_LAGGING = {
+    "velocity_delay": "The receiver's velocities lag its positions",
+    "speed_delay": "The odometer lags the IMU",
+}
 
 
-def diagnosis(nav: "Navigation") -> Diagnosis:
+def diagnosis(estimate: Estimate, setting: Setting) -> Diagnosis:
     """The gravest finding first. A wrong unit, axis or clock makes any other meaningless."""
-    findings = as_findings(nav.faults) or [*_of_the_imu(nav), *_of_the_sensors(nav.estimate)]
-    notes = []
-    if late := lag(nav.estimate, "velocity_delay"):
-        notes.append(f"The receiver's velocities lag by {late[0]:.2f} s, which was allowed for.")
-    return of_checks("the logs", findings, nav.model, nav.estimate, notes)
+    findings = as_findings(setting.faults) or [
+        *_of_the_imu(estimate, setting),
+        *_of_the_sensors(estimate),
+    ]
+    notes = [
+        f"{what} by {late[0]:.2f} s, which was allowed for."
+        for state, what in _LAGGING.items()
+        if (late := _lag(estimate, state))
+    ]
+    return of_checks("the logs", findings, estimate.model, estimate, notes)
 
 
-def lag(estimate: Estimate, state: str, least: float = _LAG) -> tuple[float, float] | None:
-    """A lag and its standard deviation at the last row, if it is surely more than `least`."""
+def _lag(estimate: Estimate, state: str) -> tuple[float, float] | None:
+    """A lag and its standard deviation at the last row, if it is surely not small."""
     model = estimate.model
     if state not in model.states:
         return None
     size = float(estimate.x[-1, model.states.index(state)])
     doubt = float(estimate.std[-1, model.error_states.index(state)])
-    return (size, doubt) if abs(size) > least + 2 * doubt else None
+    return (size, doubt) if abs(size) > _LAG + 2 * doubt else None
 
 
 def doubted(weight: np.ndarray) -> float:
@@ -44,8 +52,20 @@ def doubted(weight: np.ndarray) -> float:
     return float(np.mean(weight < _DOUBTED)) if len(weight) else 0.0
 
 
-def _of_the_imu(nav: "Navigation") -> Iterator[Finding]:
-    if late := lag(nav.estimate, "imu_delay"):
+def _of_the_imu(estimate: Estimate, setting: Setting) -> Iterator[Finding]:
+    if setting.gap:
+        yield Finding(
+            "jump", setting.gap, "Check the track there, and the logger.", state="attitude"
+        )
+    if setting.revised:
+        yield Finding(
+            "jump",
+            f"The heading proved wrong and was set again, first at t = {setting.revised[0]:.3f}.",
+            "Do not trust the attitude before that. If it recurs, check the IMU's axes and range.",
+            state="attitude",
+            time=setting.revised[0],
+        )
+    if late := _lag(estimate, "imu_delay"):
         size, doubt = late
         yield Finding(
             "time_offset",
@@ -56,7 +76,7 @@ def _of_the_imu(nav: "Navigation") -> Iterator[Finding]:
             size=size,
             stderr=doubt,
         )
-    if nav.aligned_at == np.inf:
+    if setting.aligned_at == np.inf:
         yield Finding(
             "unobservable",
             "The heading was never found.",
@@ -77,6 +97,16 @@ def _of_the_sensors(estimate: Estimate) -> Iterator[Finding]:
                 sensor,
                 size=share,
             )
+        elif sensor != "sideslip" and (run := _worst_run(seen.t, seen.weight)):
+            yield Finding(
+                "outliers",
+                f'Most readings of "{sensor}" were too far off to count in full for {run[1]:.3g} s '
+                f"from t = {run[0]:.3f}.",
+                "Either they or the track are wrong there, perhaps by many times the sigma.",
+                sensor,
+                size=run[1],
+                time=run[0],
+            )
         elif (share := float(np.mean(seen.weight < _WILD))) > _MOST_WILD:
             yield Finding(
                 "outliers",
@@ -85,3 +115,16 @@ def _of_the_sensors(estimate: Estimate) -> Iterator[Finding]:
                 sensor,
                 size=share,
             )
+
+
+def _worst_run(t: np.ndarray, weight: np.ndarray) -> tuple[float, float] | None:
+    """The start and the length of the longest run of epochs whose readings were mostly doubted."""
+    epochs = Epochs(t)
+    bad = (
+        epochs.total((weight < _DOUBTED) * 1.0) >= epochs.total(np.ones(len(t))) * _MOST_OF_AN_EPOCH
+    )
+    first, stop = np.flatnonzero(np.diff(np.r_[0, bad, 0])).reshape(-1, 2).T
+    lasted = np.where(stop - first >= 3, epochs.t[stop - 1] - epochs.t[first], 0.0)
+    if lasted.max(initial=0.0) < _LONG_RUN:
+        return None
+    return float(epochs.t[first[lasted.argmax()]]), float(lasted.max())

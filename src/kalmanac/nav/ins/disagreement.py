@@ -116,7 +116,7 @@ def _gyro_fault(imu: ImuLog, t: Array, turn: Array) -> str | None:
         return None
     seen = f"The gyros report {slope[best]:.3g} times the turning of the receiver's track."
     if abs(slope[best]) > 10:
-        return f"{seen} The unit looks like deg/s (or raw counts): convert it with np.radians."
+        return f"{seen} The unit looks like deg/s (or raw counts): state or convert it."
     if abs(slope[best]) < 0.1:
         return f"{seen} They look converted from deg/s to rad/s twice."
     if slope[best] < 0:

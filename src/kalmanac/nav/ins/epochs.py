@@ -1,12 +1,23 @@
 """Least squares on each epoch of pseudoranges by itself, for all epochs at once."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from kalmanac.boundary.checks import Array
+from kalmanac.nav.ins import trailing
 from kalmanac.nav.ins.trailing import Rows
 
 _ITERATIONS = 7  # From the Earth's centre, Gauss-Newton settles in five.
+
+
+class Fit(NamedTuple):
+    """Each epoch's unknowns and their sigmas, NaN with too few rows; and the recent noise."""
+
+    x: Array
+    sd: Array
+    scale: Array
 
 
 class Epochs:
@@ -34,12 +45,29 @@ class Epochs:
 
         A trace of damping keeps at zero whatever an epoch leaves undetermined.
         """
+        weighted, normal = self._normal(H, y, sigma)
+        x = np.linalg.solve(normal, self.total(weighted * np.nan_to_num(y)[:, None])[..., None])
+        return np.asarray(x[..., 0], np.float64), y - np.sum(H * x[self.of_row, :, 0], axis=1)
+
+    def fit(self, H: Array, y: Array, sigma: Array, usual: float) -> "Fit":
+        """As `solve`, where `sigma` is only relative: the residuals give its scale, or `usual`."""
+        x, residual = self.solve(H, y, sigma)
+        spare = self.total(~np.isnan(y) * 1.0) - H.shape[1]
+        squares = self.total(np.nan_to_num(residual / sigma) ** 2)
+        own = np.sqrt(squares / np.where(spare > 0, spare, np.nan))
+        # A median of few residuals understates their scale.
+        lately = trailing.median(own, 10) * np.sqrt(1 + 1 / np.maximum(spare, 1))
+        scale = np.nan_to_num(lately, nan=usual)
+        spread = np.einsum("kii->ki", np.linalg.inv(self._normal(H, y, sigma)[1]))
+        sd = np.sqrt(np.abs(spread)) * np.fmax(own, scale)[:, None]
+        x[spare < 0] = sd[spare < 0] = np.nan
+        return Fit(x, sd, scale)
+
+    def _normal(self, H: Array, y: Array, sigma: Array) -> tuple[Array, Array]:
         weighted = H * np.where(np.isnan(y), 0.0, sigma**-2.0)[:, None]
         normal = self.total(weighted[:, :, None] * H[:, None, :])
         damping = 1e-12 * np.einsum("kii->k", normal) + 1e-30
-        normal += damping[:, None, None] * np.eye(H.shape[1])
-        x = np.linalg.solve(normal, self.total(weighted * np.nan_to_num(y)[:, None])[..., None])
-        return np.asarray(x[..., 0], np.float64), y - np.sum(H * x[self.of_row, :, 0], axis=1)
+        return weighted, normal + damping[:, None, None] * np.eye(H.shape[1])
 
 
 def point_fixes(

@@ -1,140 +1,189 @@
 """Position and velocity fixes as sensors: loose coupling."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.errors import InputError, warn
-from kalmanac.model.readings import Readings
 from kalmanac.model.sensor import Sensor
 from kalmanac.nav import earth
 from kalmanac.nav.ins import trailing
-from kalmanac.nav.ins.carrier import Carrier, Context, ReceiverTrack, Start
+from kalmanac.nav.ins.carrier import ReceiverTrack
 from kalmanac.nav.ins.columns import TableColumns
 from kalmanac.nav.ins.disagreement import Chords, speed_fault
-from kalmanac.nav.ins.parts import Aid, State, bound, fading
+from kalmanac.nav.ins.parts import Aid, State, StateGroup, flat, named
+from kalmanac.nav.ins.strapdown import ANTENNA, Input
 
 _USUAL_SD = np.array([1.5, 1.5, 3.0])  # m: a receiver without corrections, under open sky
 _USUAL_SD_VELOCITY = 0.2  # m/s
-_WANDER_TIME = 100.0  # s
-_LEAST_WANDER = 0.3  # of the stated sigma
-_LEAST_SCATTER = 0.03  # m, or the stated sigma if that is smaller
 _HILLS = 30.0  # m: how loosely a track without heights is held
 _ROBUST = 0.999
+_FULL_TURN = 2 * np.pi + 0.01
+
+
+COLUMNS = {
+    **{"lat_deg": "deg", "lon_deg": "deg", "height": "m", "sd_n": "m", "sd_e": "m", "sd_d": "m"},
+    **{"vel_n": "m/s", "vel_e": "m/s", "vel_d": "m/s", "speed": "m/s", "course": "rad"},
+    "sd_vel": "m/s",
+}
+"""A fix as it is given, with the unit of each value."""
+_PLACE, _SD, _VELOCITY, _SPEED, _COURSE, _SD_VELOCITY = (
+    slice(3),
+    slice(3, 6),
+    slice(6, 9),
+    9,
+    10,
+    11,
+)
+
+
+class Fix(NamedTuple):
+    """One fix, as the navigator takes it. NaN is a missing value."""
+
+    position: Value = np.zeros(3)
+    """In the model's frame. Without a height, that of an earlier fix stands in."""
+    to_ned: Value = np.eye(3)
+    """From the frame's axes to north, east and down at the fix."""
+    sd: Value = _USUAL_SD
+    """As stated, or else as usual. That of the height is NaN if there is none."""
+    velocity: Value = np.zeros(3)
+    sd_velocity: Value = _USUAL_SD_VELOCITY
+
+
+class Weighting(NamedTuple):
+    """How a fix's position or velocity counts: the start of its parameters."""
+
+    to_ned: Value = np.eye(3)
+    variance: Value = np.ones(3)
+    """Of its white noise."""
+    wander: Value = np.zeros(3)
+    """The standard deviation of its slow error."""
+
+
+_WEIGHTING = len(flat(Weighting()))
+
+
+def fix_of(given: Value, origin: Value, last_height: Value) -> Fix:
+    """A row of `COLUMNS`, in the frame at the geodetic `origin`. With no heights, it is level."""
+    (lat, lon, height), sd = given[_PLACE], _position_sigma(given[_SD])
+    stand_in = np.where(np.isnan(last_height), origin[2], last_height)
+    place = earth.to_ecef(lat, lon, np.where(np.isnan(height), stand_in, height))
+    sd_down = np.where(np.isnan(height), np.where(np.isnan(last_height), _HILLS, np.nan), sd[2])
+    axes = earth.ned_axes(origin[0], origin[1])
+    return Fix(
+        axes @ (place - earth.to_ecef(*origin)),
+        earth.ned_axes(lat, lon) @ axes.T,
+        np.hstack([sd[:2], sd_down]),
+        _ned_velocity(given),
+        np.where(given[_SD_VELOCITY] > 0, given[_SD_VELOCITY], _USUAL_SD_VELOCITY),
+    )
+
+
+def is_plain(given: Sequence[float]) -> bool:
+    """Whether a row of `COLUMNS` is a fix that `Fixes` would have nothing to say about."""
+    lat, lon, *_, course, sd_velocity = given
+    inside = abs(lat) <= 90 and abs(lon) <= 360 and not abs(course) > _FULL_TURN
+    wrong = any(sd < 0 for sd in (*given[_SD], sd_velocity)) or math.inf in map(abs, given)
+    return inside and not wrong and bool(lat or lon)
+
+
+class NoFix(InputError):
+    """A table has no usable row."""
 
 
 class Fixes:
     """A table of fixes, in a frame whose origin is the first of them at or after `since`."""
 
     def __init__(self, columns: TableColumns, since: float) -> None:
-        place = columns.required("lat_deg", "lon_deg", unit="deg")
-        height = columns.required("height", unit="m")[:, 0]
-        if (beyond := np.abs(place) > [90, 360]).any():
-            row, column = np.argwhere(beyond)[0]
-            raise InputError(
-                f"gnss: {('lat_deg', 'lon_deg')[column]} is {place[row, column]:g} at t = "
-                f"{columns.t[row]:.3f}. Give decimal degrees, latitude first; NMEA's ddmm.mmm and "
-                "counts of 1e-7° need converting."
-            )
+        readers = [columns.required] * 3 + [columns.deviations] * 3 + [columns.optional] * 5
+        named_readers = zip([*readers, columns.deviations], COLUMNS.items(), strict=True)
+        rows = np.hstack([read(name, unit=unit) for read, (name, unit) in named_readers])
+        _check_angles(columns.t, rows)
         # Receivers write 0° N 0° E until they have a fix.
-        good = ~np.isnan(place).any(axis=1) & place.any(axis=1) & (columns.t >= since)
+        good = ~np.isnan(rows[:, :2]).any(axis=1) & rows[:, :2].any(axis=1) & (columns.t >= since)
         if not good.any():
-            raise InputError("gnss has no row with lat_deg and lon_deg while the IMU runs.")
-        self.t, place, height = columns.t[good], place[good], height[good]
-        self._level = bool(np.isnan(height).all())
-        if self._level:
+            raise NoFix("gnss has no row with lat_deg and lon_deg while the IMU runs.")
+        self.t, self.rows = columns.t[good], rows[good]
+        geodetic = np.nan_to_num(trailing.held(self.rows[:, _PLACE]))
+        if np.isnan(self.rows[:, 2]).all():
             warn("gnss has no heights. The track is held near 0 m, so its height means nothing.")
-            height = np.zeros(len(height))
-        geodetic = np.column_stack([place, trailing.held(height)])
         self.frame = earth.Frame(*geodetic[0])
-        self._position = self.frame.from_ecef(earth.to_ecef(*geodetic.T))
-        self._to_ned = self.frame.to_ned(*place.T)
-        self._no_height = np.isnan(height)
-        self._sd = _position_sigma(columns.deviations("sd_n", "sd_e", "sd_d", unit="m")[good])
-        self._velocity = _ned_velocity(columns)[good]
-        sd_velocity = columns.deviations("sd_vel", unit="m/s")[good]
-        self._sd_velocity = np.nan_to_num(sd_velocity, nan=_USUAL_SD_VELOCITY)
-        self.track = ReceiverTrack(self.t, self._position, float(self._sd[0].max()))
+        position = self.frame.from_ecef(earth.to_ecef(*geodetic.T))
+        self.track = ReceiverTrack(
+            self.t, position, float(_position_sigma(self.rows[0, _SD]).max())
+        )
+        self.velocity: Array = _ned_velocity(self.rows.T).T
 
     def fault(self, chords: Chords) -> str | None:
         """What is wrong, if the velocities do not match the positions."""
-        level = self._velocity[:, 0] + 1j * self._velocity[:, 1]
+        level = self.velocity[:, 0] + 1j * self.velocity[:, 1]
         return speed_fault("The receiver's velocities", self.t, level, chords)
 
-    def start(self, t: float) -> Start:
-        """Position and velocity at `t`."""
-        return self.track.start(t)
 
-    def aid(self, carrier: Carrier, context_at: Context) -> Aid:
-        """The sensors "position" and "velocity".
+def fix_aid() -> Aid:
+    """The sensors "position" and "velocity".
 
-        A fix's error is part scatter, which averages away, and part slow wander, which does not.
-        A filter that took it all for scatter would soon claim centimetres from a phone.
-        """
-        scatter = np.minimum(np.maximum(self._scatter(), _LEAST_SCATTER), self._sd)
-        wander = np.sqrt(np.maximum(self._sd**2 - scatter**2, (_LEAST_WANDER * self._sd) ** 2))
-        if self._level:
-            scatter[:, 2] = _HILLS
-        z = np.einsum("kij,kj->ki", self._to_ned, self._position)
-        z[self._no_height, 2] = np.nan
-        axes, context = self._to_ned.reshape(-1, 9), context_at(self.t)
-        positions = Readings(self.t, z, sigma=scatter, params=np.hstack([axes, wander, context]))
-        known = ~np.isnan(self._velocity).all(axis=1)
-        velocities = Readings(
-            self.t[known],
-            self._velocity[known],
-            sigma=np.tile(self._sd_velocity[known], 3),
-            params=np.hstack([axes, context])[known],
-        )
-        return Aid(
-            [fading("fix_wander", "ned", 1.0, _WANDER_TIME)],
-            {
-                "position": (Sensor(h=bound(_position, carrier), robust=_ROBUST), positions),
-                "velocity": (Sensor(h=bound(_velocity, carrier), robust=_ROBUST), velocities),
-            },
-        )
-
-    def _scatter(self) -> Array:
-        """A generous bound on the white part of each fix's error, from how rough the track is."""
-        rough = np.full(self._position.shape, np.nan)
-        if len(self.t) > 4:
-            # Divided differences of order 4 ignore any cubic, however the fixes are spaced.
-            t = np.lib.stride_tricks.sliding_window_view(self.t, 5)
-            apart = t[:, :, None] - t[:, None, :] + np.eye(5)
-            weights = 1 / np.prod(np.where(apart == 0, np.nan, apart), axis=2)
-            weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-            windows = np.lib.stride_tricks.sliding_window_view(self._position, 5, axis=0)
-            rough[4:] = np.abs(np.einsum("kij,kj->ki", windows, weights)) / self._sd[4:]
-        share = np.column_stack([trailing.median(axis, 60) for axis in rough.T]) / 0.6745
-        share[:12] = 1.0
-        return np.asarray(1.3 * np.nan_to_num(share, nan=1.0) * self._sd)
+    A fix's error is part scatter, which averages away, and part slow wander, which does not.
+    A filter that took it all for scatter would soon claim centimetres from a phone.
+    """
+    return Aid(
+        [StateGroup({"fix_wander": "ned"}, 1.0, _wander, _wander_noise)],
+        {
+            "position": Sensor(h=_fixed_place, R=_scatter, robust=_ROBUST),
+            "velocity": Sensor(h=_fixed_velocity, R=_scatter, robust=_ROBUST),
+        },
+    )
 
 
-def _position(carrier: Carrier, s: State, p: Value) -> Value:
-    return p[:9].reshape(3, 3) @ carrier.position(s, p[12:]) + p[9:12] * s["fix_wander"]
+def _wander(s: State, u: Value, dt: Value) -> Value:
+    return np.exp(-dt * named(Input(), u).wander_rate) * s["fix_wander"]
 
 
-def _velocity(carrier: Carrier, s: State, p: Value) -> Value:
-    return p[:9].reshape(3, 3) @ carrier.velocity(s, p[9:])
+def _wander_noise(s: State, u: Value, dt: Value) -> Value:
+    return np.diag(-np.expm1(-2 * dt * named(Input(), u).wander_rate))
 
 
-def _position_sigma(sd: Array) -> Array:
-    """Fill in each missing sigma from the others in its row, or else with the usual one."""
-    relative = sd / _USUAL_SD
-    scale = np.nan_to_num(np.fmax.reduce(relative, axis=1, keepdims=True), nan=1.0)
-    return np.where(np.isnan(sd), scale * _USUAL_SD, sd)
+def _fixed_place(s: State, p: Value) -> Value:
+    to_ned, _, wander = named(Weighting(), p)
+    return to_ned @ ANTENNA.position(s, p[_WEIGHTING:]) + wander * s["fix_wander"]
 
 
-def _ned_velocity(columns: TableColumns) -> Any:
+def _fixed_velocity(s: State, p: Value) -> Value:
+    return named(Weighting(), p).to_ned @ ANTENNA.velocity(s, p[_WEIGHTING:])
+
+
+def _scatter(s: State, p: Value) -> Value:
+    return np.diag(named(Weighting(), p).variance)
+
+
+def _position_sigma(sd: Value) -> Value:
+    """Fill in each missing sigma from the others, or else with the usual one. Zero is missing."""
+    north, east, down = np.where(sd > 0, sd / _USUAL_SD, 0.0)
+    scale = np.maximum(np.maximum(north, east), down)
+    return np.where(sd > 0, sd, np.where(scale > 0, scale, 1.0) * _USUAL_SD)
+
+
+def _ned_velocity(given: Value) -> Value:
     """North, east and down, or else speed and course over the ground."""
-    velocity = columns.optional("vel_n", "vel_e", "vel_d", unit="m/s")
-    speed, course = columns.optional("speed", unit="m/s"), columns.optional("course", unit="rad")
-    if (np.abs(course) > 2 * np.pi + 0.01).any():
+    course = given[_COURSE]
+    level = given[_SPEED] * np.stack([np.cos(course), np.sin(course), np.nan * course])
+    return np.where(np.isnan(given[_VELOCITY]), level, given[_VELOCITY])
+
+
+def _check_angles(t: Array, rows: Array) -> None:
+    if (beyond := np.abs(rows[:, :2]) > [90, 360]).any():
+        row, column = np.argwhere(beyond)[0]
         raise InputError(
-            f"gnss: course reaches {np.nanmax(np.abs(course)):g}, which looks like degrees. "
-            "Convert it with np.radians."
+            f"gnss: {('lat_deg', 'lon_deg')[column]} is {rows[row, column]:g} at t = "
+            f"{t[row]:.3f}. Give decimal degrees, latitude first; NMEA's ddmm.mmm and "
+            "counts of 1e-7° need converting."
         )
-    level = speed * np.hstack([np.cos(course), np.sin(course), np.nan * course])
-    return np.where(np.isnan(velocity), level, velocity)
+    if (np.abs(rows[:, _COURSE]) > _FULL_TURN).any():
+        raise InputError(
+            f"gnss: course reaches {np.nanmax(np.abs(rows[:, _COURSE])):g}, which looks like "
+            'degrees. Give it in radians, or in a file name the column "course (deg)".'
+        )

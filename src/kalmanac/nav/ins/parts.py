@@ -4,23 +4,24 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial, update_wrapper
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kalmanac.boundary.checks import Array
-from kalmanac.engine import Value
+from kalmanac.engine import Value, leaves, tree_map
+from kalmanac.equations.linalg import block_diagonal
 from kalmanac.functions.preparation import pure
 from kalmanac.model.dynamics import Nonlinear
 from kalmanac.model.model import Model
-from kalmanac.model.readings import Readings
 from kalmanac.model.sensor import Sensor
 
 State = Mapping[str, Value]
 """The state vector, split into its named groups."""
 Step = Callable[[State, Value, Value], Value]
 """A function of the state, the input and dt."""
+Record = TypeVar("Record")
 
 ATTITUDE = "attitude"
 """The one group that is a quaternion."""
@@ -37,21 +38,33 @@ class StateGroup(NamedTuple):
 
 @dataclass(frozen=True)
 class Aid:
-    """Sensors with their readings, and the states that they need.
+    """Sensors, and the states that they need.
 
     The `h` and `R` of these sensors take a `State`; `assemble` makes them take x.
     """
 
     parts: Sequence[StateGroup] = ()
-    sensors: Mapping[str, tuple[Sensor, Readings]] = field(default_factory=dict)
+    sensors: Mapping[str, Sensor] = field(default_factory=dict)
 
     def __add__(self, other: "Aid") -> "Aid":
         return Aid([*self.parts, *other.parts], {**self.sensors, **other.sensors})
 
-    @property
-    def readings(self) -> dict[str, Readings]:
-        """The readings of each sensor that has any."""
-        return {name: rows for name, (_, rows) in self.sensors.items() if len(rows)}
+
+def flat(record: Any) -> Value:
+    """A nest of named tuples as one vector: an input, or a reading's parameters."""
+    return np.hstack([np.ravel(leaf) for leaf in leaves(record)])
+
+
+def named(example: Record, vector: Value) -> Record:
+    """The start of a vector as a nest of named tuples, shaped like `example`."""
+    ends = iter(np.cumsum([np.size(leaf) for leaf in leaves(example)]).tolist())
+
+    def take(leaf: Value) -> Value:
+        end, shape = next(ends), np.shape(leaf)
+        return vector[end - np.size(leaf) : end].reshape(shape) if shape else vector[end - 1]
+
+    record: Record = tree_map(take, example)
+    return record
 
 
 @lru_cache(maxsize=256)
@@ -106,22 +119,36 @@ def integrated_noise(densities: Sequence[Value], dt: Value) -> Value:
     return np.stack([np.stack([entry(i, j) for j in links]) for i in links])
 
 
-def block_diagonal(blocks: Sequence[Value]) -> Value:
-    """Square matrices along the diagonal of one."""
-    edges = np.cumsum([0, *map(len, blocks)])
-    return np.vstack(
-        [
-            np.hstack([np.zeros((len(M), start)), M, np.zeros((len(M), edges[-1] - stop))])
-            for M, start, stop in zip(blocks, edges, edges[1:], strict=False)
-        ]
-    )
+def places(aid: Aid) -> "Places":
+    """Where each group lies in x, and in its error."""
+    sizes = [(name, len(labels)) for part in aid.parts for name, labels in part.groups.items()]
+    return Places(tuple(sizes))
+
+
+@dataclass(frozen=True)
+class Places:
+    """The name and the size of each group of a state, in order."""
+
+    sizes: tuple[tuple[str, int], ...]
+
+    def of_state(self, x: Value) -> dict[str, Value]:
+        """The groups of x."""
+        return self._split(x, self.sizes)
+
+    def of_error(self, error: Value) -> dict[str, Value]:
+        """The groups of a correction, or of the diagonal of P."""
+        return self._split(error, [(name, size - (name == ATTITUDE)) for name, size in self.sizes])
+
+    @staticmethod
+    def _split(vector: Value, sizes: Sequence[tuple[str, int]]) -> dict[str, Value]:
+        ends = np.cumsum([size for _, size in sizes]).tolist()
+        return {name: vector[k - size : k] for (name, size), k in zip(sizes, ends, strict=True)}
 
 
 def assemble(aid: Aid, start: Mapping[str, ArrayLike]) -> Model:
     """The model of all the parts and sensors. Groups that `start` leaves out start at zero."""
     parts = aid.parts
-    sizes = tuple((name, len(labels)) for part in parts for name, labels in part.groups.items())
-    by_name = partial(_of_x, sizes)
+    by_name = partial(_of_x, places(aid))
     step = bound(_steps, tuple(part.step for part in parts))
     process_noise = bound(_noises, tuple(part.noise for part in parts))
     names = {
@@ -133,8 +160,7 @@ def assemble(aid: Aid, start: Mapping[str, ArrayLike]) -> Model:
         name: sensor.replace(
             h=by_name(sensor.h), **({"R": by_name(sensor.R)} if callable(sensor.R) else {})
         )
-        for name, (sensor, rows) in aid.sensors.items()
-        if len(rows)
+        for name, sensor in aid.sensors.items()
     }
     return Model(
         Nonlinear(f=by_name(step), Q=by_name(process_noise)),
@@ -147,13 +173,11 @@ def assemble(aid: Aid, start: Mapping[str, ArrayLike]) -> Model:
 
 
 @lru_cache(maxsize=64)
-def _of_x(sizes: tuple[tuple[str, int], ...], function: Any) -> Any:
+def _of_x(groups: Places, function: Any) -> Any:
     """A function of the `State` as a function of x."""
-    ends = np.cumsum([size for _, size in sizes]).tolist()
-    places = {name: slice(end - size, end) for (name, size), end in zip(sizes, ends, strict=True)}
 
     def of_x(x: Value, *rest: Value) -> Value:
-        return function({name: x[at] for name, at in places.items()}, *rest)
+        return function(groups.of_state(x), *rest)
 
     of_x.__name__ = function.__name__
     return pure(of_x)
@@ -164,7 +188,7 @@ def _steps(steps: Sequence[Step], s: State, u: Value, dt: Value) -> Value:
 
 
 def _noises(noises: Sequence[Step], s: State, u: Value, dt: Value) -> Value:
-    return block_diagonal([noise(s, u, dt) for noise in noises])
+    return block_diagonal(*(noise(s, u, dt) for noise in noises))
 
 
 def _sigmas(part: StateGroup) -> Array:

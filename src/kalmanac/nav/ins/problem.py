@@ -1,7 +1,6 @@
-"""A model together with the readings and inputs that it runs on."""
+"""A model together with the readings and inputs that it runs on, and the setting of the run."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -9,12 +8,14 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.boundary.legacy import former_names
-from kalmanac.estimation.batch import jobs, whole_log
+from kalmanac.estimation.batch import whole_log
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
+from kalmanac.nav import earth
+from kalmanac.nav.ins.carrier import ReceiverTrack
+from kalmanac.nav.ins.parts import Aid, assemble
 
-# Every run keeps the same fields, so that they share one compiled filter.
 _KEPT = ("x", "std", "S", "nis", "weight")
 
 
@@ -25,11 +26,18 @@ class FilterArguments(NamedTuple):
     readings: Mapping[str, Readings]
     inputs: Readings | None
 
-    def between(self, start: float, end: float) -> "FilterArguments":
-        """Only the rows from `start` to `end`."""
-        readings = {name: cut(rows, start, end) for name, rows in self.readings.items()}
-        inputs = None if self.inputs is None else cut(self.inputs, start, end)
-        return FilterArguments(self.model, readings, inputs)
+    @classmethod
+    def of(
+        cls,
+        aid: Aid,
+        start: Mapping[str, Array],
+        readings: Mapping[str, Readings],
+        inputs: Readings,
+    ) -> "FilterArguments":
+        """With only those sensors that have readings."""
+        used = {name: readings[name] for name in aid.sensors if len(readings.get(name, ()))}
+        sensors = {name: aid.sensors[name] for name in used}
+        return cls(assemble(Aid(aid.parts, sensors), start), used, inputs)
 
     def run(self, *, smooth: bool = False, times: Array | None = None) -> Estimate:
         """Filter or smooth."""
@@ -37,10 +45,24 @@ class FilterArguments(NamedTuple):
         run = whole_log.smooth if smooth else partial(whole_log.filter, keep=_KEPT)
         return run(self.model, self.readings, u=self.inputs, times=times, backend="native")
 
-    def restarts(self) -> Callable[[Model], Estimate]:
-        """A quick way to filter again from the x0 and P0 of other models."""
-        job = jobs.prepare(self.model, self.readings, self.inputs, backend="native")
-        return lambda start: whole_log.run_filter(start, replace(job, model=start), "auto", _KEPT)
+
+class Setting(NamedTuple):
+    """What a result needs to know of the run, beside its estimate."""
+
+    frame: earth.Frame
+    fixes: ReceiverTrack
+    begin: float
+    aligned_at: float | None = None
+    arm: float = 0.0
+    """The length of the lever arm."""
+    faults: tuple[str, ...] = ()
+    smooth: bool = False
+    unseen: Array = np.zeros(3)
+    """The sigma of the position's error that the filter cannot see."""
+    revised: tuple[float, ...] = ()
+    """The times at which the heading was found to be wrong, and set again."""
+    gap: str = ""
+    """What was said about gaps in the IMU's log."""
 
 
 def cut(rows: Readings, start: float, end: float) -> Readings:

@@ -3,14 +3,12 @@
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.nav import earth
 from kalmanac.nav.ins import trailing
 from kalmanac.nav.ins.epochs import Epochs
 from kalmanac.nav.ins.trailing import Rows
 
 _MULTIPATH_TIME = 4.0  # s: about how long one reflection lasts for a moving antenna
 _MEMORY = 20.0  # s
-_MILLISECOND = earth.LIGHT_SPEED / 1000
 
 
 def earlier(t: Array, satellite: Rows, lag: float) -> Rows:
@@ -21,26 +19,6 @@ def earlier(t: Array, satellite: Rows, lag: float) -> Rows:
         before = np.searchsorted(t[rows], t[rows] - lag) - 1
         found[rows] = np.where(before < 0, -1, rows[before])
     return found
-
-
-def clock_steps(epochs: Epochs, satellite: Rows, excess: Array) -> tuple[Array, float]:
-    """The running sum of the receiver's clock resets at each row, and its first drift in m/s.
-
-    `excess` is pseudorange minus a rough distance. Receivers step their clocks, mostly by whole
-    milliseconds, and no model of a crystal could follow that.
-    """
-    before = earlier(epochs.t[epochs.of_row], satellite, 0.0)
-    common = (before >= 0) & (epochs.of_row[before] == epochs.of_row - 1)
-    change = epochs.median(np.where(common, excess - excess[before], np.nan))
-    dt = np.diff(epochs.t, prepend=np.nan)
-    drift = trailing.median(change / dt, 5)
-    first = float(np.nan_to_num(drift[min(5, len(drift) - 1)]))
-    drift[:5] = first
-    step = np.nan_to_num(change - drift * dt)
-    whole = _MILLISECOND * np.rint(step / _MILLISECOND)
-    ordinary = 100 + 50 * np.nan_to_num(dt)  # Turning round on a motorway would do as much.
-    step = np.where(np.abs(step - whole) < ordinary, whole, step)
-    return np.cumsum(step)[epochs.of_row], first
 
 
 def measured_noise(

@@ -1,24 +1,24 @@
 """The result of `ins_gnss` and `gnss`."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, frozen
+from kalmanac.boundary.result import frame
 from kalmanac.boundary.stamps import Stamps
-from kalmanac.errors import warn
+from kalmanac.errors import held_warnings, warn
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.figures import Panel
 from kalmanac.model.model import Model
 from kalmanac.nav import earth
-from kalmanac.nav.ins.carrier import ReceiverTrack
 from kalmanac.nav.ins.columns import seconds
-from kalmanac.nav.ins.problem import FilterArguments
-from kalmanac.nav.ins.track_panels import track_panels
+from kalmanac.nav.ins.problem import FilterArguments, Setting
+from kalmanac.nav.ins.track_panels import PlottedTrack, track_panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,16 +29,12 @@ if TYPE_CHECKING:
 _ANY_HEADING = np.pi / np.sqrt(3)  # The standard deviation of an angle that could be anything.
 
 
-class Setting(NamedTuple):
-    """What a result needs to know of the run, beside its estimate."""
+class Beliefs(NamedTuple):
+    """The state and its standard deviations at some times."""
 
-    frame: earth.Frame
-    fixes: ReceiverTrack
-    begin: float
-    aligned_at: float | None = None
-    arm: float = 0.0
-    """The length of the lever arm."""
-    faults: tuple[str, ...] = ()
+    t: Array
+    x: Array
+    std: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,15 +45,29 @@ class Navigation:
     ----------
     t : (T,) array
         The stamps of the IMU's rows, or of the epochs, as they were given.
-    estimate : Estimate
-        The filter's own result, for the rows that are not NaN. Its axes are fixed to the Earth,
-        and point north, east and down from `origin`.
     """
 
     t: Stamps
-    estimate: Estimate
     _problem: FilterArguments
     _setting: Setting
+    _filtered: Beliefs | None = None
+    """The navigator's own, which `estimate` would only repeat."""
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The general filter's result, for the rows that are not NaN.
+
+        Its axes are fixed to the Earth, and point north, east and down from `origin`.
+        """
+        times = seconds(self.t)
+        with held_warnings() if self._filtered else nullcontext():
+            return self._problem.run(
+                smooth=self._setting.smooth, times=times[times >= self._setting.begin]
+            )
+
+    @property
+    def _beliefs(self) -> Beliefs:
+        return self._filtered or Beliefs(self.estimate.t, self.estimate.x, self.estimate.std)
 
     @property
     def aligned_at(self) -> float | None:
@@ -72,7 +82,7 @@ class Navigation:
     @property
     def model(self) -> Model:
         """The model, started from this log's first seconds."""
-        return self.estimate.model
+        return self._problem.model
 
     @property
     def arguments(self) -> Mapping[str, Any]:
@@ -102,14 +112,15 @@ class Navigation:
     @property
     def velocity(self) -> Array:
         """(T, 3) north, east and down, in m/s."""
-        return self._padded(np.einsum("kij,kj->ki", self._to_ned, self.estimate.x[:, 3:6]))
+        return self._padded(np.einsum("kij,kj->ki", self._to_ned, self._beliefs.x[:, 3:6]))
 
     @property
     def position_std(self) -> Array:
         """(T, 3) the standard deviation of the position north, east and down, in metres."""
         arm = self._setting.arm
         # With no heading, the IMU may be on any side of the antenna.
-        return self._padded(np.hypot(self._std(0), self._lost[:, None] * [arm, arm, 0]))
+        unseen = np.hypot(self._setting.unseen, self._lost[:, None] * [arm, arm, 0])
+        return self._padded(np.hypot(self._std(0), unseen))
 
     @property
     def velocity_std(self) -> Array:
@@ -157,17 +168,27 @@ class Navigation:
         """(T,) by how many seconds the IMU's stamps are later than the receiver's."""
         return self._padded(self._of_imu("imu_delay", 1)[:, 0])
 
+    @property
+    def clock_offset(self) -> Array:
+        """(T,) the receiver's clock error at the last epoch, in metres of pseudorange.
+
+        It is that of the first constellation in the table.
+        """
+        if "clock_offset" not in self.model.states:
+            raise AttributeError("clock_offset needs pseudoranges: fixes do not show the clock.")
+        return self._padded(self._beliefs.x[:, self.model.states.index("clock_offset")])
+
     def diagnose(self) -> "Diagnosis":
         """Name the faults of the logs: units, axes, clocks, and readings that do not fit."""
         from kalmanac.nav.ins.diagnosis import diagnosis
 
-        return diagnosis(self)
+        return diagnosis(self.estimate, self._setting)
 
     def to_frame(self, library: str = "polars") -> Any:
         """A Polars or pandas table, whose first columns are those of a table of fixes."""
-        import narwhals
+        return frame(self._columns(), library)
 
-        checks.choice("library", library, ["polars", "pandas"])
+    def _columns(self) -> dict[str, Any]:
         groups: list[tuple[str, Sequence[str], Array]] = [("sd_{}", "ned", self.position_std)]
         groups += [("vel_{}", "ned", self.velocity), ("sd_vel_{}", "ned", self.velocity_std)]
         if self.aligned_at is not None:
@@ -183,11 +204,19 @@ class Navigation:
         }
         for pattern, labels, values in groups:
             table |= zip(map(pattern.format, labels), values.T, strict=True)
-        return narwhals.from_dict(table, backend=library).to_native()  # type: ignore[arg-type]
+        return table
 
     def _panels(self) -> list[Panel]:
         """What `plot` and the report draw."""
-        return track_panels(self, self._setting.fixes)
+        (t, x, std), fixes = self._beliefs, self._setting.fixes
+        rows = PlottedTrack(self.t, t, x[:, :2], self.position_std, self.height, self.velocity)
+        if self.aligned_at is not None:
+            first = self.model.error_states.index("gyro_bias_x")
+            gyro, accel = np.hsplit(self._padded(std[:, first : first + 6]), 2)
+            rows = rows._replace(
+                rpy=self.rpy, biases=(self.gyro_bias, gyro, self.accel_bias, accel)
+            )
+        return track_panels(rows, fixes)
 
     def plot(self) -> "Figure":
         """Draw the track with its error ellipses, and its uncertainty, speed and attitude."""
@@ -197,15 +226,15 @@ class Navigation:
 
     @property
     def _early(self) -> int:
-        return len(self.t) - len(self.estimate.t)
+        return len(self.t) - len(self._beliefs.t)
 
     @property
     def _lost(self) -> Any:
-        return self.estimate.t < (-np.inf if self.aligned_at is None else self.aligned_at)
+        return self._beliefs.t < (-np.inf if self.aligned_at is None else self.aligned_at)
 
     @cached_property
     def _geodetic(self) -> tuple[Array, Array, Array]:
-        return earth.to_geodetic(self._setting.frame.to_ecef(self.estimate.x[:, :3]))
+        return earth.to_geodetic(self._setting.frame.to_ecef(self._beliefs.x[:, :3]))
 
     @cached_property
     def _to_ned(self) -> Array:
@@ -213,21 +242,21 @@ class Navigation:
 
     def _std(self, first: int) -> Array:
         """A bound that needs no covariances. It is exact at the origin, and loosens 1% in 60 km."""
-        std = self.estimate.std[:, first : first + 3]
+        std = self._beliefs.std[:, first : first + 3]
         return np.asarray(np.einsum("kij,kj->ki", np.abs(self._to_ned), std))
 
     def _of_imu(self, state: str, count: int) -> Array:
         if self.aligned_at is None:
             raise AttributeError("Attitude and biases need an IMU: see ka.nav.ins_gnss.")
         first = self.model.states.index(state)
-        return np.array(self.estimate.x[:, first : first + count])
+        return np.array(self._beliefs.x[:, first : first + count])
 
     def _padded(self, rows: Array) -> Array:
         return frozen(np.concatenate([np.full((self._early, *rows.shape[1:]), np.nan), rows]))
 
     def __repr__(self) -> str:
         sigma = ", ".join(f"{value:.2g}" for value in self.position_std[-1])
-        kind = "smoothed" if self.estimate.smoothed else "filtered"
+        kind = "smoothed" if self._filtered is None and self.estimate.smoothed else "filtered"
         return (
             f"<Navigation: {len(self.t):,} rows {kind} from {', '.join(self.model.sensors)};"
             f" ends at {self.lat_deg[-1]:.7f}°, {self.lon_deg[-1]:.7f}°, {self.height[-1]:.2f} m;"
@@ -235,12 +264,15 @@ class Navigation:
         )
 
 
-def solved(problem: FilterArguments, setting: Setting, t: Stamps, *, smooth: bool) -> Navigation:
-    """Run a problem, for the stamps `t`."""
-    times = seconds(t)
-    if early := np.count_nonzero(times < setting.begin):
+def solved(
+    problem: FilterArguments, setting: Setting, t: Stamps, filtered: Beliefs | None = None
+) -> Navigation:
+    """The result for the stamps `t`. Unless it is already `filtered`, the problem is run."""
+    if early := np.count_nonzero(seconds(t) < setting.begin):
         warn(
             f"The first {early} rows, up to t = {setting.begin:.3f}, come before the "
             "receiver's first fix. Their results are NaN."
         )
-    return Navigation(frozen(t), problem.run(smooth=smooth, times=times[early:]), problem, setting)
+    result = Navigation(frozen(t), problem, setting, filtered)
+    _ = result._beliefs
+    return result

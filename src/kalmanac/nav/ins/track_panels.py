@@ -1,7 +1,7 @@
 """What the plots of a track show."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,14 +11,25 @@ from kalmanac.figures import Ellipses, Line, Marks, Panel
 from kalmanac.figures.panel import Layer
 from kalmanac.nav.ins.carrier import ReceiverTrack
 
-if TYPE_CHECKING:
-    from kalmanac.nav.ins.solution import Navigation
-
 _ELLIPSES = 40
 _NED = ("north", "east", "down")
 
 
-def track_panels(nav: "Navigation", fixes: ReceiverTrack) -> list[Panel]:
+class PlottedTrack(NamedTuple):
+    """A result's rows. `seconds` and `place`, north and east, leave out the first, NaN ones."""
+
+    t: Any
+    seconds: Array
+    place: Array
+    position_std: Array
+    height: Array
+    velocity: Array
+    rpy: Array | None = None
+    biases: tuple[Array, ...] = ()
+    """The gyros' and their sigmas, and then the accelerometers'."""
+
+
+def track_panels(nav: PlottedTrack, fixes: ReceiverTrack) -> list[Panel]:
     """The map, then the uncertainty, height, velocity and, with an IMU, attitude and biases."""
     t = nav.t if nav.t.dtype.kind == "M" else nav.t - nav.t[0]
 
@@ -26,9 +37,7 @@ def track_panels(nav: "Navigation", fixes: ReceiverTrack) -> list[Panel]:
         lines = [Line(t, column, name) for name, column in zip(names, rows.T, strict=True)]
         return time_panel(title, lines, unit)
 
-    def bias(title: str, rows: Array, state: str, unit: str, scale: float = 1.0) -> Panel:
-        std, first = np.full(rows.shape, np.nan), nav.model.error_states.index(state)
-        std[len(t) - len(nav.estimate.t) :] = nav.estimate.std[:, first : first + 3]
+    def bias(title: str, rows: Array, std: Array, unit: str, scale: float = 1.0) -> Panel:
         lines = panel(f"{title} (±3σ)", "xyz", scale * rows, unit)
         bands = [band(t, scale * rows[:, i], scale * std[:, i], "", color=i) for i in range(3)]
         return replace(lines, layers=[*bands, *lines.layers])
@@ -39,13 +48,13 @@ def track_panels(nav: "Navigation", fixes: ReceiverTrack) -> list[Panel]:
         panel("Height above the ellipsoid", ("",), nav.height[:, None], "m"),
         panel("Velocity", _NED, nav.velocity, "m/s"),
     ]
-    if nav.aligned_at is not None:
+    if nav.rpy is not None:
         angles = np.degrees(nav.rpy)
         panels += [
             replace(panel("Roll and pitch", ("roll", "pitch"), angles[:, :2], "°"), period=360),
             replace(panel("Yaw", ("",), angles[:, 2:], "°"), period=360),
-            bias("Gyro bias", nav.gyro_bias, "gyro_bias_x", "°/s", np.degrees(1)),
-            bias("Accelerometer bias", nav.accel_bias, "accel_bias_x", "m/s²"),
+            bias("Gyro bias", nav.biases[0], nav.biases[1], "°/s", np.degrees(1)),
+            bias("Accelerometer bias", nav.biases[2], nav.biases[3], "m/s²"),
         ]
     return panels
 
@@ -61,12 +70,12 @@ def course_layers(t: Any, east: Array, north: Array, sigma: Array) -> list[Layer
     return [Line(east, north, "estimate", color=0, hover=hover), *ends]
 
 
-def _map(nav: "Navigation", fixes: ReceiverTrack, t: Any) -> Panel:
-    north, east = nav.estimate.x[:, :2].T
+def _map(nav: PlottedTrack, fixes: ReceiverTrack, t: Any) -> Panel:
+    north, east = nav.place.T
     sigma = nav.position_std[len(nav.t) - len(north) :, 1::-1]
     # The most doubtful row of each stretch, so that the end of every outage has its ellipse.
     # The first is left out: its vague prior would dwarf the map.
-    size, first = np.hypot(*sigma.T), np.searchsorted(nav.estimate.t, fixes.t[0] + 2)
+    size, first = np.hypot(*sigma.T), np.searchsorted(nav.seconds, fixes.t[0] + 2)
     stretches = np.array_split(np.arange(first, len(size)), _ELLIPSES)
     rows = [part[np.argmax(size[part])] for part in stretches if len(part)]
     seen = fixes.position
