@@ -81,15 +81,21 @@ def slopes(e: Array, s: Array, totals: Array | None) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         weight = 1 / s[..., :1, :]
         root = np.sqrt(weight)
-        shift, growth = e[..., 1:, :] - e[..., :1, :], s[..., 1:, :] - s[..., :1, :]
-        shift *= root
-        growth *= weight
-        information = (shift @ shift.mT + growth @ growth.mT / 2) / NUDGE**2
+        shift, growth = (
+            (e[..., 1:, :] - e[..., :1, :]) * root,
+            (s[..., 1:, :] - s[..., :1, :]) * weight,
+        )
+        information = (shift @ _turned(shift) + growth @ _turned(growth) * 0.5) * NUDGE**-2
         if totals is not None:  # A forward difference is the slope half a nudge further on.
             rise = (totals[..., 1:] - totals[..., :1]) / NUDGE
             return rise + np.einsum("...ii->...i", information) * NUDGE / 2, information
-        w = (e[..., :1, :] * root).mT
-        return (growth @ (w * w - 1) / 2 - shift @ w)[..., 0] / NUDGE, information
+        w = _turned(e[..., :1, :] * root)
+        return (growth @ (w * w - 1) * 0.5 - shift @ w)[..., 0] * NUDGE**-1, information
+
+
+def _turned(M: Array) -> Array:
+    """``M.mT``, which a traced matrix does not have."""
+    return M.T if M.ndim == 2 else M.mT
 
 
 def inverse(information: Array, ridge: float = 1e-8) -> Array:

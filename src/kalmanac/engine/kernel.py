@@ -122,6 +122,8 @@ class Kernel:
         single: bool = False,
     ) -> None:
         self.function, self.args, self.series = function, args, series
+        self.active = series
+        """How many of the series to run, from the first."""
         self._tables: list[Table] = []
         self.native = None
         if backend != "numpy":
@@ -190,12 +192,12 @@ class Kernel:
         if self._callbacks:
             guarded(self._callbacks, self.native.call, self.job()[0])
             return None
-        groups = -(-self.series // self.native.lanes)
-        count = max(1, min(groups, self.series * rows // _ROWS_PER_THREAD, cores()))
+        groups = -(-self.active // self.native.lanes)
+        count = max(1, min(groups, self.active * rows // _ROWS_PER_THREAD, cores()))
         jobs = [self.job(number) for number in range(count)]
         for number, (_, slots, _) in enumerate(jobs):
             edges = [groups * (number + side) // count * self.native.lanes for side in (0, 1)]
-            slots[lowering.FIRST], slots[lowering.LAST] = edges[0], min(edges[1], self.series)
+            slots[lowering.FIRST], slots[lowering.LAST] = edges[0], min(edges[1], self.active)
         threads = [threading.Thread(target=self._in_thread, args=job[:1]) for job in jobs[1:]]
         for thread in threads:
             thread.start()
@@ -210,7 +212,7 @@ class Kernel:
 
     def _in_numpy(self) -> None:
         with np.errstate(all="ignore"):
-            for s in range(self.series):
+            for s in range(self.active):
                 self.function(*tree_map(lambda leaf, s=s: _for_numpy(leaf, s), self.args))
 
 

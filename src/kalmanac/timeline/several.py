@@ -12,7 +12,7 @@ from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
 from kalmanac.model.record import stack_length
-from kalmanac.timeline.rows import Timeline
+from kalmanac.timeline.rows import Indices, Timeline
 
 
 class GivenLog(NamedTuple):
@@ -101,6 +101,16 @@ def chosen(line: Timeline, series: Any) -> Timeline:
     sensors = {name: replace(rows, z=rows.z[series]) for name, rows in line.sensors.items()}
     u = line.u if line.u is None or len(line.u) == 1 else line.u[series]
     return replace(line, sensors=sensors, u=u)
+
+
+def refill(part: Timeline, line: Timeline, series: Indices) -> None:
+    """Put other series of `line` in the first places of what `chosen` copied from it."""
+    pairs = [(rows.z, part.sensors[name].z) for name, rows in line.sensors.items()]
+    pairs += (
+        [(line.u, part.u)] if line.u is not None and part.u is not None and len(line.u) > 1 else []
+    )
+    for source, target in pairs:
+        np.take(source, series, axis=0, out=target[: len(series)], mode="clip")
 
 
 def one_series(line: Timeline, number: int) -> Timeline:

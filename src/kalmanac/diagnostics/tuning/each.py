@@ -8,7 +8,7 @@ import numpy as np
 
 from kalmanac.boundary.result import frame, table
 from kalmanac.diagnostics.tuning import maximum, together
-from kalmanac.diagnostics.tuning.likelihood import EachSeries
+from kalmanac.diagnostics.tuning.each_likelihood import EachLikelihood
 from kalmanac.diagnostics.tuning.problem import Problem
 from kalmanac.diagnostics.tuning.result import Fit, FitOrigin, count_readings, fitted, remarks
 from kalmanac.diagnostics.tuning.search import ROUNDING, Tuner
@@ -95,7 +95,10 @@ def _side_by_side(whole: Problem, search: Tuner) -> Timeline | None:
 def _at_once(problem: Problem, line: Timeline, search: Tuner, found: list[Fit | None]) -> None:
     """Fill in the fits that `together.find` can vouch for."""
     whole, names = problem.on(line), problem.names
-    likelihood, counts = EachSeries(whole, search.options, search.backend), count_readings(whole)
+    likelihood, counts = (
+        EachLikelihood(whole, search.options, search.backend),
+        count_readings(whole),
+    )
     largest = [np.fmax.reduce(np.abs(r.z), axis=(1, 2), initial=0) for r in line.sensors.values()]
     floors = (ROUNDING * np.max(largest, axis=0)) ** 2
     at_once = likelihood.series_at_once(len(names) + 1)

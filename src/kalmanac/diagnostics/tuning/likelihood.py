@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from kalmanac.boundary.checks import Array, Flags
-from kalmanac.diagnostics.scoring import Misfit, slopes
+from kalmanac.diagnostics.scoring import Misfit
 from kalmanac.diagnostics.tuning.problem import Problem
 from kalmanac.engine import Table, leaves, tree_map
 from kalmanac.equations.form import Factored
@@ -20,10 +20,8 @@ from kalmanac.estimation.batch.passes import Job, Pass
 from kalmanac.estimation.batch.replay import Repeated, Replay
 from kalmanac.estimation.binding.start import is_open
 from kalmanac.estimation.binding.system import Options
-from kalmanac.estimation.core.driver import as_log
 from kalmanac.model.model import Model
-from kalmanac.timeline import several
-from kalmanac.timeline.rows import Indices, Timeline
+from kalmanac.timeline.rows import Timeline
 
 OneLog = Callable[[Array], tuple[Model, Timeline]]
 LANES = 4
@@ -68,15 +66,15 @@ class Likelihood:
         readings = [tuple(map(np.array, zip(*own, strict=True))) for own in sensors]
         whole = all(run.whole for run in runs)
         totals = None if whole else np.array([run.loglik for run in runs])
-        return Misfit(runs[0].loglik, *_scalars(readings, (len(runs),), whole), totals)
+        return Misfit(runs[0].loglik, *scalars(readings, (len(runs),), whole), totals)
 
     def _runs(self, values: Array) -> Any:
         for row in values:
             try:
-                done = _filtered(self.job(row))
+                done = cheapest_pass(self.job(row))
             except KalmanacError:
                 done = None
-            yield done and _run_of(done, slice(None))
+            yield done and run_of(done, slice(None))
 
 
 class SideBySide(Likelihood):
@@ -112,11 +110,11 @@ class SideBySide(Likelihood):
         for first in range(0, len(values), self._at_once):
             group = values[first : first + self._at_once]
             if done := self._pass(group, reuse=len(group) == len(values)):
-                yield from (_run_of(done, slice(i, i + 1)) for i in range(len(group)))
+                yield from (run_of(done, slice(i, i + 1)) for i in range(len(group)))
             else:  # A fault in one lane stops them all.
                 for row in group:
                     done = self._pass(row[None], reuse=False)
-                    yield done and _run_of(done, slice(1))
+                    yield done and run_of(done, slice(1))
 
     def _pass(self, values: Array, reuse: bool) -> Pass | None:
         """With `reuse`, the result lasts only until the next call."""
@@ -124,23 +122,27 @@ class SideBySide(Likelihood):
             lanes = np.arange(-(-len(values) // LANES) * LANES)
             values = values[np.minimum(lanes, len(values) - 1)]
         if reuse and (replay := self._replays.get(len(values))):
-            for leaf, table in zip(self._leaves, leaves(replay.job.system), strict=True):
-                if id(leaf) in self._terms:
-                    table.array[...] = self._entries(leaf, values)
+            self._refill(replay.job, values)
             if done := replay():
                 return done
         job = self._stacked(values)
-        done = _filtered(job)
-        if reuse and done and len(job.runs) == 1:
+        done = cheapest_pass(job)
+        if reuse and done and Replay.suits(job, done):
             self._replays[len(values)] = Replay(job, done)
         return done
+
+    def _refill(self, job: Job, values: Array) -> None:
+        """Give the first lanes of a job these values."""
+        for leaf, table in zip(self._leaves, leaves(job.system), strict=True):
+            if id(leaf) in self._terms:
+                table.array[: len(values)] = self._entries(leaf, values)
 
     def _entries(self, leaf: Table, values: Array) -> Array:
         fixed, slopes = self._terms[id(leaf)]
         return (fixed + values @ slopes).reshape(len(values), *leaf.array.shape)
 
-    def _stacked(self, values: Array, series: Indices | None = None) -> Repeated:
-        """A lane for each row of `values`, on the one log or on these of N series."""
+    def _stacked(self, values: Array) -> Repeated:
+        """A lane for each row of `values`."""
         job = self._job
         count = len(values)
 
@@ -151,64 +153,12 @@ class SideBySide(Likelihood):
             table.pattern = leaf.pattern
             return table
 
-        system = tree_map(filled, job.system)
-        if series is not None:
-            line = replace(several.chosen(job.line, series), series=count)
-            return replace(job, system=system, line=line, log=as_log(line))
         sensors = {
-            name: replace(rows, z=np.broadcast_to(rows.z, (count, *rows.z.shape[1:])))
+            name: replace(rows, z=np.broadcast_to(rows.z[:1], (count, *rows.z.shape[1:])))
             for name, rows in job.line.sensors.items()
         }
         line = replace(job.line, sensors=sensors, series=count)
-        return replace(job, system=system, line=line)
-
-
-class EachSeries(SideBySide):
-    """For N series that each have values of their own."""
-
-    def __init__(self, problem: Problem, options: Options, backend: str | None) -> None:
-        super().__init__(partial(_of_log, problem, 0), options, backend, probes(problem))
-
-    def series_at_once(self, sets: int) -> int:
-        """How many series to take in one call, with so many sets of values for each."""
-        return max(1, self._at_once // sets)
-
-    def totals_of(self, values: Array, series: Indices) -> Array:
-        """The log-likelihoods (K, L) of K series, each under its own L sets of values."""
-        if done := self._pass_of(values, series, ()):
-            return _logliks(done, values)
-        if len(series) == 1:
-            return np.full(values.shape[:2], -np.inf)
-        return np.vstack([self.totals_of(*half) for half in _halves(values, series)])
-
-    def survey_of(self, values: Array, series: Indices) -> tuple[Array, Array, Array]:
-        """For each of K series: the height at its first set, the gradient and the information."""
-        (K, L, p), done = values.shape, self._pass_of(values, series, ("innovation", "S"))
-        if done:
-            run, totals = _run_of(done, slice(K * L)), _logliks(done, values)
-            e, s = _scalars(run.readings, (K, L), run.whole)
-            return totals[:, 0], *slopes(e, s, None if run.whole else totals)
-        if K == 1:
-            return np.full(1, -np.inf), np.zeros((1, p)), np.eye(p)[None]
-        halves = [self.survey_of(*half) for half in _halves(values, series)]
-        height, gradient, information = map(np.concatenate, zip(*halves, strict=True))
-        return height, gradient, information
-
-    def _pass_of(self, values: Array, series: Indices, fields: tuple[str, ...]) -> Pass | None:
-        count = values[..., 0].size
-        lanes = np.minimum(np.arange(-(-count // LANES) * LANES), count - 1)
-        job = self._stacked(values.reshape(count, -1)[lanes], series[lanes // values.shape[1]])
-        return _filtered(job, fields)
-
-
-def _logliks(done: Pass, values: Array) -> Array:
-    logliks: Array = done.saved.state.loglik[: values[..., 0].size]
-    return logliks.reshape(values.shape[:2])
-
-
-def _halves(values: Array, series: Indices) -> Any:
-    """A fault in one series stops them all, so it is looked for in each half."""
-    return zip(np.array_split(values, 2), np.array_split(series, 2), strict=True)
+        return replace(job, system=tree_map(filled, job.system), line=line)
 
 
 class Joint:
@@ -217,7 +167,7 @@ class Joint:
     def __init__(self, problem: Problem, options: Options, backend: str | None) -> None:
         self._logs: list[tuple[Likelihood, Flags]] = []
         for log, line in enumerate(problem.lines):
-            given = partial(_of_log, problem, log), options, backend
+            given = partial(of_log, problem, log), options, backend
             quick = problem.linear and line.series is None
             own = SideBySide(*given, probes(problem)) if quick else Likelihood(*given)
             self._logs.append((own, problem.matter_to(log)))
@@ -244,7 +194,8 @@ class Joint:
         return Misfit(sum(logliks), np.hstack(es), np.hstack(ss), totals)
 
 
-def _of_log(problem: Problem, log: int, values: Array) -> tuple[Model, Timeline]:
+def of_log(problem: Problem, log: int, values: Array) -> tuple[Model, Timeline]:
+    """`Problem.build`, with the log first."""
     return problem.build(values, log)
 
 
@@ -272,7 +223,7 @@ def _per_value(probes: Array, change: Array) -> Array:
     return slopes
 
 
-def _filtered(job: Job, fields: tuple[str, ...] = ("innovation", "S")) -> Pass | None:
+def cheapest_pass(job: Job, fields: tuple[str, ...] = ("innovation", "S")) -> Pass | None:
     """A pass in the cheapest form that keeps its digits; None if none can finish."""
     for form in forms_to_try(exact=form_choice.exact(job.system)):
         done = passes.filtered(job, form, fields)
@@ -281,7 +232,8 @@ def _filtered(job: Job, fields: tuple[str, ...] = ("innovation", "S")) -> Pass |
     return None
 
 
-def _run_of(done: Pass, series: slice) -> _Run:
+def run_of(done: Pass, series: slice) -> _Run:
+    """What some lanes of a pass have found."""
     readings = [(own["innovation"][series], own["S"][series]) for own in done.readings.values()]
     # A diffuse start that is slow to close leaves innovations with few digits, or none.
     opened = [segment for segment in done.segments if is_open(segment.form)]
@@ -289,7 +241,7 @@ def _run_of(done: Pass, series: slice) -> _Run:
     return _Run(float(done.saved.state.loglik[series].sum()), readings, whole)
 
 
-def _scalars(readings: Sequence[Any], lead: tuple[int, ...], whole: bool) -> tuple[Array, Array]:
+def scalars(readings: Sequence[Any], lead: tuple[int, ...], whole: bool) -> tuple[Array, Array]:
     """Innovations and variances (*lead, N), sensor after sensor. Sets are the last of `lead`."""
     parts = [_in_turn(y.reshape(*lead, -1, y.shape[-1]), S, whole) for y, S in readings]
     e, s = ([M for part in parts for M in part[i]] for i in (0, 1))

@@ -12,11 +12,13 @@ from kalmanac.boundary.checks import Array, Flags
 from kalmanac.diagnostics import scoring
 from kalmanac.diagnostics.scoring import GROW_MOST, NUDGE, SHRINK_MOST
 from kalmanac.diagnostics.tuning import maximum
-from kalmanac.diagnostics.tuning.likelihood import EachSeries
-from kalmanac.diagnostics.tuning.maximum import NEAR, NOTHING, PARALLEL, STEP, TOP
+from kalmanac.diagnostics.tuning.each_likelihood import EachLikelihood
+from kalmanac.diagnostics.tuning.maximum import NOTHING, PARALLEL, STEP, TOP
 from kalmanac.timeline.rows import Indices
 
-_SCORINGS, _NEWTONS = 40, 10
+_SCORINGS, _NEWTONS = 40, 12
+# Scoring hands over with this much left to gain, as a step of Newton's costs no more here.
+_NEAR = 0.5
 # With less information than this, a variance is too small to matter, and shrinks no further.
 _FAINT = 1e-8
 # In units of its standard error: where a variance counts as zero, and the other values tried.
@@ -33,7 +35,7 @@ class Tops(NamedTuple):
     found: Flags
 
 
-def find(likelihood: EachSeries, start: Array, series: Indices, most: int) -> Tops:
+def find(likelihood: EachLikelihood, start: Array, series: Indices, most: int) -> Tops:
     """Climb by scoring, end with Newton, and check that no faint variance has a better decade."""
     points = np.tile(start, (len(series), 1))
     loglik, gradient, information, near = _score(likelihood, points, series, min(most, _SCORINGS))
@@ -55,7 +57,7 @@ def find(likelihood: EachSeries, start: Array, series: Indices, most: int) -> To
 
 
 def _score(
-    likelihood: EachSeries, points: Array, series: Indices, most: int
+    likelihood: EachLikelihood, points: Array, series: Indices, most: int
 ) -> tuple[Array, Array, Array, Flags]:
     """Move `points` near their tops: the height, slope and information there, and which arrived."""
     count, p = points.shape
@@ -72,7 +74,7 @@ def _score(
         faint = np.einsum("kii->ki", information[up]) < _FAINT
         step[up], promise = _proposal(gradient[up], information[up], faint & (gradient[up] <= 0))
         # A variance that is far too small promises little until it has grown.
-        near[up] = (promise < NEAR) & (step[up] < 10).all(axis=1)
+        near[up] = (promise < _NEAR) & (step[up] < 10).all(axis=1)
         share[k] = np.where(better, np.minimum(1.0, 3 * share[k]), share[k] / 3)
         if not len(k := k[~near[k] & (share[k] > 1e-3) & np.isfinite(loglik[k])]):
             break
@@ -80,7 +82,7 @@ def _score(
 
 
 def _newton(
-    likelihood: EachSeries,
+    likelihood: EachLikelihood,
     tops: Tops,
     k: Indices,
     series: Indices,
