@@ -36,7 +36,7 @@ def unit(name: Any) -> str:
 def duration(value: Any) -> Any:
     """A timedelta of Python, pandas or NumPy as NumPy's; None for anything else."""
     if isinstance(value, datetime.timedelta):
-        return np.timedelta64(getattr(value, "asm8", value))  # pandas keeps nanoseconds there.
+        return np.timedelta64(getattr(value, "asm8", value))  # foreign
     return value if isinstance(value, np.timedelta64) else None
 
 
@@ -55,6 +55,12 @@ def counted(name: str, value: Any, unit: str | None = None) -> Any:
     count = months(span)
     seconds = span / np.timedelta64(1, "s") if count is None else count * _MONTH
     return float(seconds / seconds_in(name, unit))
+
+
+def checked(name: str, value: Any, *, positive: bool = False) -> Any:
+    """A length of time. A timedelta stays one until a model says what it is counted in."""
+    length = checks.number(name, counted(name, value), positive=positive)
+    return duration(value) or length
 
 
 def seconds_in(name: str, unit: str | None) -> float:

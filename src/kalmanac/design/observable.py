@@ -11,6 +11,7 @@ from kalmanac.boundary.result import Result, deviations, listed
 from kalmanac.design import subspaces
 from kalmanac.design.system import StackedPath, constant_rates
 from kalmanac.estimation.binding.binding import check_model
+from kalmanac.model.consistency import regressor_inputs
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 from kalmanac.timeline.imagined import ImaginedRows, Timetable
@@ -86,8 +87,8 @@ def observability(
         along its noise-free path if `steps` or `t` is given.
     """
     check_model(model)
-    if model.is_linear:  # Its matrices are the same for any input and at any state.
-        u = at = None
+    if model.is_linear:  # Its matrices are the same at any state and, but for regressors, input.
+        u, at = u if regressor_inputs(model.sensors) else None, None
     length = ImaginedRows.length(model, steps, t=t, u=u, at=at, params=params, schedule=schedule)
     varies = schedule is not None or traits(model.dynamics).of_time
     rates, states, endless = (

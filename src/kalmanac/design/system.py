@@ -21,6 +21,7 @@ from kalmanac.estimation.binding.parts import with_parts
 from kalmanac.estimation.binding.system import Options, traceable
 from kalmanac.estimation.simulation import blank_rows, simulate
 from kalmanac.model.assembly import diagonal
+from kalmanac.model.consistency import regressor_inputs
 from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear, traits
 from kalmanac.model.model import Model
 from kalmanac.timeline.imagined import ImaginedRows, slices
@@ -108,6 +109,8 @@ class StackedPath:
     def frozen(cls, model: Model, at: ArrayLike | None, **given: Any) -> "StackedPath":
         """The system of a model that must not change from row to row."""
         check_model(model)
+        if regressor_inputs(model.sensors):
+            raise InputError("A constant gain needs a constant H, but a regressor changes it.")
         if model.is_linear:
             at = given["u"] = None
         T = max(ImaginedRows.length(model, None, at=at, **given) or 2, 2)
@@ -211,7 +214,7 @@ def constant_rates(model: Model) -> Array | None:
         *(s.H for s in model.sensors.values()),
     ]
     constant = isinstance(model.dynamics, Continuous) and all(np.ndim(M) == 2 for M in matrices)
-    return matrices[0] if constant else None
+    return matrices[0] if constant and not regressor_inputs(model.sensors) else None
 
 
 def refuse_diffuse(model: Model, what: str) -> None:

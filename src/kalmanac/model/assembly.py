@@ -125,6 +125,7 @@ def _input_matrix(
     used = [column for block in blocks for column in block.inputs or ()]
     if not used:
         return None
+    used += [column for block in blocks for column in block._regressors.values()]
     B = np.zeros((len(states), max(max(used) + 1, inputs or 0)))
     for block in blocks:
         for column, axis, process in zip(

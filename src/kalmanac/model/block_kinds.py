@@ -1,5 +1,6 @@
 """The building blocks: kinematic chains, oscillations and shaping filters."""
 
+from collections.abc import Sequence
 from math import comb, factorial
 from typing import Any, ClassVar, Unpack
 
@@ -130,6 +131,47 @@ class ConstantAcceleration(_Integrator):
 
     kind = "constant_acceleration"
     _suffixes = ("", "_rate", "_accel")
+
+
+class Regression(_Integrator):
+    """A coefficient on an input: a sensor that measures it reads the coefficient times that input.
+
+    See `Block` for `axes` and the placement.
+
+    Parameters
+    ----------
+    on : int, or one for each axis
+        The entry of u that it multiplies.
+    q : float or one for each axis, optional
+        Spectral density of its drift. At 0 the coefficient never changes.
+    sigma : float or one for each axis, optional
+        Its prior standard deviation; diffuse without it.
+    """
+
+    kind = "regression"
+    on: tuple[int, ...]
+
+    def __init__(
+        self,
+        axes: Axes,
+        *,
+        on: int | Sequence[int],
+        q: ArrayLike = 0.0,
+        sigma: ArrayLike | None = None,
+        **placement: Unpack[Placement],
+    ) -> None:
+        entries, names = checks.indices("on", on, checks.MAX_STATES), checks.names("axes", axes)
+        if len(entries) != len(names):
+            raise InputError(f"on must name one entry of u for each of {list(names)}.")
+        if placement.get("drives") is not None:
+            raise InputError(
+                "A Regression acts on readings. For an input that drives a state, use B."
+            )
+        self._chain(axes, {"on": entries, "q": q, "sigma": sigma}, placement)
+
+    @property
+    def _regressors(self) -> dict[str, int]:
+        return dict(zip(self.axes, self.on, strict=True))
 
 
 class _Periodic(Block):

@@ -103,6 +103,11 @@ def check_shapes(
         if dynamics.L is None and not callable(dynamics.Qc):
             checks.expect_shape("Qc", dynamics.Qc, n, n)
     inputs = input_size(dynamics, sensors)
+    if inputs is not None and inputs < (needed := regressor_inputs(sensors)):
+        raise InputError(
+            f"A Regression is on u[{needed - 1}], but B or D takes {inputs} inputs. Give that "
+            "matrix a column of zeros for each regressor."
+        )
     for name, sensor in sensors.items():
         of = f" of sensor {name!r}" * (len(sensors) > 1)
         if sensor.H is not None:
@@ -115,9 +120,21 @@ def check_shapes(
 
 
 def input_size(dynamics: Dynamics | None, sensors: Mapping[str, Sensor]) -> int | None:
-    """The length of u, if a matrix tells it."""
+    """The length of u, if a matrix tells it. Else, for matrices, the least that regressors need."""
+    if (size := matrix_inputs(dynamics, sensors)) or not (dynamics and traits(dynamics).linear):
+        return size
+    return regressor_inputs(sensors) or None
+
+
+def matrix_inputs(dynamics: Dynamics | None, sensors: Mapping[str, Sensor]) -> int | None:
+    """The columns of B and of each D."""
     matrices = [dynamics and traits(dynamics).B, *(sensor.D for sensor in sensors.values())]
     return next((M.shape[-1] for M in matrices if isinstance(M, np.ndarray)), None)
+
+
+def regressor_inputs(sensors: Mapping[str, Sensor]) -> int:
+    """One past the last entry of u that is a regressor; 0 if H never depends on u."""
+    return max((j + 1 for sensor in sensors.values() for _, j in sensor.regressors), default=0)
 
 
 def _check_correlation(of: str, dynamics: Dynamics, C: Array, R: Any) -> None:

@@ -42,11 +42,7 @@ class Traits(NamedTuple):
 
 
 def _period(period: Any) -> Any:
-    """A timedelta stays one until a model says what it is counted in."""
-    if period is None:
-        return None
-    length = checks.number("period", durations.counted("period", period), positive=True)
-    return durations.duration(period) or length
+    return None if period is None else durations.checked("period", period, positive=True)
 
 
 class Linear(Record):

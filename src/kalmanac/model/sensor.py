@@ -1,12 +1,12 @@
 """What a sensor sees, how noisy it is, and how its readings are screened."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmanac.boundary import checks
+from kalmanac.boundary import checks, durations
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError
@@ -57,6 +57,8 @@ class Sensor(Record):
         After this many rejections in a row (10 by default), believe the sensor: widen P, and warn.
     moves : list of state names, optional
         The only states that this sensor may correct. P stays the true error covariance.
+    regressors : dict of int to int, optional
+        Columns of H, and the entry of u by which each is multiplied. `Regression` fills this in.
     """
 
     H: Array | None
@@ -75,6 +77,7 @@ class Sensor(Record):
     robust: float | None
     patience: int
     moves: tuple[str | int, ...] | None
+    regressors: tuple[tuple[int, int], ...]
     size: int | None
     """The number of components, m; None if only the readings can tell."""
 
@@ -100,6 +103,7 @@ class Sensor(Record):
         robust: float | None = None,
         patience: int | None = None,
         moves: Names | None = None,
+        regressors: Mapping[int, int] | None = None,
     ) -> None:
         checks.one_of({"H": H, "h": h, "measures": measures}, required=True)
         checks.one_of({"R": R, "sigma": sigma, "Rc": Rc}, required=False)
@@ -132,7 +136,8 @@ class Sensor(Record):
             "D": None if D is None else checks.matrix("D", D, m),
             "C": None if C is None else checks.matrix("C", C, None, m, varying=True),
             "angles": checks.indices("angles", angles, m) or None,
-            "delay": None if delay is None else checks.number("delay", delay),
+            "delay": None if delay is None else durations.checked("delay", delay),
+            "regressors": _regressors(regressors, H),
             "gate": None if gate is None else checks.probability("gate", gate),
             "robust": None if robust is None else checks.probability("robust", robust),
             "patience": None if patience is None else checks.count("patience", patience, least=1),
@@ -149,11 +154,22 @@ class Sensor(Record):
             angles=given["angles"] or (),
             delay=given["delay"] or 0.0,
             patience=given["patience"] or 10,
+            regressors=given["regressors"] or (),
         )
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some arguments changed; `sigma` displaces `R`, and `h` `H`."""
         return super().replace(**checks.displacing(changes, _RIVALS))
+
+
+def _regressors(given: Any, H: Array | None) -> tuple[tuple[int, int], ...] | None:
+    if not given:
+        return None
+    if H is None or not isinstance(given, Mapping | tuple):
+        raise InputError("regressors must be a dict from columns of H to entries of u, beside H.")
+    columns = checks.indices("The columns in regressors", list(dict(given)), H.shape[-1])
+    entries = (checks.count("An entry of u in regressors", j) for j in dict(given).values())
+    return tuple(zip(columns, entries, strict=True))
 
 
 def reading_space(sensor: Sensor, m: int) -> Space:
@@ -178,9 +194,9 @@ def passes_input(sensor: Sensor) -> bool:
 
 def takes_input(sensor: Sensor) -> bool:
     """Whether a sensor's readings depend on the input, if there is one."""
-    return sensor.D is not None or passes_input(sensor)
+    return sensor.D is not None or bool(sensor.regressors) or passes_input(sensor)
 
 
 def needs_input(sensor: Sensor) -> bool:
     """Whether a sensor cannot be read without the input."""
-    return sensor.D is not None or any(_input_arguments(sensor))
+    return sensor.D is not None or bool(sensor.regressors) or any(_input_arguments(sensor))

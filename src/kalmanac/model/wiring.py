@@ -107,6 +107,8 @@ def wire(
         if H is not None and H.shape[-1] in allowed and (own or H.shape[-1] < len(states)):
             H = padded(H, H.shape[-2], len(states))
             changes["H"] = np.where(H == 0, _outputs(own, states, H.shape[-2]), H)
+        if regressors := _regressors(name, changes.get("H", H), blocks, states):
+            changes["regressors"] = dict(sensor.regressors) | regressors
         for key, function in (("h", sensor.h), ("R", sensor.R)):
             if blocks and callable(function):
                 changes[key] = user_function(function).narrowed(
@@ -122,6 +124,21 @@ def wire(
                 changes["C"] = padded(sensor.C, noises, sensor.C.shape[-1])
         wired[name] = sensor.replace(**changes) if changes else sensor
     return wired
+
+
+def _regressors(
+    name: str, H: Array | None, blocks: Sequence[Block], states: tuple[str, ...]
+) -> dict[int, int]:
+    """The columns of H that are coefficients, and the entry of u that multiplies each."""
+    if H is None:
+        if any(block._regressors and block.sensor == name for block in blocks):
+            raise InputError(
+                f"Sensor {name!r} is a function, so a Regression cannot join it. Leave out "
+                "sensor=, and write the product in h(x, *, u, coefficient)."
+            )
+        return {}
+    entries = {states.index(s): j for block in blocks for s, j in block._regressors.items()}
+    return {i: j for i, j in entries.items() if H[..., i : i + 1].any()}
 
 
 def own_matrix(H: Any, name: str, blocks: Iterable[Block], states: tuple[str, ...]) -> Array:

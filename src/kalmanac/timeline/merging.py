@@ -12,7 +12,7 @@ from kalmanac.boundary.checks import Array
 from kalmanac.boundary.stamps import Stamps, seconds, stamps
 from kalmanac.errors import InputError, warn
 from kalmanac.functions.conventions import Role, try_out
-from kalmanac.model.consistency import input_size
+from kalmanac.model.consistency import matrix_inputs, regressor_inputs
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
@@ -98,7 +98,7 @@ def _columns(
 
 def check_inputs(model: Model, size: int | None) -> None:
     """Refuse inputs that the model lacks or cannot use; `size` is their length, or None."""
-    wanted, dynamics = input_size(model.dynamics, model.sensors), traits(model.dynamics)
+    wanted, dynamics = matrix_inputs(model.dynamics, model.sensors), traits(model.dynamics)
     driven = wanted is not None or dynamics.B is not None
     if size is None and driven:
         raise InputError("The model has inputs (B or D), so give u; zeros if nothing drives it.")
@@ -110,6 +110,8 @@ def check_inputs(model: Model, size: int | None) -> None:
         raise InputError("u was given, but the model has no B or D for it to act through.")
     if wanted not in (None, size):
         raise InputError(f"u has {size} columns, but the model's B or D takes {wanted}.")
+    if size is not None and size < (needed := regressor_inputs(model.sensors)):
+        raise InputError(f"u has {size} columns, but a Regression is on u[{needed - 1}].")
 
 
 def _inputs(model: Model, u: Any, length: int, series: int | None) -> Array | None:

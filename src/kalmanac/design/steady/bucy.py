@@ -18,6 +18,7 @@ from kalmanac.design.system import refuse_diffuse
 from kalmanac.errors import InputError, NumericalError
 from kalmanac.estimation.batch.panels import time_panel
 from kalmanac.figures import Line, Panel
+from kalmanac.model.consistency import regressor_inputs
 from kalmanac.model.discretization import rates_of
 from kalmanac.model.dynamics import Continuous, traits
 from kalmanac.model.model import Model
@@ -79,10 +80,11 @@ def kalman_bucy(
         not isinstance(dynamics, Continuous)
         or not model.is_linear
         or ImaginedRows.length(model, None)
+        or regressor_inputs(model.sensors)
     ):
         raise InputError(
             "kalman_bucy needs a linear model in continuous time, such as ka.Model.continuous, "
-            "whose matrices have no time axis."
+            "whose matrices have no time axis and no regressors."
         )
     H = model.H
     Rc = checks.covariance("Rc", Rc, len(H), varying=False)

@@ -13,6 +13,7 @@ from kalmanac.design import subspaces
 from kalmanac.design.studies.pairing import sum_name
 from kalmanac.errors import InputError
 from kalmanac.model import measures
+from kalmanac.model.consistency import regressor_inputs
 from kalmanac.model.dynamics import Continuous, Linear, traits
 from kalmanac.model.model import Model
 from kalmanac.model.sensor import Sensor
@@ -87,6 +88,7 @@ def reduce_model(
         The time between readings, to whiten a continuous state that a sensor sees.
     """
     constant = ImaginedRows.length(model, None) is None and not traits(model.dynamics).of_time
+    constant &= not regressor_inputs(model.sensors)
     if not (model.is_linear and constant and all(s.R is not None for s in model.sensors.values())):
         raise InputError(
             "reduce_model needs a linear model with constant matrices, and R for each sensor."

@@ -71,11 +71,13 @@ class BoundSensor(NamedTuple):
     gain: GivenGain | None
     passes_input: bool = False
     """Whether its functions have the input as their last argument."""
+    regressors: tuple[tuple[int, int], ...] = ()
+    """Columns of H, and the entry of the input that multiplies each."""
 
     @property
     def takes_input(self) -> bool:
         """Whether a reading needs the input."""
-        return self.D is not None or self.passes_input
+        return self.D is not None or self.passes_input or bool(self.regressors)
 
     def _arguments(self, reading: Reading) -> list[Value]:
         return [reading.params] * (reading.params is not None) + [reading.u] * self.passes_input
@@ -94,7 +96,11 @@ class BoundSensor(NamedTuple):
         if callable(self.h):
             z, H, beyond = linearize(self.h, at, self.space, *args)
         else:
-            H = self.h[reading.j]
+            H, entries = self.h[reading.j], dict(self.regressors)
+            if entries:
+                H = H * np.hstack(
+                    [reading.u[entries[i]] if i in entries else 1.0 for i in range(H.shape[1])]
+                )
             z, H, beyond = Tangent(H @ at.x, H if at.space.flat else H @ at.space.lift(at.x))
         R = self.noise(at.x, reading) if R is None else R
         R = R if beyond is None else R + beyond

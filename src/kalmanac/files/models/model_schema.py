@@ -127,6 +127,7 @@ class BlockTable(StrictTable):
     order: Whole | None = None
     harmonics: Whole | None = None
     step: Numbers = None
+    on: Indices | None = None
     period: Numbers = None
     frequency: Numbers = None
     damping: Numbers = None
