@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.engine import Table, Value, leaves
+from kalmanac.engine import Captured, Table, Value, leaves
 from kalmanac.engine.c_routine import Routine, Values, record
 from kalmanac.equations.form import Factored
 from kalmanac.equations.forms import forms_to_try
@@ -18,10 +18,11 @@ from kalmanac.equations.linalg import symmetric
 from kalmanac.estimation.batch import form_choice
 from kalmanac.estimation.binding.rules import rules_of
 from kalmanac.estimation.core import guarded, screening, steps
+from kalmanac.estimation.core.adaptation import Noise
 from kalmanac.estimation.core.guarded import Memory, Report
 from kalmanac.estimation.core.observers import Reading
 from kalmanac.estimation.core.steps import Fault, State, System
-from kalmanac.export.packing import Packing
+from kalmanac.export.packing import Packing, flat, shaped
 from kalmanac.export.plan import Plan
 from kalmanac.model.dynamics import Linear
 
@@ -60,6 +61,8 @@ class Device:
         self._packing = Packing(self.form, self._prior, self.system.links)
         observers = enumerate(self.system.observers.items())
         self._screened = {name: i for i, (name, observer) in observers if observer.screen}
+        self.parameters = plan.parameters
+        self._first = steps.first_state(self.system, plan.inner.x0, self._prior)
         self.start = self._first_memory()
 
     @property
@@ -93,7 +96,9 @@ class Device:
             memory[f"streak{i}"] = 0.0
             if observer.screen.max_change is not None:
                 memory[f"last{i}"] = screening.new_watch(observer.space.size).last
-        return memory
+        if self.parameters:
+            memory["parameters"] = np.array(list(self.parameters.values()), float)
+        return memory | _followed(self._first.noise)
 
     def _unpacked(self, memory: Values) -> Memory:
         watches = {}
@@ -107,7 +112,8 @@ class Device:
         # A supplied gain does not depend on the covariance, so the graph drops the stand-in.
         cov = self._packing.unpack(memory["cov"]) if self.carries_covariance else self._prior
         zero = np.float64(0)
-        state = State(memory["x"], cov, zero, zero, zero, watches, memory.get("jump"))
+        noise = _noise_in(memory, self._first.noise)
+        state = State(memory["x"], cov, zero, zero, zero, watches, memory.get("jump"), None, noise)
         counts = {name: memory.get(f"count{i}", zero) for i, name in enumerate(self.plan.ports)}
         return Memory(zero, memory.get("row", zero), counts, memory.get("u"), state)
 
@@ -124,12 +130,14 @@ class Device:
         for bad in (report.bad_argument, report.bad_covariance, report.off_grid):
             status = np.where(bad, Status.BAD_ARGUMENT, status)
         fields = {"x": state.x, "cov": self._packing.pack(state.cov), "jump": state.jump, **more}
+        fields |= _followed(state.noise)
         kept = {name: value for name, value in fields.items() if name in self.start}
         return kept | {"status": status, "keep": status >= 0}
 
     def predict(self, system: System, given: Values) -> Values:
         """From the memory, `dt` and `u`."""
         dt = np.float64(1) if self.ignores_dt else given["dt"]
+        system = self._with_parameters(system, given)
         memory, report = guarded.predict(self.form, system, self.rules, self._unpacked(given), dt)
         return self._packed(memory, report, Status.USED, row=memory.row)
 
@@ -140,7 +148,9 @@ class Device:
         reading = Reading(
             None, given["z"], params, R=symmetric(given["R"]) if port.takes_R else None
         )
-        system = system._replace(observers={name: system.observers[name]})
+        system = self._with_parameters(
+            system._replace(observers={name: system.observers[name]}), given
+        )
         memory, report, outcome = guarded.update(
             self.form, system, self.rules, self._unpacked(given), reading
         )
@@ -150,6 +160,34 @@ class Device:
             more |= {f"streak{i}": watch.streak, f"last{i}": watch.last, "lockouts": watch.lockouts}
         status = np.where(outcome.weight == 0, Status.REJECTED, Status.USED)
         return self._packed(memory, report, status, **more)
+
+    def _with_parameters(self, tree: Any, memory: Values) -> Any:
+        """A system, or a part of one, whose functions read their parameters from the memory."""
+        if isinstance(tree, Captured) and self.parameters:
+            return tree.with_parameters(
+                dict(zip(self.parameters, memory["parameters"], strict=True))
+            )
+        if isinstance(tree, dict):
+            return {key: self._with_parameters(part, memory) for key, part in tree.items()}
+        if isinstance(tree, tuple) and type(tree) is not tuple:
+            return type(tree)(*(self._with_parameters(part, memory) for part in tree))
+        return tree
+
+    @property
+    def takes_covariance(self) -> bool:
+        """Whether P can be set: it is carried, and has no rows for a correlated noise."""
+        return self.carries_covariance and self.plan.inner._space == self.plan.model._space
+
+    def set_mean(self, system: System, given: Values) -> Values:
+        """From the memory and `mean`."""
+        return self._packed(*guarded.with_mean(system, self._unpacked(given), given["mean"]), 0)
+
+    def set_covariance(self, system: System, given: Values) -> Values:
+        """From the memory and `P`."""
+        memory, report = guarded.with_covariance(
+            self.form, system, self._unpacked(given), given["P"]
+        )
+        return self._packed(memory, report, 0)
 
     def covariance(self, promised: Table | None, given: Values) -> Values:
         """P of the model's own states."""
@@ -180,6 +218,32 @@ class Device:
         """The graph of `predict`, or of a sensor's update; `TooLarge` beyond `limit` nodes."""
         examples = self.start | self.arguments(sensor)
         return record(self.step(sensor), self.system, examples, limit=limit, epsilon=self.epsilon)
+
+
+def _parts(noise: Noise | None) -> dict[str, Any]:
+    """What adaptation remembers, by what ends the names of its fields in C."""
+    if noise is None:
+        return {}
+    sensors = {f"R_{{}}{i}": own for i, own in enumerate(noise.R.values())}
+    return sensors | ({"Q_{}": noise.Q} if noise.Q else {})
+
+
+def _followed(noise: Noise | None) -> Values:
+    """Each factor under a name of its own, for a program to read, and the rest together."""
+    fields = {}
+    for name, (factor, *rest) in _parts(noise).items():
+        fields |= {name.format("factor"): factor, name.format("evidence"): flat(tuple(rest))}
+    return fields
+
+
+def _noise_in(memory: Values, like: Noise | None) -> Noise | None:
+    if like is None:
+        return None
+    parts = [
+        type(own)(memory[name.format("factor")], *shaped(own[1:], memory[name.format("evidence")]))
+        for name, own in _parts(like).items()
+    ]
+    return Noise(dict(zip(like.R, parts, strict=False)), parts[-1] if like.Q else None)
 
 
 def _varies(part: Any) -> bool:

@@ -20,6 +20,7 @@ from kalmanac.estimation.core.steps import System
 from kalmanac.export import arguments
 from kalmanac.functions.preparation import evaluators
 from kalmanac.model.dynamics import Continuous, Linear, traits
+from kalmanac.model.editing import named_parameters
 from kalmanac.model.model import Model
 from kalmanac.model.sensor import takes_input
 from kalmanac.timeline.merging import by_sensor, sizes
@@ -49,6 +50,7 @@ class Plan:
     dt: float
     u: Array | None
     """(T, p) examples of the input."""
+    parameters: Mapping[str, float]
 
     @property
     def exact(self) -> bool:
@@ -61,14 +63,16 @@ class Plan:
         gain, observers = self.options.gain, self.system.observers.values()
         designed = isinstance(gain, ConstantGain | GainTable) and self.model.is_linear
         plain = all(o.screen is None and not (o.gain and o.gain.frozen) for o in observers)
-        return gain.P if designed and plain and self.model._space.flat else None
+        return (
+            gain.P if designed and plain and self.system.plain and self.model._space.flat else None
+        )
 
 
 def planned(model: Model, options: Options, dt: Any, u: Any, params: Any) -> Plan:
     """Check that a model can be C, and trace its functions."""
     check_model(model)
     refuse_diffuse(model, "C export")
-    step = _step(model, dt, options.gain)
+    step, parameters = _step(model, dt, options.gain), named_parameters(model)
     with held_warnings() as held:
         rows, given = arguments.inputs(model, u, step), by_sensor(model, params)
         ports = _ports(model, given, None if rows is None else rows[0])
@@ -86,7 +90,7 @@ def planned(model: Model, options: Options, dt: Any, u: Any, params: Any) -> Pla
     caveats = [evaluator.caveat for evaluator in evaluators(system) if evaluator.caveat]
     for message in (*held, *(f"{c}. The C then refuses the step." for c in caveats)):
         warn(message)
-    return Plan(model, parts.model, system, options, ports, step, rows)
+    return Plan(model, parts.model, system, options, ports, step, rows, parameters)
 
 
 def _step(model: Model, dt: Any, gain: Any) -> float:

@@ -119,6 +119,8 @@ def _indices(states: Iterable[str]) -> list[tuple[str, str]]:
 def _description(device: Device, name: str) -> dict[str, Any]:
     model, real = device.plan.model, device.real
     sensors, several = list(model.sensors), len(model.sensors) > 1
+    # The rows of P and the parameters share the prefix of their names.
+    errors = model.error_states if model.error_states != model.states else ()
     words = zip(
         sensors, names.identifiers(sensors), names.identifiers(sensors, upper=True), strict=True
     )
@@ -142,6 +144,8 @@ def _description(device: Device, name: str) -> dict[str, Any]:
         "Status": Status,
         "states": _indices(model.states),
         "errors": _indices(model.error_states),
+        "parameters": _indices([*errors, *device.parameters])[len(errors) :],
+        "ties_apart": not device.system.links.all(),
         "auxiliary": [i in model._space.auxiliary for i in range(model._space.size)],
         "inputs": np.size(device.arguments().get("u", ())),
         "period": traits(model.dynamics).period,
@@ -162,18 +166,23 @@ def _bodies(device: Device, extension: Extension | None) -> dict[str, Any]:
         return _block([*body.lines, *body.stores(routine.outputs)])
 
     def step(sensor: str | None) -> dict[str, str]:
-        routine = device.recorded(sensor, _MOST_NODES)
-        body = Body(routine, places, real)
-        unused = [
-            f"(void){key};" for key in device.arguments(sensor) if not routine.reads(key).any()
-        ]
+        return guarded(device.recorded(sensor, _MOST_NODES), device.arguments(sensor))
+
+    def setter(function: Any, **argument: Array) -> dict[str, str]:
+        options = {"limit": _MOST_NODES, "epsilon": device.epsilon}
+        return guarded(record(function, device.system, device.start | argument, **options), ())
+
+    def guarded(routine: Routine, arguments: Iterable[str]) -> dict[str, str]:
+        body = Body(routine, places | {"mean": "x"}, real)
+        unused = [f"(void){key};" for key in arguments if not routine.reads(key).any()]
         stores = body.stores(field for field in routine.outputs if field in places)
         keep = [f"if ({body.result('keep', flag=True)}) {{", *(INDENT + s for s in stores), "}"]
         return {"body": _block([*unused, *body.lines, *keep]), "status": body.result("status")}
 
     promised = device.promised
     table = None if promised is None else Table(np.array(promised), constant=promised.ndim == 2)
-    size = device.plan.model._space.size
+    model = device.plan.model
+    size = model._space.size
 
     def readout(array: str, function: Callable[[Value, Value], Value]) -> str:
         def read(table: Table | None, memory: Values) -> Values:
@@ -187,6 +196,8 @@ def _bodies(device: Device, extension: Extension | None) -> dict[str, Any]:
         "init": copy(record(lambda start, _: start, device.start, {})),
         "predict": step(None),
         "steps": {sensor: step(sensor) for sensor in device.plan.ports},
+        "set_mean": setter(device.set_mean, mean=model.x0),
+        "set_covariance": device.takes_covariance and setter(device.set_covariance, P=model.P0),
         "mean": copy(record(lambda _, v: {"mean": v["x"][:size]}, None, device.start), mean="x"),
         "covariance": copy(record(device.covariance, table, device.start)),
     }

@@ -41,6 +41,8 @@ def export_c(
     method: str = "ekf",
     gate: float | None = None,
     consider: Names | None = None,
+    fading: float | None = None,
+    adapt: Mapping[str, float] | None = None,
     dt: float | None = None,
     u: ArrayLike | None = None,
     params: ArrayLike | Mapping[str, ArrayLike] | None = None,
@@ -57,7 +59,7 @@ def export_c(
     name : str
         A C identifier, which starts every name in the files.
     dtype : "float64" or "float32"
-    form, method, gate, consider
+    form, method, gate, consider, fading, adapt
         As for `Filter`; "auto" is the UD form.
     gain : "steady", a result of `steady_state`, `observer` or `gain_table`, or matrices, optional
         With a designed gain, a linear filter without gates carries no covariance, unless `form`
@@ -81,7 +83,8 @@ def export_c(
     extension = firmware.extension(model) if firmware.is_attitude(model) else None
     if extension and u is None:
         u, dt = firmware.example_inputs(), firmware.EXAMPLE_STEP if dt is None else dt
-    plan = planned(model, Options(method, gate, consider, gain), dt, u, params)
+    options = Options(method, gate, consider, gain, fading=fading, adapt=adapt)
+    plan = planned(model, options, dt, u, params)
     for sensor in (key for key, own in model.sensors.items() if own.delay):
         warn(
             f"The delay of sensor {sensor!r} is left out: C has no stamps, so a reading describes "
