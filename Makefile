@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test lint docs bench platforms
 
 demo: $(VENV)/.has-examples
 	$(BIN)/python examples/co2.py demo
@@ -23,6 +23,9 @@ docs: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+platforms:
+	PYTHON=$(PYTHON) tools/platforms.sh $(or $(ARGS),lowest newest windows arm)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

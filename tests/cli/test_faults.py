@@ -195,3 +195,15 @@ def test_past_a_limit_the_refusal_is_clear_under_a_cap_on_memory_and_time(folder
     for (line, expected), (code, message) in zip(cases.items(), results, strict=True):
         assert (code, expected in message) == (2, True), (line, message)
     assert "out.csv" not in os.listdir()
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_leaves_no_draft(stop):
+    before, command = set(os.listdir()), [*PROGRAM, "run", "m.toml", "-", "-o", "out.csv"]
+    listening = lambda: signal.signal(stop, signal.SIG_DFL)  # noqa: E731
+    with subprocess.Popen(command, stdin=subprocess.PIPE, preexec_fn=listening) as process:
+        while set(os.listdir()) == before and process.poll() is None:
+            time.sleep(0.02)
+        process.send_signal(stop)
+        assert process.wait(60) == 128 + stop
+    assert set(os.listdir()) == before

@@ -2,7 +2,9 @@
 
 import ctypes
 import functools
+import glob
 import importlib
+import io
 import os
 import pkgutil
 import signal
@@ -19,10 +21,11 @@ import kalmanac
 from kalmanac.cli import commands
 from kalmanac.cli.terminal import say
 from kalmanac.errors import KalmanacError, KalmanacWarning
+from kalmanac.files.output import is_closed_pipe
 
 BAD_INPUT = 2
 # A shell reports death by a signal as 128 plus its number.
-TERMINATED, CLOSED_PIPE = 143, 141
+SIGNALLED, CLOSED_PIPE = 128, 141
 # The order of a first session. Any other command follows these.
 _FIRST = ("init", "run", "diagnose", "tune", "analyze", "simulate", "export")
 _M_ARENA_MAX = -8
@@ -30,13 +33,25 @@ _M_ARENA_MAX = -8
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line and exit: 0 on success, 1 if a check found a fault, 2 on bad input."""
-    arguments = sys.argv[1:] if arguments is None else [str(item) for item in arguments]
+    arguments = _as_typed() if arguments is None else [str(item) for item in arguments]
     if sys.stdout is None:  # A service may be started with none.
         sys.stdout = open(os.devnull, "w")  # noqa: SIM115
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A code page lacks signs such as σ.
+        sys.stdout.reconfigure(errors="backslashreplace")
     _spare_address_space()
     chosen = [name for name in command_names() if name in arguments[:1]]
     with _plain_warnings(), _tidy_termination():
         build(chosen or None)(arguments, prog_name="kalmanac")
+
+
+def _as_typed() -> list[str]:
+    """The program's arguments. On Windows no shell has expanded their wildcards."""
+    words = sys.argv[1:]
+    if os.name != "nt":
+        return words
+    # Brackets stay as they are: they are common in the names of files and columns.
+    matches = (sorted(glob.glob(word.replace("[", "[[]"))) for word in words)
+    return [path for word, found in zip(words, matches, strict=True) for path in found or [word]]
 
 
 def command_names() -> list[str]:
@@ -99,10 +114,10 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
         try:
             command(**arguments)
             sys.stdout.flush()
-        except BrokenPipeError:
-            _abandon_output()
-            raise typer.Exit(CLOSED_PIPE) from None
         except (KalmanacError, OSError, MemoryError) as error:
+            if is_closed_pipe(error):
+                _abandon_output()
+                raise typer.Exit(CLOSED_PIPE) from None
             say(f"error: {_describe(error)}")
             try:
                 sys.stdout.flush()
@@ -145,12 +160,16 @@ def _plain_warnings() -> Iterator[None]:
 
 @contextmanager
 def _tidy_termination() -> Iterator[None]:
-    """Let SIGTERM unwind the stack as Ctrl-C does, so that unfinished files are removed."""
+    """Let SIGTERM and a closed terminal unwind the stack as Ctrl-C does, and so remove drafts."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
+    # Under nohup, SIGHUP is ignored, and stays so.
+    stops = [own for own in signal.Signals if own.name in ("SIGTERM", "SIGHUP")]
+    stops = [own for own in stops if signal.getsignal(own) != signal.SIG_IGN]
+    before = [signal.signal(own, lambda number, _: sys.exit(SIGNALLED + number)) for own in stops]
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for own, handler in zip(stops, before, strict=True):
+            signal.signal(own, handler)

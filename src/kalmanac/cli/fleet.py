@@ -5,6 +5,7 @@ import math
 import multiprocessing
 import os
 import signal
+import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
@@ -269,6 +270,7 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
         others = set(multiprocessing.active_children())
         # A forked child would inherit the locks of Polars' threads, but not the threads.
         context = multiprocessing.get_context("spawn")
+        jobs = min(jobs, 61) if sys.platform == "win32" else jobs  # It can wait for no more.
         with ProcessPoolExecutor(jobs, context, initializer=_start_worker) as pool:
             try:
                 yield pool

@@ -1,5 +1,6 @@
 """Files that appear whole or not at all, and never in place of an input."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -55,6 +56,13 @@ def allow_interruption() -> None:
         signal.siginterrupt(signal.SIGINT, True)
 
 
+def is_closed_pipe(error: Exception) -> bool:
+    """Whether the reader of a pipe has gone. Windows calls that an invalid argument."""
+    if os.name == "nt" and isinstance(error, OSError) and not error.filename:
+        return error.errno in (errno.EINVAL, errno.EPIPE) or "os error 232" in str(error)
+    return isinstance(error, BrokenPipeError)
+
+
 def is_drafted(path: PathLike | None) -> bool:
     """Whether what is written to a path can be taken back: it is a file, not a pipe or a device."""
     if path is None or str(path) == STANDARD:
@@ -82,9 +90,9 @@ def open_output(path: PathLike | None, *, inputs: Inputs = ()) -> Iterator[Binar
         else:
             with _draft(Path(os.path.realpath(path))) as draft:
                 yield draft
-    except BrokenPipeError:
-        raise
     except OSError as error:
+        if is_closed_pipe(error):
+            raise
         name = "Standard output" if path is None else path
         raise InputError(f"{name} could not be written: {error.strerror or error}.") from None
 
