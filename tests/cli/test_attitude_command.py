@@ -140,3 +140,14 @@ def test_logs_as_devices_save_them(attitude, data_dir, file, options):
     assert status == 0
     assert "warning" not in messages
     assert out["about_east_std"].median() < np.radians(6)
+
+
+def test_each_sensor_may_have_a_bare_log_on_its_own_clock(attitude, tmp_path):
+    np.savetxt(tmp_path / "one.csv", np.column_stack([1000 * SIM.t, SIM.gyro]), "%.9g", ",")
+    np.savetxt(tmp_path / "two.csv", np.column_stack([1000 * SIM.t, SIM.accel])[::2], "%.9g", ",")
+    status, out, messages = attitude(tmp_path / "two.csv", tmp_path / "one.csv")
+    assert (status, len(out)) == (0, len(SIM.t))
+    assert "--time-unit ms" in messages
+    whole = ka.nav.attitude(SIM.t, SIM.gyro, SIM.accel).rotation
+    ups = [each.inv().apply([0, 0, 1]) for each in (rotation(out), whole)]
+    assert np.degrees(np.linalg.norm(ups[0] - ups[1], axis=1)).max() < 1

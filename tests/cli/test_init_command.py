@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import kalmanac as ka
 from kalmanac.cli.app import main
 from kalmanac.diagnostics.noise import first_guess
+from kalmanac.files.logs.cleaning import Cleaner
 
 ROWS, DT = 1500, 0.125
 
@@ -146,3 +147,75 @@ def test_on_real_logs_the_errors_of_prediction_are_as_claimed(kalmanac, data_dir
     assert_allclose(pl.read_csv(out.encode())[:, 1], est.x[:, 0], rtol=1e-9)
     # The likeliest noise makes this 1, and a floor under sigma can only lower it.
     assert 0.9 < np.nanmean(est.nis) < 1.02
+
+
+def smoothed(kalmanac, *logs):
+    """The model that init writes, its messages, and the estimate."""
+    _, messages = kalmanac("init", *logs, "-o", "m.toml")
+    est = pl.read_csv(kalmanac("run", "m.toml", *logs, "--smooth")[0].encode())
+    return tomllib.loads(Path("m.toml").read_text("utf-8")), messages, est
+
+
+def test_bookkeeping_is_left_out_by_what_it_holds(kalmanac):
+    k, x = np.arange(200), np.cumsum(noise(0, 200))
+    others = {"n": k % 256 * 3, "armed": k // 150, "hour": k // 60, "hdop": 1 + noise(1, 200) ** 2}
+    others |= {"uptime": 500.0 * k + 3, "copy": x, "v": np.gradient(x)}
+    write_log(t=k / 2, x=x, counts=np.random.default_rng(0).poisson(50, 200), **others)
+    text, messages = kalmanac("init", "log.csv")
+    assert list(tomllib.loads(text)["sensors"]) == ["x", "counts"]
+    assert all(f'"{name}"' in messages for name in others)
+
+
+def test_wild_readings_spoil_neither_the_tuning_nor_the_estimate(kalmanac):
+    truth = wandering(1, 5.0, 2, 400)
+    z = truth + 0.5 * noise(2, 400)
+    z[[100, 250, 251, 252, 399]] += [3000, -80, -85, -80, 900]
+    write_log(t=DT * np.arange(400), x=z)
+    model, messages, est = smoothed(kalmanac, "log.csv")
+    assert model["sensors"]["x"]["sigma"] == pytest.approx(0.5, rel=0.15)
+    assert "5 wild" in messages
+    assert np.abs(est["x"] - truth).max() < 2
+
+
+def test_a_held_reading_counts_once_also_when_the_log_comes_in_pieces(kalmanac):
+    t = np.arange(1000) / 10
+    write_log(t=t, x=np.repeat(2 * t[::5] + noise(0, 200), 5))
+    model, _, est = smoothed(kalmanac, "log.csv")
+    assert model["sensors"]["x"]["sigma"] == pytest.approx(1, rel=0.15)
+    assert ((est["x"] - 2 * t).abs() < 3 * est["x_std"]).mean() > 0.95
+    rules, z = (None, model["sensors"]["x"]["held"], None), pl.read_csv("log.csv")[["x"]].to_numpy()
+    cleaner = Cleaner(*rules)
+    parts = [cleaner.clean(t[k : k + 7], z[k : k + 7]) for k in range(0, 1000, 7)]
+    assert np.flatnonzero(~np.isnan(np.vstack(parts))).tolist() == list(range(0, 1000, 5))
+
+
+def test_fixes_cross_the_antimeridian_and_start_with_none(kalmanac):
+    t = np.arange(200.0)
+    lon = 179.999 + 1e-5 * t
+    place = np.array([-17 + 1e-5 * noise(0, 200), (lon + 1e-5 * noise(1, 200) + 180) % 360 - 180])
+    place[:, [0, 1, 2, 90]] = 0
+    write_log(t=t, lat=place[0], lon=place[1])
+    _, messages, est = smoothed(kalmanac, "log.csv")
+    assert "kalmanac track log.csv" in messages
+    assert np.abs(est["lon"].to_numpy()).max() <= 180
+    assert np.abs((est["lon"].to_numpy() - lon + 180) % 360 - 180).max() < 1e-5
+    assert np.abs(est["lat"].to_numpy() + 17).max() < 1e-5
+
+
+@pytest.mark.parametrize("labels", [["a", "b"], [7, 9]])
+def test_interleaved_series_get_their_own_states(kalmanac, labels):
+    write_log(t=np.arange(200), probe=labels * 100, x=np.tile([10, 20], 100) + noise(0, 200) / 10)
+    _, messages, est = smoothed(kalmanac, "log.csv")
+    assert '"probe" tells apart' in messages
+    assert_allclose([est[f"{label}_x"].mean() for label in labels], [10, 20], atol=0.05)
+
+
+def test_logs_on_their_own_clocks_make_one_model(kalmanac):
+    for name, step, level in (("run_left", 10, 1.0), ("run_right", 7, 5.0)):
+        rows = np.column_stack([3 + step * np.arange(100), level + noise(step, 100) / 10])
+        np.savetxt(f"{name}.csv", rows, "%g", ",")
+    _, _, est = smoothed(kalmanac, "run_right.csv", "run_left.csv")
+    assert_allclose(est[["left_column_2", "right_column_2"]].mean().row(0), [1, 5], atol=0.05)
+    Path("run_left.csv").rename("other.csv")
+    assert "run_left=FILE" in kalmanac("run", "m.toml", "other.csv", "run_right.csv", status=2)[1]
+    kalmanac("run", "m.toml", "run_left=other.csv", "run_right.csv")

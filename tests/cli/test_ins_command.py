@@ -119,3 +119,23 @@ def test_the_report_has_the_track_and_its_outages(ins, drive):
 )
 def test_bad_arguments_exit_with_the_cause(ins, arguments, message):
     assert message in ins(arguments, status=2)
+
+
+@pytest.mark.parametrize("options", ["", "--axes rfu --gyro-unit deg/s --time-unit ms"])
+def test_one_log_may_hold_everything_in_a_loggers_own_units(ins, drive, options):
+    imu, fixes = drive.imu, drive.fixes
+    held = np.searchsorted(fixes["t"], imu["t"] + 1e-9) - 1
+    velocity = (fixes["vel_n"] + 1j * fixes["vel_e"])[held]
+    columns = {"time": np.rint(1000 * imu["t"]).astype(int)}
+    for own, axis, sign in zip("xyz", "yxz", (1, 1, -1), strict=True):
+        columns[f"g{own}"] = sign * np.degrees(imu[f"gyro_{axis}"])
+        columns[f"a{own}"] = sign * imu[f"accel_{axis}"] / 9.80665
+    columns |= {
+        name: fixes[key][held] for name, key in zip(("lat", "lng", "alt"), PLACE, strict=True)
+    }
+    columns |= {"speed": 3.6 * np.abs(velocity), "course": np.angle(velocity, deg=True) % 360}
+    pl.DataFrame(columns).write_csv("all.csv")
+    table = ins(f"all.csv {ARM} {options}")
+    expected = navigate(imu, fixes).rpy
+    turn = table.select("roll", "pitch", "yaw").to_numpy() - expected
+    assert np.abs(np.angle(np.exp(1j * turn[-200:]))).max() < 0.03

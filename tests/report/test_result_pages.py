@@ -130,3 +130,11 @@ def test_bad_arguments_name_the_mend(tmp_path):
     with pytest.raises(ka.InputError, match="nowhere"):
         ka.write_report(est, tmp_path / "nowhere" / "page.html")
     assert list(tmp_path.iterdir()) == []
+
+
+def test_the_allan_page_gives_the_sigma_of_a_reading_and_doubts_a_moving_sensor(tmp_path):
+    noise = np.random.default_rng(0).normal(0, 0.2, 5000)
+    assert ">0.2</td>" in text(ka.allan(noise, dt=0.01), tmp_path).replace("0.199", "0.2")
+    noise[2000:3000] += 160 * np.sin(np.arange(1000) / 20)
+    with pytest.warns(ka.KalmanacWarning, match="its motion, not its noise"):
+        assert 'class="verdict warning"' in text(ka.allan(noise, dt=0.01), tmp_path)

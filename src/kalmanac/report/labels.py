@@ -14,6 +14,8 @@ from kalmanac.files.logs.names import quoted
 from kalmanac.files.logs.parsing.clocks import unit_in_name
 from kalmanac.files.models.bindings import read_states
 
+_UTC = "time (UTC)"
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -22,6 +24,11 @@ class Labels:
     time: str | None = None
     units: Mapping[str, str] = field(default_factory=dict)
     time_unit: str | None = None
+
+    @property
+    def zone_note(self) -> str:
+        """To follow a subtitle, since tables and findings give times too."""
+        return ". Times are in UTC." * (self.time == _UTC)
 
     def on(self, panel: Panel) -> Panel:
         """The panel with whatever it lacks of these."""
@@ -46,7 +53,7 @@ def labels_of(arguments: Arguments) -> Labels:
     t, shown, name = arguments.stamps["t"], arguments.stamps["shown"], arguments.time
     if t.dtype.is_temporal():
         is_local = shown.dtype == pl.Datetime("ns", None)
-        time = "time (as the log has it, with no zone)" if is_local else "time (UTC)"
+        time = "time (as the log has it, with no zone)" if is_local else _UTC
     elif shown.dtype == pl.String:
         time = "time (s since midnight)"
     elif arguments.numbered or (arguments.t is None and not isinstance(arguments.z, dict)):

@@ -1,6 +1,7 @@
 """NMEA and GPX as receivers and loggers write them, against values worked out apart."""
 
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -141,3 +142,49 @@ def test_points_without_a_time_are_left_out_with_a_warning(read):
 def test_a_useless_file_is_refused_with_the_cause(read, content, message):
     with pytest.raises(ka.KalmanacError, match=message):
         read(content)
+
+
+def seconds(fixes):
+    return (fixes["t"] - fixes["t"][0]).tolist()
+
+
+@pytest.mark.parametrize(
+    ("clocks", "elapsed"),
+    [
+        (["120010", "120004", "115800"], [0, -6, -130]),
+        (["000001", "235958", "000002"], [0, -3, 1]),
+        (["070000", "203000", "100000"], [0, 48_600, 97_200]),
+    ],
+    ids=["corrected", "back over midnight", "long pauses"],
+)
+def test_only_a_long_step_back_is_a_new_day(read, clocks, elapsed):
+    assert seconds(read("".join(map(gga, clocks)))) == elapsed
+
+
+def test_each_sentence_joins_its_own_epoch(read):
+    text = gga("093000.76") + sentence("GPZDA,093001.10,17,05,2024,,")
+    text += sentence("GPGLL,4730.000,N,00815.000,W,093000.757,A") + sentence("GPVTG,0,2,10,18.5")
+    text += gga("093001.76") + sentence("GPGST,093000.76,1,,,,7,7,9")
+    text += sentence("GPVTG,90,T,,M,,N,36,K,A") + sentence("GPGLL,4731.000,N,00815.000,W")
+    text += gga("093002.76") + sentence("GPVTG,0,T,,M,0,N,0,K,N") + sentence("GPRMC,,V,,,,,,,,,,N")
+    fixes = read(text)
+    assert fixes["t"][0] == np.datetime64("2024-05-17T09:30:00.76")
+    assert_allclose([fixes["lat_deg"], fixes["sd_n"]], [[47.5] * 3, [7, 3, 3]])
+    assert_allclose(np.hypot(fixes["vel_n"], fixes["vel_e"]), [18520 / 3600, 10, np.nan])
+
+
+def test_gns_gives_the_best_constellations_sigma_and_a_lost_geoid_makes_no_step(read):
+    text = sentence("GNGNS,093000,4730.000,N,00815.000,W,ARN,12,3.0,400,48,,,V")
+    text += sentence("GLGNS,093000,,,,,,5,,,,2.0,11")
+    text += sentence("GNGNS,093001,4730.000,N,00815.000,W,AAN,12,4.0,400,,,,V")
+    fixes = read(text)
+    assert_allclose([fixes["sd_n"], fixes["height"]], [[0.06, 6], [448, 448]])
+
+
+def test_gpx_with_a_prefix_loose_times_and_extensions(read):
+    text = GPX.replace("<time>", "<time>\n ").replace(
+        "</hdop>", "</hdop><extensions><speed>4</speed><course>180</course></extensions>"
+    )
+    fixes = read(re.sub(r"<(/?)(?=\w)", r"<\1g:", text).replace("xmlns=", "xmlns:g="))
+    assert_array_equal(fixes["t"], TIMES)
+    assert fixes["vel_n"][0] == -4

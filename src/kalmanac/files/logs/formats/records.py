@@ -56,7 +56,10 @@ def json_table(text: str, faults: Faults, topic: str | None) -> FrameTable:
     if not found:
         raise InputError(f"{name} is JSON, but holds no list of records and no lists of numbers.")
     if topic is None or topics.selects_rows(topic):
-        topic = next(iter(found)) if len(found) == 1 else None
+        # Beside the log there may be settings, such as a range of two numbers.
+        longest = max(map(len, found.values()))
+        tables = [key for key, rows in found.items() if len(rows) >= min(longest, 5)]
+        topic = tables[0] if len(tables) == 1 else None
     rows = found[topics.chosen(topic, {key: len(rows) for key, rows in found.items()}, name)]
     return _table([_flat(row) for row in rows], name)
 
