@@ -63,6 +63,7 @@ nav:
       - export.md
   - Navigate:
       - attitude.md
+      - track.md
       - navigation.md
   - Reference:
       - logs.md

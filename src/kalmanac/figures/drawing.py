@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from kalmanac.errors import InputError
 from kalmanac.figures import palette
-from kalmanac.figures.panel import Band, Bars, Layer, Line, Marks, Panel, Rule
+from kalmanac.figures.panel import Band, Bars, Layer, Line, Marks, Panel, Rule, Stack
 from kalmanac.figures.preparing import prepare
 
 _POINTS = 20_000
@@ -65,7 +65,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
     legend = {}
     for layer in panel.layers:
         artist = _draw_bars(axes, layer, bars) if layer in bars else _draw_layer(axes, layer)
-        if label := getattr(layer, "label", ""):
+        if not isinstance(layer, Stack) and (label := layer.label):
             legend[_literal(label)] = artist
     if legend:
         # Labels are set afterwards, or those that begin with an underscore would be left out.

@@ -30,7 +30,7 @@ def allan_page(result: Allan, title: str) -> Page:
         f"Copy these into a model. Each sigma is in its column's unit, and the sensor's holds at "
         f"{1 / result.dt:.4g} readings a second. q is in that unit squared, a second."
     )
-    if result._doubts:
+    if result.doubts:
         verdict = Verdict("warning", "These figures may not be the sensor's noise")
     else:
         verdict = Verdict("good", "The curves are those of a sensor at rest")
@@ -41,7 +41,7 @@ def allan_page(result: Allan, title: str) -> Page:
     return Page(
         title,
         [
-            Section("Findings", [Note("Was the sensor at rest?", text) for text in result._doubts]),
+            Section("Findings", [Note("Was the sensor at rest?", text) for text in result.doubts]),
             Section("For a model", [to_copy, _for_a_model(result)]),
             Section("Noise", [_TERMS, PageTable(header, terms)]),
             Section("Curves", [_SLOPES, curves]),
@@ -57,10 +57,12 @@ def _rounded(value: float) -> float:
 
 def _for_a_model(result: Allan) -> PageTable:
     rows: list[list[Any]] = []
-    for name, sigma, terms in zip(result.names, result.sigma, result._terms, strict=True):
+    for k, (name, sigma, walk) in enumerate(
+        zip(result.names, result.sigma, result.random_walk, strict=True)
+    ):
         rows.append([name, "the sensor", _rounded(sigma), None, None])
-        for size, tau in terms.lags(result.tau):
+        for size, tau in result.lags(k):
             rows.append([name, "a gauss_markov block", _rounded(size), _rounded(tau), None])
-        if terms.walk:
-            rows.append([name, "a random_walk block", None, None, _rounded(terms.walk**2)])
+        if walk:
+            rows.append([name, "a random_walk block", None, None, _rounded(walk**2)])
     return PageTable(["column", "goes in", "sigma", "tau (s)", "q"], rows)

@@ -198,7 +198,7 @@ class Review:
         text = [f"{self._at_the_end} Each source's sigma, and its share of the mean square error."]
         if len(self.shown) < len(budget.states):
             text.append(f"These are {len(self.shown)} of the {len(budget.states)} states.")
-        parts, chief = budget._parts(), []
+        parts, chief = {**budget.variance, "the mean error": budget.bias**2}, []
         for state in self.shown[:3]:
             own = {source: part[-1, budget.states.index(state)] for source, part in parts.items()}
             if (whole := sum(own.values())) > 0:

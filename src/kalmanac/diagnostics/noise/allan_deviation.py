@@ -71,6 +71,15 @@ class Allan:
         """The white noise as a `Sensor`'s sigma, (m,), at this sample rate."""
         return np.asarray(self.white / np.sqrt(self.dt))
 
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """The warnings that were given: why these figures may not be the sensor's noise."""
+        return self._doubts
+
+    def lags(self, column: int) -> list[tuple[float, float]]:
+        """The sigma and tau of each Gauss-Markov lag that stands for a column's bias instability."""
+        return list(self._terms[column].lags(self.tau))
+
     def blocks(self, sensor: str, *, start: float = 0.0) -> list[Block]:
         """The wandering bias as blocks on `sensor`, whose components are this log's columns.
 
@@ -81,7 +90,7 @@ class Allan:
         blocks: list[Block] = []
         for i, (name, terms) in enumerate(zip(self.names, self._terms, strict=True)):
             place: dict[str, Any] = {"sensor": sensor, "components": [i]}
-            lags = terms.lags(self.tau)
+            lags = self.lags(i)
             for k, (sigma, tau) in enumerate(lags, 1):
                 label = f"{name}_bias" + f"{k}" * (len(lags) > 1)
                 blocks.append(GaussMarkov(label, sigma=sigma, tau=tau, **place))
@@ -150,7 +159,7 @@ def allan(
         One for each column; a frame's own by default.
     """
     checks.one_of({"t": t, "dt": dt}, required=True)
-    if names is None and hasattr(z, "columns"):
+    if names is None and hasattr(z, "columns"):  # foreign
         names = [str(column) for column in z.columns]
     z = checks.floats("z", z, missing=True)
     if z.ndim not in (1, 2) or len(z) < _LEAST_ROWS or not z.size:

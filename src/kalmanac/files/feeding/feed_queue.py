@@ -74,7 +74,7 @@ class FeedQueue:
         row = np.arange(self._count, self._count + len(log))
         self._count += len(log)
         t = row * self._period if log.t is None else log.t
-        shown, logged = log._data[log.time] if log.time else t, t
+        shown, logged = log.to_frame()[log.time] if log.time else t, t
         t = t if self._per_unit is None else t / self._per_unit
         self.horizon = self._clock.later(t[-1], -max(0, *self.delays.values()))
         frames: dict[FedColumns | None, pl.DataFrame] = {

@@ -40,7 +40,7 @@ def decode_blocks(blocks: Iterable[bytes], name: str, encoding: str | None = Non
         yield line_ends.decode(decoder.decode(b"", final=True) if decoder else "", final=True)
     except UnicodeError as error:
         raise InputError(
-            f"{name} is not whole {encoding} text ({getattr(error, 'reason', error)}). "
+            f"{name} is not whole {encoding} text ({getattr(error, 'reason', error)}). "  # foreign
             "Name its encoding with --encoding, or save it as UTF-8."
         ) from None
 

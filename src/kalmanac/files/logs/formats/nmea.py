@@ -100,7 +100,7 @@ def _sentences(text: str, name: str) -> Iterator[tuple[str, int | None, Fix]]:
 
 def _time_of_day(message: Any) -> int | None:
     """In microseconds."""
-    time = getattr(message, "timestamp", None)
+    time = getattr(message, "timestamp", None)  # foreign
     if not time:
         return None
     return int(((time.hour * 60 + time.minute) * 60 + time.second) * 10**6 + time.microsecond)
@@ -108,7 +108,7 @@ def _time_of_day(message: Any) -> int | None:
 
 def _contents(message: Any) -> Fix:
     kind, found = message.sentence_type, {}
-    if getattr(message, "lat", "") and message.lon:
+    if getattr(message, "lat", "") and message.lon:  # foreign
         if message.lat_dir not in ("N", "S") or message.lon_dir not in ("E", "W"):
             raise ValueError("no hemisphere")
         if float(message.lat) % 100 > 60 or float(message.lon) % 100 > 60:
@@ -123,7 +123,7 @@ def _contents(message: Any) -> Fix:
             [_QUALITY_BY_MODE.get(m, 0) for m in message.mode_indicator], message.hdop
         )
     elif kind in ("RMC", "GLL"):
-        mode = getattr(message, "mode_indicator" if kind == "RMC" else "faa_mode", None)
+        mode = getattr(message, "mode_indicator" if kind == "RMC" else "faa_mode", None)  # foreign
         found["void"] = message.status == "V" or mode in _MADE_UP or None
     elif kind == "GST":
         errors = message.std_dev_latitude, message.std_dev_longitude, message.std_dev_altitude

@@ -71,8 +71,8 @@ def _text(source: ByteSource, faults: Faults, options: ReadOptions) -> TextTable
     texts, start = itertools.chain([first], texts), first[:_FIRST_CHARACTERS]
     whole = start.split("\n")[: -1 if len(first) > len(start) else None]
     lines = [line for line in whole if line.strip()][:2000]
-    if records.is_json(start):
-        table = records.json_table("".join(texts), faults, topic)
+    if records.is_json(records.without_remarks(start)):
+        table = records.json_table(records.without_remarks("".join(texts)), faults, topic)
         faults.row_word = table.row_word
         return table
     if _is_free(options) and records.is_labelled(lines):

@@ -33,6 +33,11 @@ _PAIR = re.compile(
 )
 
 
+def without_remarks(text: str) -> str:
+    """Blank the lines of comments and code fences. No line of JSON can begin as they do."""
+    return re.sub(r"(?m)^[ \t]*(?://|#|```).*", "", text)
+
+
 def is_json(start: str) -> bool:
     """Whether a text begins as JSON does."""
     return bool(_JSON_START.match(start) or _JSON_ROW.match(start))
@@ -173,6 +178,16 @@ def labelled_table(text: str, name: str) -> FrameTable:
                 rows.append({RECEIVED: stamp} if stamp else {})
                 numbers.append(number)
             rows[-1] |= pairs
+    if stray := [
+        (k, key)
+        for k, _, pairs in lines
+        for key in pairs
+        if counts[key] == 1 and rows and k > numbers[0]
+    ]:
+        warn(
+            f"{name}: {len(stray):,} labels come only once, and were left out as messages or as "
+            f"damage. The first is {names.quoted(stray[0][1])}, on line {stray[0][0]}."
+        )
     return _table(rows, name, numbers)
 
 

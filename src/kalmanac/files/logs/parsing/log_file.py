@@ -62,7 +62,7 @@ def _may_be_forked() -> bool:
     try:
         flags = Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6]
     except OSError:
-        return hasattr(os, "fork")
+        return hasattr(os, "fork")  # foreign
     return bool(int(flags) & 0x40)
 
 

@@ -95,11 +95,11 @@ def _opened(source: Any, stack: ExitStack) -> tuple[str, IO[bytes]]:
         try:
             return name, stack.enter_context(open(os.path.expanduser(name), "rb"))
         except (OSError, ValueError) as error:
-            reason = getattr(error, "strerror", None) or error
+            reason = getattr(error, "strerror", None) or error  # foreign
             raise InputError(f"{name[:300]} cannot be read: {reason}.") from None
-    if not hasattr(source, "read"):
+    if not hasattr(source, "read"):  # foreign
         raise InputError(f"A log is a path or an open file, not {type(source).__name__}.")
-    name = str(getattr(source, "name", "the log"))
+    name = str(getattr(source, "name", "the log"))  # foreign
     try:
         is_text = isinstance(source.read(0), str)
         return name, io.BytesIO(source.read().encode()) if is_text else source
