@@ -255,7 +255,7 @@ def _range_noise(carrier: Carrier, s: State, p: Value) -> Value:
     """
     least, width, variance = p[6:9]
     late = np.maximum((least - _range(carrier, s, p)) / width, 0.0)
-    return variance * np.minimum(1 + late * late, 1e3).reshape(1, 1)
+    return variance * np.minimum(1 + late * late, 3e3).reshape(1, 1)
 
 
 def _closing(carrier: Carrier, s: State, p: Value) -> Value:
