@@ -55,3 +55,12 @@ def test_information_that_is_nearly_singular_with_no_small_pivot_is_refused():
     model = ka.Model.linear(F=unit, Q=0 * H, H=H, R=unit, x0=np.zeros(n), P0=1e16 * unit)
     with pytest.raises(ka.NumericalError, match="cannot hold"):
         ka.filter(model, np.zeros((1, n)), form="information")
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_default_form_keeps_its_digits_when_many_rows_each_cancel_a_few(seed):
+    rng, n = np.random.default_rng(seed), 6
+    args = {"F": rng.normal(size=(n, n)) / 3, "H": rng.normal(size=(1, n)), "Q": 1e-6 * np.eye(n)}
+    model = ka.Model.linear(**args, R=1e-3, x0=np.zeros(n), P0=10 ** (3 + seed / 4) * np.eye(n))
+    est, ud = (ka.filter(model, np.zeros(12), form=f, backend="numpy") for f in ("auto", "ud"))
+    assert np.abs((est.P - ud.P) / ud.std[:, None] / ud.std[:, :, None]).max() < 3e-8

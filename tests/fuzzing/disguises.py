@@ -10,31 +10,35 @@ _EPOCH = np.datetime64("2024-03-01T00:00:00", "ns")
 class Disguise:
     """The model and the log for the package, and the way back to the world's own terms."""
 
-    def __init__(self, dice, world, native):
+    def __init__(self, dice, world, native, plain=False):
         n, self.world, self.features = world.n, world, set()
-        plain_blocks = world.blocks and world.B is None and self._has("as blocks", dice.chance(0.5))
-        free = not plain_blocks
-        scaled = self._has("units", free and not world.angles and dice.chance(0.5))
-        self.units = 10.0 ** (dice.value.integers(-9, 10, n) * scaled + 0.3 * (scaled and native))
-        self.order = (
-            dice.shape.permutation(n)
-            if self._has("order", free and dice.chance(0.5))
-            else np.arange(n)
+
+        def has(feature, possible, chance):
+            drawn = bool(possible) and not plain and dice.chance(chance)
+            self.features |= {feature} if drawn else set()
+            return drawn
+
+        as_blocks = has("as blocks", world.blocks and world.B is None, 0.5)
+        scaled = has("units", not (as_blocks or world.angles), 0.5)
+        # A unit of exactly 1 would leave ones in F, and so change what is compiled.
+        self.units = 10.0 ** (
+            scaled * (dice.value.integers(-9, 10, n) + native * np.arange(1, n + 1) / 11)
         )
-        self.names = list(world.sensors)[:: dice.pick([1, -1])]
         self.reading_units = {
-            name: 10.0 ** (dice.value.integers(-9, 10, s.z.shape[1]) * scaled)
-            for name, s in world.sensors.items()
+            name: 10.0 ** (scaled * dice.value.integers(-9, 10, sensor.z.shape[1]))
+            for name, sensor in world.sensors.items()
         }
-        self.clock = dice.pick(["plain", "plain", "late origin", "dates"])
-        self.features.add(f"{self.clock} clock")
-        simple = not (
-            world.continuous or world.varying or world.angles or "correlated" in world.features
-        )
-        self.method = dice.pick(["ekf", "iekf", "ukf"]) if simple and dice.chance(0.15) else None
-        self.features.add(self.method or "matrices")
-        self.model = self._model(plain_blocks, dusty=dice.chance(0.5))
-        self.options = {"method": self.method or "ekf"}
+        self.order = dice.shape.permutation(n) if has("order", not as_blocks, 0.5) else np.arange(n)
+        # Only the optimal linear filter may take the sensors in any order.
+        reverse = has("order of sensors", not world.features & {"long", "bent", "gated"}, 0.5)
+        self.names = list(world.sensors)[:: -1 if reverse else 1]
+        self.origin = self._far_origin(dice) * has("origin", not (world.angles or world.bend), 0.3)
+        self.clock = "dates" if has("dates", True, 0.25) else has("late clock", True, 0.3) * 1.7e9
+        stepped = not (world.continuous or world.varying or "correlated" in world.features)
+        self.functions = has("functions", stepped and "long" not in world.features, 0.15)
+        self.model = self._model(as_blocks, dusty=has("rounded turns", True, 0.5))
+        methods = ["ekf"] if world.bend or not self.functions else ["ekf", "iekf", "ukf"]
+        self.options = {"method": "ekf" if plain else dice.pick(methods)}
         if world.considered.any():
             self.options["consider"] = self._places(world.considered)
         if "given gain" in world.features:
@@ -43,9 +47,13 @@ class Disguise:
                 for name, s in world.sensors.items()
             }
 
-    def _has(self, feature, drawn):
-        self.features |= {feature} if drawn else set()
-        return drawn
+    def _far_origin(self, dice):
+        """A large offset for the states that the motion leaves alone, if no reading is sharp."""
+        world, sensors = self.world, self.world.sensors.values()
+        if world.varying or min(np.diagonal(s.R).min() for s in sensors) < 1e-4:
+            return np.zeros(world.n)
+        still = (np.eye(world.n) * (not world.continuous) == world.F).all(axis=0)
+        return still * dice.decades(3, 6)
 
     def _places(self, flags):
         return np.flatnonzero(flags[self.order]).tolist()
@@ -75,7 +83,7 @@ class Disguise:
         F = self._slope(self._rows(F))
         if world.continuous:
             return ka.dynamics.Continuous(A=F, Qc=Q, B=B)
-        if not self.method:
+        if not self.functions:
             return ka.dynamics.Linear(F=F, Q=Q, B=B, period=1)
         if B is None:
             return ka.dynamics.Nonlinear(f=lambda x, u, dt: F @ x, Q=Q, period=1)
@@ -84,8 +92,12 @@ class Disguise:
     def _sensor(self, name):
         s, r = self.world.sensors[name], self.reading_units[name][:, None]
         H = self._slope(r * s.H)
+        seen = {"h": lambda x: H @ x} if self.functions else {"H": H}
+        if bend := self.world.bend:
+            unit = r[:, 0]
+            seen = {"h": lambda x: H @ x + bend * unit * np.sin(H @ x / unit)}
         return ka.Sensor(
-            **({"h": lambda x: H @ x} if self.method else {"H": H}),
+            **seen,
             R=r * s.R * r.T,
             D=None if s.D is None else r * s.D,
             C=None if s.C is None else self._rows(s.C) * r.T,
@@ -96,9 +108,12 @@ class Disguise:
 
     def _model(self, as_blocks, dusty):
         world, sensors = self.world, {name: self._sensor(name) for name in self.names}
-        start = {"x0": (world.x0 * self.units)[self.order], "P0": self._covariance(world.P0)}
+        start = {
+            "x0": ((world.x0 + self.origin) * self.units)[self.order],
+            "P0": self._covariance(world.P0),
+        }
         start["diffuse"] = self._places(world.diffuse) or None
-        if world.diffuse.all() and not self.method:
+        if world.diffuse.all() and not self.functions and not world.bend:
             start = {}
         if as_blocks:
             parts = enumerate(world.blocks)
@@ -112,11 +127,11 @@ class Disguise:
     def stamps(self, t):
         if self.clock == "dates":
             return _EPOCH + (np.asarray(t) * 1e9).astype("timedelta64[ns]")
-        return t + 1.7e9 * (self.clock == "late origin")
+        return t + self.clock
 
     def z(self, name):
         sensor = self.world.sensors[name]
-        z = sensor.z * self.reading_units[name]
+        z = (sensor.z + sensor.H @ self.origin) * self.reading_units[name]
         for i in sensor.angles:
             z[:, i] = (z[:, i] + np.pi) % (2 * np.pi) - np.pi
         return z
@@ -132,7 +147,8 @@ class Disguise:
 
     def state(self, x, P):
         back = np.argsort(self.order)
-        return x[back] / self.units, P[np.ix_(back, back)] / np.outer(self.units, self.units)
+        x, P = x[..., back] / self.units, P[..., back, :][..., back]
+        return x - self.origin, P / np.outer(self.units, self.units)
 
     def loglik(self, loglik):
         """A density changes with the units of the readings."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from flint import arb, arb_mat, ctx
 
-BITS, VAGUE, INFINITE = 1500, 1e150, 1e75
+BITS, VAGUE = 1500, 1e150
 
 
 def wide(array):
@@ -52,25 +52,37 @@ class _Past:
     cross: arb_mat
 
 
-def _shown(x, P):
+def _shown(x, P, infinite):
     x, P = plain(x)[:, 0], plain(P)
-    vague = np.diagonal(P) > INFINITE
+    vague = np.diagonal(P) > infinite
     P = np.where(vague[:, None] | vague, np.nan, P)
     P[vague, vague] = np.inf
     return Belief(np.where(vague, np.nan, x), P)
 
 
+def _infinite_pivots(S, infinite):
+    rows, count = S.tolist(), 0
+    while any(row[i] > infinite for i, row in enumerate(rows)):
+        (pivot, *top), *rows = rows
+        rows = [[v - row[0] * w / pivot for v, w in zip(row[1:], top, strict=True)] for row in rows]
+        count += bool(pivot > infinite)
+    return count
+
+
 class Answer:
     """`states[k, last]` for each pair that is `wanted` and each k = last, and the likelihood.
 
-    `predicted[name, j]` is the belief in reading j of a sensor, just before it is taken.
+    `predicted[name, j]` is the belief in reading j of a sensor, just before it is taken. The answer
+    is `arbitrary` if a gain was withheld from an undetermined state: it then hangs on how the
+    infinities compare.
     """
 
-    def __init__(self, world, wanted=(), units=None, order=None):
+    def __init__(self, world, wanted=(), units=None, order=None, vague=VAGUE):
         self.states, self.predicted, self.loglik = {}, {}, 0.0
         self._world, self._past, wanted = world, {}, set(wanted)
+        self._infinite, self.arbitrary = vague**0.5, False
         with ctx.workprec(BITS):
-            vague = VAGUE * world.diffuse / (1 if units is None else units) ** 2
+            vague = vague * world.diffuse / (1 if units is None else units) ** 2
             self._x, self._P = wide(world.x0), wide(world.P0) + wide(np.diag(vague))
             for last, instant in enumerate(world.instants):
                 if instant.step:
@@ -80,10 +92,10 @@ class Answer:
                     sorted(readings, key=lambda r: order.index(r.name)) if order else readings
                 ):
                     self._take(reading, correlated=bool(instant.step))
-                self.states[last, last] = _shown(self._x, self._P)
+                self.states[last, last] = _shown(self._x, self._P, self._infinite)
                 for k, past in self._past.items():
                     if (k, last) in wanted:
-                        self.states[k, last] = _shown(past.x, past.P)
+                        self.states[k, last] = _shown(past.x, past.P, self._infinite)
                 self._past[last] = _Past(self._x, self._P, self._P)
                 self._past = {k: self._past[k] for k in {k for k, end in wanted if k <= last < end}}
 
@@ -100,7 +112,7 @@ class Answer:
         if correlated and reading.C is not None:
             C = wide(reading.C)
             S, cross = S + H * C + (H * C).transpose(), cross + C
-        self.predicted[reading.name, reading.j] = _shown(z, S)
+        self.predicted[reading.name, reading.j] = _shown(z, S, self._infinite)
         if not here.any():
             return
         y = wide(np.nan_to_num(reading.z)) - z
@@ -110,8 +122,7 @@ class Answer:
         S, cross = (pick * S * pick.transpose()).mid(), cross * pick.transpose()
         log_det, nis = float(S.det().mid().log()), float((y.transpose() * solved(S, y.mid()))[0, 0])
         # Durbin and Koopman leave out the infinite factors.
-        usual = np.log(np.where(np.diagonal(reading.R) > 0, np.diagonal(reading.R), 1))[here].sum()
-        log_det -= round((log_det - usual) / np.log(VAGUE)) * np.log(VAGUE)
+        log_det -= _infinite_pivots(S, self._infinite) * 2 * np.log(self._infinite)
         self.loglik -= (log_det + nis + here.sum() * np.log(2 * np.pi)) / 2
         K = solved(S, cross.transpose().mid()).transpose()
         for past in self._past.values():
@@ -122,6 +133,7 @@ class Answer:
         if reading.K is not None:
             K = wide(reading.K[:, here])
         if reading.frozen.any():
+            self.arbitrary |= bool(np.diagonal(plain(P))[reading.frozen].max() > self._infinite)
             K = wide(np.diag(~reading.frozen)) * K
         loss = K * cross.transpose()
         self._x = (x + K * y).mid()

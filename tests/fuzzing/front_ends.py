@@ -41,12 +41,22 @@ def filtered(dice, disguise, **options):
     )
 
 
+def repeated(dice, disguise, **options):
+    """After other logs of the same length, which leave their kernel behind for this one."""
+    log = disguise.log()
+    for _ in range(2):
+        ka.filter(disguise.model, **log | {"z": log["z"] * (1 + 1e-9)}, **options)
+    return filtered(dice, disguise, **options)
+
+
 def predicted(dice, disguise, **options):
     est = ka.filter(disguise.model, **disguise.log(), keep=["x", "P", "z_pred", "z_std"], **options)
     found = _found(disguise, est, lambda k: (k, k))
     for name, own in est.sensors.items():
-        for j, pair in enumerate(zip(own.z_pred, own.z_std, strict=True)):
-            found.predicted[name, j] = tuple(part / disguise.reading_units[name] for part in pair)
+        unit, sensor = disguise.reading_units[name], disguise.world.sensors[name]
+        z = own.z_pred / unit - sensor.H @ disguise.origin
+        for j, pair in enumerate(zip(z, own.z_std / unit, strict=True)):
+            found.predicted[name, j] = pair
     return found
 
 
@@ -126,5 +136,5 @@ def suited(world, native):
     steady = rows and not world.varying
     ends = [filtered, filtered] + [predicted] * ("correlated" not in world.features)
     ends += [smoothed] * 3 * smooths + [lagged, fixed_point] * (smooths and rows)
-    ends += [side_by_side, online, online] * rows + [in_pieces] * (steady and native)
+    ends += [side_by_side, online, online] * rows + [in_pieces, repeated] * (steady and native)
     return ends + [forecast] * (steady and bool((np.diff(world.t) == 1).all()))

@@ -10,17 +10,18 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
-from fuzzing import front_ends, worlds
+from fuzzing import front_ends, invariance, worlds
 from fuzzing.disguises import Disguise
 from fuzzing.exact import Answer
 
 import kalmanac as ka
 
-FORMS = ["auto"] * 6 + ["conventional", "joseph", "sequential", "information", "sqrt", "ud"]
-# Every tenth problem runs natively, on one of these many structures, since each must be compiled.
-STRUCTURES = 60
+HOLDING_P = ["conventional", "joseph", "sequential", "information"]
+FORMS = [*["auto"] * 6, *HOLDING_P, "sqrt", "ud"]
+# Each structure that runs natively must be compiled, so those problems are drawn from a few.
+STRUCTURES, LONG_STRUCTURES = 40, 16
 # Errors are in standard deviations. Online, a form that holds P is refused only at six digits.
-CLOSE, ONLINE_CLOSE = 1e-6, 1e-4
+CLOSE, FEW_DIGITS = 1e-6, 1e-4
 
 
 class Verdict(NamedTuple):
@@ -64,7 +65,7 @@ def _misses(found, exact, world):
 def _shaken(world, rng):
     """The same world, but for the last digits of its numbers."""
     other = copy.copy(world)
-    vars(other).pop("instants")
+    vars(other).pop("instants", None)
 
     def shake(M):
         return M * (1 + 2.0**-50 * rng.uniform(-1, 1, M.shape))
@@ -82,6 +83,12 @@ def _shaken(world, rng):
     return other
 
 
+def _close(world):
+    """Beside a huge prior, the factored forms warn only when they are down to five digits."""
+    noises = np.hstack([np.einsum("...ii->...i", s.R).ravel() for s in world.sensors.values()])
+    return FEW_DIGITS if world.P0.max() > 1e18 * noises[noises > 0].min(initial=1) else CLOSE
+
+
 def _judged(found, disguise, close, rng):
     """A miss is excused where the last digits of the input move the exact answer nearly as far."""
     world = disguise.world
@@ -92,10 +99,15 @@ def _judged(found, disguise, close, rng):
     misses = {name: miss for name, miss in _misses(found, exact, world).items() if miss > close}
     if not misses:
         return "right", ""
+    if exact.arbitrary:
+        return "ill-posed", ""
+    if world.diffuse.any():  # A state may be undetermined only through the rounding of the input.
+        nearly = _misses(found, Answer(world, found.states, None, order, vague=1e24), world)
+        misses = {
+            name: miss for name, miss in misses.items() if miss < np.inf or nearly[name] > close
+        }
     for _ in range(3):
-        # Under a gain that is not the best, the answer may hang on how the infinities compare.
-        units = disguise.units * (1 if world.optimal else rng.uniform(0.5, 2, world.n))
-        other = Answer(_shaken(world, rng), found.states, units, order)
+        other = Answer(_shaken(world, rng), found.states, disguise.units, order)
         shifted = front_ends.Found(
             {key: other.states[key] for key in found.states}, {}, other.loglik
         )
@@ -113,37 +125,71 @@ def _judged(found, disguise, close, rng):
 
 
 def drawn(seed):
-    """The dice, the problem, its front end and its options."""
+    """The dice, the problem, its front end and its options. Every tenth one runs natively."""
     native = seed % 10 == 0
     dice = worlds.Dice((0, seed // 10 % STRUCTURES) if native else (1, seed), (2, seed))
     world = worlds.draw(dice, dice.pick([8, 20, 60] if native else [4, 5, 6, 7, 8, 10]))
     disguise = Disguise(dice, world, native)
-    options = disguise.options | {
-        "form": dice.pick(FORMS),
-        "backend": "native" if native else "numpy",
-    }
-    return dice, disguise, dice.pick(front_ends.suited(world, native)), options
+    options = {"form": dice.pick(FORMS), "backend": "native" if native else "numpy"}
+    return dice, disguise, dice.pick(front_ends.suited(world, native)), disguise.options | options
+
+
+def _against_oracle(seed, features):
+    dice, disguise, run, options = drawn(seed)
+    features += [*sorted(disguise.world.features | disguise.features), run.__name__]
+    features += [options[key] for key in ("method", "backend", "form")]
+    loose = options["form"] in HOLDING_P and run is front_ends.online
+    found = run(dice, disguise, **options)
+    return _judged(found, disguise, FEW_DIGITS if loose else _close(disguise.world), dice.value)
+
+
+def _against_itself(seed, features):
+    """Compare with the UD form's answer to the same problem, written plainly."""
+    long = seed % 200 == 5
+    dice = worlds.Dice((3, seed // 200 % LONG_STRUCTURES) if long else (4, seed), (5, seed))
+    world = invariance.draw(dice, long)
+    plain, disguise = Disguise(dice, world, long, plain=True), Disguise(dice, world, long)
+    smooths = world.optimal and dice.chance(0.3)
+    reference = invariance.smoothed if smooths else invariance.whole
+    run = invariance.cut_in_two if not smooths and dice.chance(0.3) else reference
+    form = "auto" if long else dice.pick(FORMS)
+    features += [*sorted(world.features | disguise.features), run.__name__, form]
+    options = {"backend": "native" if long else "numpy"}
+    options |= {"gate": 0.9} if "gated" in world.features else {}
+
+    def answer(run, disguise, form):
+        x, P, loglik = run(dice, disguise, **disguise.options, **options, form=form)
+        return *disguise.state(x, P), disguise.loglik(loglik) * ("gate" not in options)
+
+    try:
+        expected = answer(reference, plain, "ud")
+    except ka.NumericalError:
+        poles = np.linalg.eigvals(world.F)
+        if not long or (poles.real if world.continuous else np.abs(poles) - 1).max() < 1e-3:
+            raise
+        return "ill-posed", "a state that grows unseen overflows"
+    if (miss := invariance.miss(answer(run, disguise, form), expected)) <= _close(world):
+        return "right", ""
+    shaken = Disguise(dice, _shaken(world, dice.value), long, plain=True)
+    if min(miss, 1e-3) <= 100 * invariance.miss(answer(reference, shaken, "ud"), expected):
+        return "ill-posed", ""
+    return "fault", f"the two differ by {miss:.1e}"
 
 
 def trial(seed):
     """The verdict on one problem."""
-    dice, disguise, run, options = drawn(seed)
-    form = options["form"]
-    features = sorted(disguise.world.features | disguise.features)
-    features += [run.__name__, form, options["backend"]]
-    holds_P = form not in ("auto", "sqrt", "ud")
+    features = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            found = run(dice, disguise, **options)
+            kind, detail = (_against_itself if seed % 20 == 5 else _against_oracle)(seed, features)
         except Exception as error:
-            true = holds_P and isinstance(error, ka.KalmanacError) and 'form="ud"' in str(error)
+            named = bool(features) and features[-1] in HOLDING_P
+            true = named and isinstance(error, ka.KalmanacError) and 'form="ud"' in str(error)
             return Verdict("refused" if true else "fault", repr(error), features)
-    close = ONLINE_CLOSE if holds_P and run is front_ends.online else CLOSE
-    kind, detail = _judged(found, disguise, close, dice.value)
-    told = [str(warning.message) for warning in caught]
-    if any("digits" not in message for message in told):
-        return Verdict("fault", told[0], features)
+    told = [str(warning.message) for warning in caught if "locked out" not in str(warning.message)]
+    if false := [message for message in told if "digits" not in message]:
+        return Verdict("fault", false[0], features)
     return Verdict("warned" if told else kind, detail, features)
 
 

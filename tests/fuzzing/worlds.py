@@ -91,6 +91,8 @@ class World:
     blocks: list | None = None
     angles: tuple = ()
     exact: bool = False
+    bend: float = 0.0
+    """Each sensor reads ``y + bend sin y``, where y is ``H x``."""
     features: set = field(default_factory=set)
 
     @property
@@ -216,6 +218,7 @@ def _dynamics(dice, family, rows):
         world = World(block_diag(*parts), block_diag(*noises), False, features=set(names))
         return world, np.hstack([np.eye(len(F))[0] for F in parts])
     n = dice.pick([1, 2, 3, 3, 4, 6])
+    n = dice.pick([14, 22]) if family == "dense" and dice.chance(0.12 if rows > 12 else 0.01) else n
     if family == "regression":
         return World(np.eye(n), np.eye(n) * dice.decades(-4, 0) * dice.chance(0.3), False), np.ones(
             n

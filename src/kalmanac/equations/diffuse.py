@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value, branch, fold
+from kalmanac.engine import Value, branch, epsilon, fold
 from kalmanac.equations import regression
 from kalmanac.equations.form import Encoded, Factored, Links, Score, Update
 from kalmanac.equations.linalg import block_diagonal, cancelled, ldl, reciprocal, symmetric
@@ -21,6 +21,8 @@ from kalmanac.equations.ud import UD, UDFactors
 _UD = UD()
 # A collapse may cost three digits: variances that are this much above what they will come to.
 _WELL_CONDITIONED = 1e6
+# To move the state to its mean may cost six.
+_CENTRED = 1e12
 # Readings that were this much sharper than the present one are collapsed before it is taken.
 _SHARPER = 1e8
 # An angle this small, in radians, is what rounding leaves of a whole number of quarter turns.
@@ -62,6 +64,12 @@ def _without_false_turns(F: Value) -> Value:
 
 def _variances(finite: UDFactors) -> Value:
     return finite.d @ (finite.V * finite.V)
+
+
+def _pending(cov: Augmented, h: Value) -> Value:
+    """The variance that the seen part of δ would give a reading, if nothing in it cancelled."""
+    solution = cov.known.solution
+    return solution.variances @ (np.abs(h) @ np.abs(cov.A) @ np.abs(solution.W)) ** 2
 
 
 def _collapsed(cov: Augmented, doubt: Value) -> tuple[Augmented, Value]:
@@ -132,7 +140,7 @@ class Diffuse(Factored):
         if not isinstance(cov, Augmented):
             return _UD.predict(cov, F, noise, G)
         (n, d), known = cov.A.shape, cov.known
-        A = product(_without_false_turns(F), cov.A, known.tolerance)
+        A = product(_without_false_turns(F), cov.A, known.negligible)
         A = np.where(np.abs(A) < _NEGLIGIBLE, 0.0, A)
         after = Augmented(_UD.predict(cov.finite, F, noise, G), A, known)
         if n == self.size + d:  # These are coordinates, on a smoother's way back.
@@ -180,7 +188,12 @@ class Diffuse(Factored):
                 np.where(here, step.exact * 1.0, score.exact),
                 np.where(here, innovation, score.residual),
             )
-            return step.cov, dx, score, np.minimum(precision, step.precision)
+            precision = np.minimum(precision, step.precision)
+            if self.centred:  # The state holds a mean as large as its spread, and its rounding.
+                held = np.where(cov.known.condition <= _CENTRED, _pending(cov, h), 0.0)
+                left = np.where((noise > 0) & (held > 0), noise / held, np.inf)
+                precision = np.minimum(precision, left / epsilon())
+            return step.cov, dx, score, precision
 
         zero = np.float64(0)
         start = (
@@ -191,7 +204,7 @@ class Diffuse(Factored):
         )
         cov, dx, score, precision = fold(0.0, float(m), take, start)
         if self.centred:
-            safe = cov.known.condition <= _WELL_CONDITIONED**2
+            safe = cov.known.condition <= _CENTRED
             moved = np.where(safe, self.mean(cov), 0.0)
             dx = np.hstack([(dx[:, 0] + moved)[:, None], dx[:, 1:]])
             cov = cov._replace(known=branch(safe, regression.centred, cov.known))
@@ -200,9 +213,9 @@ class Diffuse(Factored):
     def _scalar(self, cov: Augmented, y: Value, h: Value, r: Value, exact: bool) -> _Reading:
         """Given δ, this is an ordinary update; and its innovation is a reading of δ."""
         step = _UD.update(cov.finite, np.ones((1, 1)), h[None], np.stack([r])[None], exact=exact)
-        K, weight, tolerance = step.dx[:, 0], step.score.nis, cov.known.tolerance
+        K, weight = step.dx[:, 0], step.score.nis
         terms = np.abs(h) @ np.abs(cov.A)
-        e = cancelled(h @ cov.A, terms, tolerance)
+        e = cancelled(h @ cov.A, terms, cov.known.negligible)
         # A state's own share is kept apart, so that a sharp reading of it leaves no rounding.
         kept, others = cancelled(1 - K * h, 1.0, _ROUNDING), e - h[:, None] * cov.A
         others = K[:, None] * cancelled(others, np.abs(e), _ROUNDING)
@@ -230,8 +243,7 @@ class Diffuse(Factored):
         While some direction is unseen the next rows may yet see it, faintly; so that case waits.
         """
         known, solution, still = cov.known, cov.known.solution, (cov, np.zeros(len(h)))
-        terms = np.abs(h) @ np.abs(cov.A)
-        variance = solution.variances @ (terms @ np.abs(solution.W)) ** 2
+        terms, variance = np.abs(h) @ np.abs(cov.A), _pending(cov, h)
         rest = _UD.project(cov.finite, h[None])[0, 0] + r
         sees_all = np.all((terms > 0) | (solution.variances == 0))
         complete, waited = np.all(solution.unseen == 0), known.stalled >= 4 * len(terms) + 8

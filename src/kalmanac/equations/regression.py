@@ -62,6 +62,14 @@ class Regression(NamedTuple):
         return _EPS * (4096 + 64 * self.age)
 
     @property
+    def negligible(self) -> Value:
+        """For each unknown, the share of its terms below which a slope in it is taken as 0.
+
+        Once a reading has touched it that must stay well within what `tolerance` allows for.
+        """
+        return np.where(self.terms == 0, self.tolerance, 16 * _EPS)
+
+    @property
     def condition(self) -> Value:
         """The worst ratio of a seen direction's variance to what it would be if it stood alone."""
         return np.max(self.solution.variances * self.solution.terms)
@@ -101,8 +109,8 @@ def reach(known: Regression, A: Value, variances: Value, H: Value = None) -> tup
     """
     solution = known.solution
     terms = np.abs(A) if H is None else np.abs(H) @ np.abs(A)
-    C = A if H is None else cancelled(H @ A, terms, known.tolerance)
-    slopes = cancelled(C @ solution.W, terms @ np.abs(solution.W), 64 * _EPS)
+    slopes = (A if H is None else H @ A) @ solution.W
+    slopes = cancelled(slopes, terms @ np.abs(solution.W), 4 * known.negligible)
     seen = slopes * np.sqrt(solution.variances)
     hidden = _NOTICED * known.tolerance**2 * solution.terms
     noticed = slopes * slopes > (variances + np.sum(seen * seen, axis=1))[:, None] * hidden

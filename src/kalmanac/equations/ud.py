@@ -13,7 +13,6 @@ from kalmanac.equations.form import (
     Links,
     Scalar,
     Update,
-    narrowest,
     one_at_a_time,
     score,
 )
@@ -44,7 +43,7 @@ def seen(V: Value, d: Value, h: Value, r: Value, exact: bool) -> tuple[Value, Va
 
 def factored_doubt(s: Value, r: Value, magnitude: Value) -> tuple[Value, Value]:
     """Factors lose half the digits that P would, so the same tolerance allows far more."""
-    return np.minimum(s, narrowest(r)), magnitude * epsilon()
+    return np.minimum(s, np.where(r > 0, r, np.inf)), magnitude * epsilon()
 
 
 def _bierman(cov: UDFactors, h: Value, r: Value, *, exact: bool) -> Scalar:

@@ -87,10 +87,13 @@ def unscented(
         offsets = np.stack([_unwrapped(outputs, centre, *row) for row in rows])
     slopes, bends = (offsets[:n] - offsets[n:]) / 2, (offsets[:n] + offsets[n:]) / 2
     J = (slopes * reciprocal(wider * lengths)[:, None]).T @ whiten
+    terms = np.abs(centre) if outputs.flat else np.abs(centre) @ np.abs(outputs.lift(centre))
     if linear is not None:
         spanned = (tangent @ steps.T * reciprocal(wider * lengths)) @ whiten
-        J = np.where(linear, tangent, J + (tangent - spanned))
-    terms = np.abs(centre) if outputs.flat else np.abs(centre) @ np.abs(outputs.lift(centre))
+        J, sigma = J + (tangent - spanned), np.sqrt(np.abs(np.diagonal(P)))
+        # Rounding in the slope would pass for a sight of a state that nothing sees.
+        rounding = 1024 * epsilon() * (terms + np.abs(tangent) @ (sizes + sigma))
+        J = np.where(linear | (np.abs(J - tangent) * sigma <= rounding[:, None]), tangent, J)
     bends = cancelled(bends, terms + np.abs(J) @ sizes, 2 * epsilon()) * (1 / wider**2)
     shift = np.sum(bends, axis=0) * (1 / squared)
     centre_weight = 2 - n / squared - alpha**2 + beta

@@ -24,7 +24,7 @@ _CLOSE = 1e-6
 # more than other results. A run that can start again takes them back.
 _SHARP = 1e3
 # A collapsed start has a mean as huge as its spread, so it loses twice the digits that factors do.
-_COLLAPSED = 1e10
+_COLLAPSED = 1e7
 
 
 def check_form(name: str, model: Model, exact: bool) -> None:
@@ -72,6 +72,7 @@ def solve(job: Job, name: str, run: Run, examine: Run) -> tuple[Job, Form, Pass]
             done = run(job, form)
     raise_fault(job, done)
     _warn(job, done)
+    _warn_if_stuck(job, form, done)
     return job, form, done
 
 
@@ -142,6 +143,22 @@ def raise_fault(job: Job, done: Pass) -> None:
         sensor = [None, *job.system.observers][int(code) // PER_SENSOR]
         place = _place(job, s, done.saved.alive[s], sensor)
         raise faults.error_for(job.system, code, place, job.model.diffuse)
+
+
+def _warn_if_stuck(job: Job, form: Form, done: Pass) -> None:
+    """A state that never left x0, though readings disagreed with it, sits where h is flat."""
+    model, sensors = job.model, job.system.observers
+    if model.is_linear or not model.P0.any() or (done.saved.state.x != model.x0).any():
+        return
+    for name, seen in passes.filtered(job, form, ("innovation", "K", "weight")).readings.items():
+        ignored = np.nan_to_num(seen["innovation"]).any() and not seen["K"].any()
+        if (
+            ignored
+            and callable(sensors[name].h)
+            and not sensors[name].gain
+            and seen["weight"].all()
+        ):
+            faults.warn_of_flat_start(name)
 
 
 def _warn(job: Job, done: Pass) -> None:

@@ -14,6 +14,7 @@ from kalmanac.equations.form import Encoded, Factored, Form
 from kalmanac.equations.guarded import Guarded
 from kalmanac.equations.joseph import Joseph
 from kalmanac.equations.paired import Link, Paired
+from kalmanac.equations.ud import UD
 from kalmanac.estimation.batch import freezing, time_lanes
 from kalmanac.estimation.batch.allocation import allocate
 from kalmanac.estimation.batch.leg import Leg, each_series
@@ -182,6 +183,7 @@ def filtered(
         fields |= {"Q_factor"} if job.system.forgetting else set()
         fields |= {"correction"} if job.system.space.wraps else set()
     running, state = _start(job, form)
+    form = UD() if is_open(form) else form
     k = 1 if job.resume else 0
     done = Pass(*_arrays(job, fields), Saved(state, *job.spread((k, k))), [])
 

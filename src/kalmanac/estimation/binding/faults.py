@@ -91,6 +91,14 @@ def warn_of_rounding(place: str) -> None:
     )
 
 
+def warn_of_flat_start(name: str) -> None:
+    """Tell the user why a sensor had no effect."""
+    warn(
+        f"The state never left x0, because h(x) of sensor {name!r} has no slope there in any state "
+        "that is uncertain, as a distance or a square has none at 0. Move x0 off that point."
+    )
+
+
 def first_true(flags: object) -> int:
     """The index of the first series for which a flag is set."""
     return int(np.argmax(np.asarray(flags) != 0))

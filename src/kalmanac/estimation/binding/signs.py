@@ -7,16 +7,18 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.equations.space import Space
+from kalmanac.model.model import Model
 
 # A rotation with nothing special about it.
 _ANY_ROTATION = np.array([6.0, 2.0, -4.0, 5.0]) / 9
 
 
-def with_signs(reading: Space, h: Callable[[Array], Array], x0: Array, state: Space) -> Space:
+def with_signs(reading: Space, h: Callable[[Array], Array], model: Model) -> Space:
     """The space of a reading, told of each four values that change sign with a state's rotation."""
+    state = model._space
     if reading.size < 4 or not state.rotations:
         return reading
-    x, found = x0.copy(), list[tuple[int, ...]]()
+    x, found = model.x0.copy(), list[tuple[int, ...]]()
     for start in state.rotations:
         x[start : start + 4] = _ANY_ROTATION
     for start in state.rotations:

@@ -13,6 +13,7 @@ from kalmanac.equations.linalg import ldl
 from kalmanac.equations.space import Space
 from kalmanac.equations.unscented import SigmaPoints
 from kalmanac.errors import InputError, warn
+from kalmanac.estimation.binding.signs import with_signs
 from kalmanac.estimation.core import motions
 from kalmanac.estimation.core.observers import BoundSensor, GivenGain
 from kalmanac.estimation.core.screening import Screen, is_screened
@@ -195,11 +196,14 @@ def build_observer(
     given_u = u is not None and passes_input(sensor)
     args += (u,) * given_u  # type: ignore[assignment]
     rounding = None if sensor.quantization is None else _each(sensor.quantization, m) ** 2 / 12
+    h: Table | Function
+    if sensor.h is None:
+        h = _table(laid("H", sensor.H))
+    else:
+        h = _function(Role("h", name, given_u), sensor.h, model, (m,), args, space)
     return BoundSensor(
-        space,
-        _table(laid("H", sensor.H))
-        if sensor.h is None
-        else _function(Role("h", name, given_u), sensor.h, model, (m,), args, space),
+        with_signs(space, lambda x: h(x, *args[1:]) if callable(h) else h[0] @ x, model),
+        h,
         _noise(Role("R", name, given_u), R, model, m, args),
         None if sensor.D is None else _table(laid("D", sensor.D)),
         rounding,

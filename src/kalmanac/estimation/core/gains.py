@@ -10,6 +10,8 @@ from kalmanac.equations.linalg import cancelled
 from kalmanac.equations.sequential import Sequential
 from kalmanac.estimation.core.observers import GivenGain, LinearReading
 
+# The tolerance asks for nine digits, but a factored form is the last resort.
+_FIVE_DIGITS = 1e-3
 _HOLDING_P = (Conventional, Joseph, Sequential)
 
 
@@ -42,7 +44,7 @@ def with_gain(
     # Any gain is a prediction: ``(I - K H) error - K v``.
     rest = np.eye(n) - K @ H
     if form.mean(cov) is not None:  # Rounding left here would be multiplied by an infinite error.
-        rest = cancelled(rest, np.eye(n), 2.0**-44)
+        rest = cancelled(rest, np.abs(K) @ np.abs(H), 2.0**-42)
     after = form.predict(cov, rest, form.noise(R), K)
     doubts = (*optimal.doubts[:1], *form.prediction_doubts(cov, rest, after))
     step = Update(after, np.hstack([(K @ y)[:, None], K]), optimal.score, doubts)
@@ -70,4 +72,8 @@ def _schmidt(
     if isinstance(form, _HOLDING_P):
         return optimal._replace(cov=np.where(frozen[:, None] & frozen, cov, optimal.cov))
     S, K = form.project(cov, linear.H) + linear.R, np.where(frozen[:, None], K, 0.0)
-    return optimal._replace(cov=form.predict(optimal.cov, np.eye(len(K)), form.noise(S), K))
+    # The gain's rounding is harmless only while the frozen states move with the others.
+    terms = np.abs(linear.H) * np.sqrt(np.abs(np.diagonal(form.decode(cov))))
+    doubt = (np.diagonal(S), _FIVE_DIGITS * (terms @ (frozen * 1.0)) * np.sum(terms, axis=1))
+    after = form.predict(optimal.cov, np.eye(len(K)), form.noise(S), K)
+    return optimal._replace(cov=after, doubts=(*optimal.doubts, doubt))
