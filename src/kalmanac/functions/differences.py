@@ -1,6 +1,11 @@
-"""A function that is called on numbers, with its slopes taken by differences."""
+"""A function that is called on numbers, with its slopes taken by differences.
+
+There are three stages, and each runs only where the one before cannot vouch for its result: a step
+forward in each state, checked by one step back in all; central differences; and each side alone.
+"""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +19,9 @@ from kalmanac.functions.conventions import Call, Shape, described, on_numbers
 # Slopes to the two sides that differ by less than this share belong to one smooth piece.
 _AGREEMENT = 0.01
 _REFINEMENTS = 6
+# Forward differences will do if they foretell the step back to this share.
+_STRAIGHT = 2e-6
+_LARGEST_SAMPLED = 400
 
 
 class Evaluator:
@@ -49,8 +57,9 @@ class Evaluator:
             self._places.append(
                 None if example is None else (slice(start, self.size), np.shape(example))
             )
-        self._plain = not any(space.rotations or space.auxiliary for space in spaces)
-        self._plan(np.ones(spaces[0].dimension, bool))
+        self.plain = not any(space.rotations or space.auxiliary for space in spaces)
+        self._idle: Array | None = None
+        self._plan: tuple[list[int], Array] | None = None
 
     def _arguments(self, given: Array) -> list[Value]:
         return [None if p is None else given[p[0]].reshape(p[1])[()] for p in self._places]
@@ -66,57 +75,57 @@ class Evaluator:
         """From the arguments to the result."""
         out[:] = self._result(*self._arguments(given))
 
-    def linearized(self, given: Array, out: Array) -> None:
-        """From the arguments and a step for each state, to the result and its transposed slope."""
-        (x, *args), steps = self._arguments(given), given[self.size :]
-        if self._plain and not self.random and self._quickly(x, args, steps, out):
+    def sampled(self, given: Array, out: Array) -> None:
+        """From the arguments and the steps, to the results at x, each step forward, and all back.
+
+        This is the hot path. A state that has never moved the result gets no step of its own, as
+        the step back shows if it does now. A failure is left for `linearized` to meet again.
+        """
+        if self._plan is None:
             return
-        y = self._result(x, *args)
-        out[: len(y)] = y
+        (rows, directions), function = self._plan, self.function
+        points = directions * given[self.size :] + given[: directions.shape[1]]
+        args = self._arguments(given)[1:] if len(self._places) > 1 else ()
+        try:
+            y = np.asarray(function(points[0], *map(_own, args)))
+            results = out.reshape(len(points[0]) + 2, *y.shape)
+            results[:] = y
+            for k, row in enumerate(rows, 1):
+                results[row] = function(points[k], *map(_own, args))
+        except Exception:
+            out[:] = np.nan
+
+    def linearized(self, given: Array, out: Array) -> None:
+        """From the arguments and the steps, to the result and its transposed slope."""
+        (x, *args), steps = self._arguments(given), given[self.size :]
+        out[: self.shape[0]] = y = self._result(x, *args)
         if self.random:
             self.trouble = "is not a pure function, so has no Jacobian: leave the noise to Q and R"
         elif np.isfinite(y).all():
-            slope = np.array([self._column(x, y, args, j, step) for j, step in enumerate(steps)])
+            slope, rough = self._central(x, y, args, steps)
+            for j in np.flatnonzero(rough).tolist():
+                slope[j] = self._column(x, y, args, j, steps[j])
             out[len(y) :] = slope.ravel()
-            if (self._idle & slope.any(axis=1)).any():
-                self._plan(self._idle & ~slope.any(axis=1))
+            self._note(~slope.any(axis=1))
 
-    def _plan(self, idle: Array) -> None:
-        """States that have never moved the result share one step, which shows if any does now."""
-        n, self._idle = len(idle), idle
-        self._used = np.flatnonzero(~idle)
-        # These shares are in no simple ratio, so the states' effects cannot cancel.
-        joint = [idle * np.sqrt(np.linspace(0.53, 0.97, n))] * bool(idle.any())
-        directions = np.array([*np.eye(n)[self._used], *joint])
-        self._directions = np.vstack([np.zeros(n), directions, -directions])
-        # From all the results to the difference across each step, and the bend in it.
-        one, centre = np.eye(len(directions)), np.ones((len(directions), 1))
-        self._weights = np.block([[0 * centre, one, -one], [-2 * centre, one, one]])
-        self._limits = np.where(np.arange(len(one)) < len(self._used), _AGREEMENT, -1.0)[:, None]
-        self._halves = np.eye(n, len(one)) * 0
-        self._halves[self._used, np.arange(len(self._used))] = 0.5
+    def _note(self, idle: Array) -> None:
+        if self._idle is None or (self._idle > idle).any():
+            self._idle = idle = idle if self._idle is None else idle & self._idle
+            used, n = np.flatnonzero(~idle), len(idle)
+            directions = np.vstack([np.zeros(n), np.eye(n)[used], -_shares(n)])
+            self._plan = [*(used + 1).tolist(), n + 1], directions
 
-    def _quickly(self, x: Array, args: list[Value], steps: Array, out: Array) -> bool:
-        """Central differences, if the function is smooth across every step: the hot path."""
-        function, points = self.function, self._directions * steps + x
-        try:
-            if args:
-                results = [np.array(function(p, *[_own(a) for a in args])) for p in points]
-            else:
-                results = [np.array(function(p)) for p in points]
-            Y = np.array(results, np.float64).reshape(len(points), self.shape[0])
-        except Exception:
-            return False
-        y = Y[0]
-        both = self._weights @ (Y - y)
-        sizes, count = np.abs(both), len(self._limits)
-        if not (sizes[count:] - self._limits * sizes[:count] <= 8 * self.epsilon * np.abs(y)).all():
-            return False
-        out[: len(y)] = y
-        np.divide(
-            self._halves @ both[:count], steps[:, None], out=out[len(y) :].reshape(len(x), -1)
-        )
-        return True
+    def _central(self, x: Array, y: Array, args: list[Value], steps: Array) -> tuple[Array, Array]:
+        """The slopes, and the states across whose steps the function may not be smooth."""
+        n, moves = len(steps), np.diag(steps)
+        if self.plain:
+            with suppress(Exception):
+                points = np.vstack([x + moves, x - moves])
+                results = [np.array(self.function(p, *map(_own, args))) for p in points]
+                up, down = np.array(results, np.float64).reshape(2, n, len(y)) - y
+                limit = _AGREEMENT * np.abs(up - down) + 8 * self.epsilon * np.abs(y)
+                return (up - down) / (2 * steps[:, None]), ~(np.abs(up + down) <= limit).all(axis=1)
+        return np.empty((n, self.spaces[1].dimension)), np.ones(n, bool)
 
     def _column(self, x: Array, y: Array, args: list[Value], j: int, step: float) -> Array:
         """The slope in one state, where one side may hold a wrap, a corner or the end of a table.
@@ -139,8 +148,8 @@ class Evaluator:
         def sides(step: float) -> Array:
             trouble, found = self.trouble, []
             for move in (step * axis, -step * axis):
-                there = x + move if self._plain else inputs.plus(x, move)
-                taken = (there - x)[j] if self._plain else move[j]
+                there = x + move if self.plain else inputs.plus(x, move)
+                taken = (there - x)[j] if self.plain else move[j]
                 found.append(outputs.minus(self._result(there, *args), y) / taken)
             self.trouble = trouble
             return np.array(found)
@@ -167,6 +176,11 @@ class Evaluator:
         return np.asarray(slope)
 
 
+def _shares(n: int) -> Array:
+    """The parts of each step in the step back: in no simple ratio, so that none cancel."""
+    return np.sqrt(np.linspace(0.53, 0.97, n))
+
+
 def _own(argument: Value) -> Value:
     return argument.copy() if type(argument) is np.ndarray else argument
 
@@ -176,6 +190,7 @@ class Untraced(NamedTuple):
 
     values: Callback
     slopes: Callback | None
+    samples: Callback | None
     shape: Shape
     spaces: tuple[Space, Space]
     epsilon: Value
@@ -195,21 +210,32 @@ class Untraced(NamedTuple):
         """The value, and differences over a small part of each standard deviation."""
         (inputs, outputs), m = self.spaces, self.shape[0]
         steps = _steps(inputs, x, np.sqrt(np.abs(np.diagonal(covariance()))), self.epsilon)
-        count = m + inputs.dimension * outputs.dimension
-        found = engine.call_back(self.slopes, _packed(x, *args, steps), count, when)
-        return found[:m], found[m:].reshape(inputs.dimension, outputs.dimension).T
+        given, n = _packed(x, *args, steps), inputs.dimension
+        if self.samples is not None:
+            Y = engine.call_back(self.samples, given, (n + 2) * m, when).reshape(n + 2, m)
+            y, ahead, shares = Y[0], Y[1:-1] - Y[0], _shares(n)
+            limit = _STRAIGHT * (shares @ np.abs(ahead)) + 8 * self.epsilon * np.abs(y)
+            straight = np.all(np.isfinite(limit) & (np.abs(Y[-1] - y + shares @ ahead) <= limit))
+            when = np.logical_and(when, np.logical_not(straight))
+        found = engine.call_back(self.slopes, given, m + n * outputs.dimension, when)
+        careful = found[:m], found[m:].reshape(n, outputs.dimension).T
+        return (
+            careful if self.samples is None else engine.choose(when, careful, (y, ahead.T / steps))
+        )
 
 
 def called_back(evaluator: Evaluator, *, slope: bool) -> Untraced:
     """The function that a kernel takes."""
     shape, spaces, size = evaluator.shape, evaluator.spaces, evaluator.size
-    n, count = spaces[0].dimension, math.prod(shape)
-    slopes = (
-        Callback(evaluator.linearized, size + n, count + n * spaces[1].dimension) if slope else None
-    )
-    return Untraced(
-        Callback(evaluator.value, size, count), slopes, shape, spaces, evaluator.epsilon
-    )
+    n, m = spaces[0].dimension, math.prod(shape)
+    slopes = samples = None
+    if slope:
+        slopes = Callback(evaluator.linearized, size + n, m + n * spaces[1].dimension)
+        # A function that only fills a trace's gaps is seldom called, so it needs no quick way.
+        if evaluator.reason and evaluator.plain and n * m <= _LARGEST_SAMPLED:
+            samples = Callback(evaluator.sampled, size + n, (n + 2) * m)
+    values = Callback(evaluator.value, size, m)
+    return Untraced(values, slopes, samples, shape, spaces, evaluator.epsilon)
 
 
 def _packed(*args: Value) -> Value:

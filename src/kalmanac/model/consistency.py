@@ -9,9 +9,12 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError
+from kalmanac.functions.formulas import Formulas
+from kalmanac.functions.user_function import user_function
 from kalmanac.model.block import Sum
 from kalmanac.model.dynamics import ODE, Continuous, Dynamics, Linear, Nonlinear, traits
 from kalmanac.model.sensor import Sensor
+from kalmanac.model.wiring import functions_of
 
 
 def check_parts(dynamics: Any, sensors: Any) -> None:
@@ -120,16 +123,19 @@ def check_shapes(
 
 
 def input_size(dynamics: Dynamics | None, sensors: Mapping[str, Sensor]) -> int | None:
-    """The length of u, if a matrix tells it. Else, for matrices, the least that regressors need."""
+    """The length of u, if it is stated. Else, for matrices, the least that regressors need."""
     if (size := matrix_inputs(dynamics, sensors)) or not (dynamics and traits(dynamics).linear):
         return size
     return regressor_inputs(sensors) or None
 
 
 def matrix_inputs(dynamics: Dynamics | None, sensors: Mapping[str, Sensor]) -> int | None:
-    """The columns of B and of each D."""
+    """The columns of B and of each D, or the inputs that formulas name."""
     matrices = [dynamics and traits(dynamics).B, *(sensor.D for sensor in sensors.values())]
-    return next((M.shape[-1] for M in matrices if isinstance(M, np.ndarray)), None)
+    parts = (dynamics, *sensors.values())
+    functions = [user_function(f).original for part in parts for f in functions_of(part).values()]
+    named = next((len(f.inputs) for f in functions if isinstance(f, Formulas) and f.inputs), None)
+    return next((M.shape[-1] for M in matrices if isinstance(M, np.ndarray)), named)
 
 
 def regressor_inputs(sensors: Mapping[str, Sensor]) -> int:

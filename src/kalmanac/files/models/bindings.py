@@ -65,7 +65,7 @@ def fitted(bindings: Bindings, model: Model) -> Bindings:
             raise InputError(f"sensors.{name}.wraps is an angle's two ends, such as [0, 360].")
         if bound.params_columns and sensor.h is None and not callable(sensor.R):
             raise InputError(
-                f"sensors.{name}.params_columns needs a function h(x, params), so a .py model."
+                f"sensors.{name}.params_columns needs a function h: formulas, or a .py model."
             )
     size, named = consistency.input_size(model.dynamics, model.sensors), len(bindings.inputs)
     if named and size not in (None, named):

@@ -14,14 +14,16 @@ import numpy as np
 
 from kalmanac.boundary import checks
 from kalmanac.errors import InputError, KalmanacError
+from kalmanac.files.models import model_formulas, toml_text
 from kalmanac.files.models import model_schema as schema
-from kalmanac.files.models import toml_text
 from kalmanac.files.models.bindings import Bindings, SensorColumns, fitted
+from kalmanac.files.models.model_formulas import Vocabulary
 from kalmanac.files.output import PathLike
+from kalmanac.functions import formulas
 from kalmanac.model import consistency
 from kalmanac.model.block import Block
 from kalmanac.model.block_kinds import KINDS
-from kalmanac.model.dynamics import Continuous, Linear
+from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear
 from kalmanac.model.model import Model
 from kalmanac.model.sensor import Sensor
 
@@ -73,14 +75,18 @@ def from_toml(text: str, path: Path) -> ModelFile:
             newer = " If a newer kalmanac wrote it, upgrade." * (version > schema.FORMAT)
             raise InputError(f"format must be {schema.FORMAT}.{newer}")
         table = schema.validated(schema.ModelTable, raw)
+        blocks = _blocks(table)
+        names = _vocabulary(table, blocks)
         model = Model(
-            _dynamics(table),
-            _sensors(table),
-            states=table.states,
+            _dynamics(table, blocks, names),
+            _sensors(table, names),
+            states=table.states or (names.states if _moving_formulas(table) else None),
+            parameters=table.parameters,
             state_angles=table.state_angles,
             unit=table.unit,
             **_prior(table.prior or schema.PriorTable()),
         )
+        model_formulas.check_used(model)
         return ModelFile(model, fitted(_bindings(table), model), path, text)
 
 
@@ -92,15 +98,54 @@ def _inside(place: str) -> Iterator[None]:
         raise InputError(f"{place} {error}") from None
 
 
-def _dynamics(table: schema.ModelTable) -> Any:
+def _moving_formulas(table: schema.ModelTable) -> list[str]:
+    return (table.dynamics and (table.dynamics.f or table.dynamics.dxdt)) or []
+
+
+def _vocabulary(table: schema.ModelTable, blocks: list[Block]) -> Vocabulary:
+    added, given = [s for block in blocks for s in block.states], table.dynamics
+    moving = given and (given.f or given.dxdt or given.F or given.A or [0])
+    own = [s for s in table.states or () if s not in added]
+    own = own or [f"x{i}" for i in range(len(moving) if isinstance(moving, list) else bool(given))]
+    tables = {}
+    for name, curve in table.tables.items():
+        with _inside(f"in [tables.{name}],"):
+            if curve.x is None or curve.y is None:
+                raise InputError("give both x and y, as lists of numbers.")
+            tables[name] = formulas.curve(**curve.given())
+    for name in table.parameters.keys() & {*own, *added}:
+        raise InputError(f"{name!r} is both a parameter and a state. Keep one.")
+    return Vocabulary(own, table.inputs or (), [*table.parameters, *added], tables)
+
+
+def _dynamics(table: schema.ModelTable, blocks: list[Block], names: Vocabulary) -> Any:
     given = table.dynamics.given() if table.dynamics else {}
     if not (given or table.blocks):
         raise InputError(
             "nothing says how the state moves. Add [dynamics], with F and Q or with A and Qc, "
-            "or a table [blocks.NAME]."
+            "or with formulas f or dxdt; or a table [blocks.NAME]."
         )
     with _inside("in [dynamics],"):
-        base = [_matrices(given)] if given else []
+        nonlinear = [_of_formulas(given, names)] if _moving_formulas(table) else []
+        base = nonlinear or ([_matrices(given)] if given else [])
+    return [*base, *blocks] if blocks else base[0]
+
+
+def _of_formulas(given: dict[str, Any], names: Vocabulary) -> Nonlinear | ODE:
+    key, noise, other = ("f", "Q", "period") if "f" in given else ("dxdt", "Qc", "L")
+    for extra in sorted(given.keys() - {key, noise, other}):
+        raise InputError(f"{extra} does not go with {key}. Give {key} and {noise} (with {other}).")
+    if noise not in given:
+        raise InputError(f"{noise} is missing. Give {key} and {noise}.")
+    if len(given[key]) != len(names.states):
+        raise InputError(
+            f"{key} has {len(given[key])} formulas, but the states are {', '.join(names.states)}. "
+            "Give one for each."
+        )
+    return (Nonlinear if key == "f" else ODE)(**given | {key: names.function(key, given[key])})
+
+
+def _blocks(table: schema.ModelTable) -> list[Block]:
     blocks: list[Block] = []
     for name, block in table.blocks.items():
         with _inside(f"in [blocks.{name}],"):
@@ -109,7 +154,7 @@ def _dynamics(table: schema.ModelTable) -> Any:
             schema.check_block_keys(kind, arguments)
             blocks.append(KINDS[kind](**arguments | {"name": name}))
         consistency.within_limit(sum(len(block.states) for block in blocks))
-    return [*base, *blocks] if blocks else base[0]
+    return blocks
 
 
 def _matrices(given: dict[str, Any]) -> Linear | Continuous:
@@ -126,18 +171,35 @@ def _matrices(given: dict[str, Any]) -> Linear | Continuous:
     return Continuous(**given) if continuous else Linear(**given)
 
 
-def _sensors(table: schema.ModelTable) -> dict[str, Sensor]:
+def _sensors(table: schema.ModelTable, names: Vocabulary) -> dict[str, Sensor]:
     sensors: dict[str, Sensor] = {}
     for name, sensor in table.sensors.items():
         with _inside(f"in [sensors.{name}],"):
-            if (sensor.H is None) == (sensor.measures is None):
-                raise InputError('give one of measures = ["a state", ...] and a matrix H.')
+            if len(sensor.given().keys() & {"measures", "H", "h"}) != 1:
+                raise InputError(
+                    'give one of measures = ["a state", ...], a matrix H and formulas h.'
+                )
             if not sensor.given().keys() & {"R", "sigma", "Rc", "sigma_columns"}:
                 raise InputError("the noise is missing. Give sigma, R or sigma_columns.")
-            sensors[name] = Sensor(**sensor.given(without=schema.ColumnsTable.model_fields))
+            given = sensor.given(without=schema.ColumnsTable.model_fields)
+            sensors[name] = _with_h(given, sensor, names) if sensor.h else Sensor(**given)
         if sum(sensor.size or 0 for sensor in sensors.values()) > _MAX_COMPONENTS:
             raise InputError(f"the sensors read more than {_MAX_COMPONENTS} values, the limit.")
     return sensors
+
+
+def _with_h(given: dict[str, Any], table: schema.SensorTable, names: Vocabulary) -> Sensor:
+    m = len(table.h)
+    if "sigma" in given:
+        given["sigma"] = checks.sizes("sigma", given["sigma"], m)
+    sensor = Sensor(**given | {"h": names.function("h", table.h, table.params_columns or ())})
+    for key, size in (
+        ("its noise is for", sensor.size),
+        ("columns names", len(table.columns or ())),
+    ):
+        if size and size != m:
+            raise InputError(f"h has {m} formulas, but {key} {size}. Give one for each component.")
+    return sensor
 
 
 def _prior(table: schema.PriorTable) -> dict[str, Any]:

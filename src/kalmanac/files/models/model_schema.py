@@ -53,9 +53,18 @@ def _measures(value: Any) -> Any:
     return entries
 
 
+def _formulas(value: Any) -> Any:
+    """A number is a formula too."""
+    texts = [repr(v) if type(v) in (int, float) and abs(v) < 1e300 else v for v in _listed(value)]
+    if not (0 < len(texts) <= MAX_STATES and all(isinstance(text, str) for text in texts)):
+        raise ValueError('must be a list of formulas in quotes, such as ["rate", "-sin(angle)"]')
+    return texts
+
+
 _LIST = Field(max_length=MAX_STATES), BeforeValidator(_listed)
 _PAIR = Field(min_length=2, max_length=2)
 Numbers = Annotated[Any, BeforeValidator(_numbers)]
+Texts = Annotated[Any, BeforeValidator(_formulas)]
 Whole = Annotated[int, Field(gt=-(2**31), lt=2**31)]
 Name = Annotated[str, Field(min_length=1, max_length=_MAX_TEXT)]
 Names = Annotated[list[Name], _LIST[0], _LIST[1]]
@@ -88,6 +97,7 @@ class ColumnsTable(StrictTable):
 
 class SensorTable(ColumnsTable):
     H: Numbers = None
+    h: Texts = None
     measures: Annotated[Any, BeforeValidator(_measures)] = None
     R: Numbers = None
     sigma: Numbers = None
@@ -116,11 +126,20 @@ class DynamicsTable(StrictTable):
     Qc: Numbers = None
     L: Numbers = None
     B: Numbers = None
+    f: Texts = None
+    dxdt: Texts = None
+
+
+class CurveTable(StrictTable):
+    x: Numbers = None
+    y: Numbers = None
+    method: Name | None = None
 
 
 class BlockTable(StrictTable):
     kind: Name
     axes: Names | None = None
+    value: Numbers = None
     q: Numbers = None
     sigma: Numbers = None
     tau: Numbers = None
@@ -166,6 +185,8 @@ class ModelTable(_LogKeys):
     states: Names | None = None
     state_angles: Names | None = None
     unit: Name | None = None
+    parameters: Annotated[dict[Name, Numbers], Field(max_length=MAX_STATES)] = {}
+    tables: Annotated[dict[Name, CurveTable], Field(max_length=MAX_TABLES)] = {}
     dynamics: DynamicsTable | None = None
     blocks: Annotated[dict[Name, BlockTable], Field(max_length=MAX_TABLES)] = {}
     sensors: Annotated[dict[Name, SensorTable], Field(min_length=1, max_length=MAX_TABLES)]
@@ -183,6 +204,7 @@ _INNER: dict[str, type[StrictTable]] = {
     "dynamics": DynamicsTable,
     "prior": PriorTable,
     "blocks": BlockTable,
+    "tables": CurveTable,
 }
 _WANTED = {
     "string_type": 'text in "quotes"',
@@ -222,7 +244,7 @@ def _explained(kind: type[StrictTable], fault: Mapping[str, Any]) -> str:
     if problem == "value_error":
         return f"{path} {fault['ctx']['error']}."
     if problem in _WANTED:
-        named = keys[:1] in (["sensors"], ["blocks"]) and _WANTED[problem] == "a table"
+        named = keys[:1] in (["sensors"], ["blocks"], ["tables"]) and _WANTED[problem] == "a table"
         mend = f" Give each its own name: [{keys[0]}.NAME]." if named else ""
         return f"{path} must be {_WANTED[problem]}, not {_shown(fault['input'])}.{mend}"
     return f"{path}: {fault['msg'].replace(' after validation', '')}."

@@ -8,8 +8,12 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError
+from kalmanac.files.models import model_formulas
 from kalmanac.files.models.bindings import Bindings
+from kalmanac.files.models.model_formulas import as_text
 from kalmanac.files.models.model_schema import FORMAT
+from kalmanac.functions.formulas import Formulas
+from kalmanac.functions.user_function import user_function
 from kalmanac.model import measures, wiring
 from kalmanac.model.block import Block
 from kalmanac.model.model import Model
@@ -19,7 +23,7 @@ Tables = dict[str, Any]
 
 def describe(model: Model, bindings: Bindings, like: Mapping[str, Any]) -> Tables:
     """Plain dicts and lists. Where there are two spellings, the one in `like` is kept."""
-    given = model._given
+    given, base = model._given, {} if model.base is None else model.base._given
     own = given["states"] or ()
     unnamed = own == tuple(f"x{i}" for i in range(len(own))) and "states" not in like
     sensors = {
@@ -37,10 +41,12 @@ def describe(model: Model, bindings: Bindings, like: Mapping[str, Any]) -> Table
         "unit": given["unit"],
         "time": bindings.time,
         "time_unit": bindings.time_unit,
-        "inputs": bindings.inputs,
-        "dynamics": None if model.base is None else model.base._given,
+        "inputs": model_formulas.inputs_of(model) or bindings.inputs,
+        "parameters": given["parameters"],
+        "dynamics": {key: as_text(model, value, bindings.inputs) for key, value in base.items()},
         "blocks": {name: _block(block) for name, block in model.blocks.items()},
         "sensors": sensors,
+        "tables": model_formulas.tables_of(model),
         "prior": {"x0": given["x0"], **spread, "diffuse": given["diffuse"]},
     }
     plain: Tables = _plainly("model", tables)
@@ -59,6 +65,10 @@ def _sensor(model: Model, name: str, like: Mapping[str, Any]) -> Tables:
     moves = [model.error_states[s] if not isinstance(s, str) else s for s in sensor.moves or ()]
     named = [entry if isinstance(entry, str) else dict(entry) for entry in sensor.measures or ()]
     seen: Tables = {"measures": named, "H": None}
+    if sensor.h is not None:
+        seen["h"] = as_text(model, sensor.h)
+        if isinstance(own := user_function(sensor.h).original, Formulas) and own.params:
+            seen["params_columns"] = own.params
     if sensor.H is not None:
         H = wiring.own_matrix(model.sensors[name].H, name, model.blocks.values(), model.states)
         sums = None if "H" in like else measures.described(H, model.states)

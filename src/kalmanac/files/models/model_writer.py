@@ -19,12 +19,12 @@ from kalmanac.files.models.model_tables import Tables, describe
 from kalmanac.files.output import PathLike, write_text
 from kalmanac.model.model import Model
 
-_GROUPS = ("blocks", "sensors")
+_GROUPS = ("blocks", "sensors", "tables")
 _WIDTH = 80
 
 
 def save_model(model: Model, path: PathLike, *, like: PathLike | None = None) -> None:
-    """Write a model of matrices and blocks as a TOML model file, with every digit.
+    """Write a model of matrices, blocks and formulas as a TOML model file, with every digit.
 
     Parameters
     ----------
