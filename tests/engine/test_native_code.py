@@ -1,6 +1,8 @@
 """Compiled kernels against NumPy: on any vector width, whole or unrolled, and interrupted."""
 
 import _thread
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 from oracles import assert_close, random_problem
 
 import kalmanac as ka
-from kalmanac.engine import Kernel, Table, kernel, peeling
+from kalmanac.engine import Kernel, Table, kernel, peeling, strategy
 from kalmanac.engine.native import jit
 
 
@@ -120,3 +122,43 @@ def test_ctrl_c_stops_a_native_loop_long_before_its_end():
     with pytest.raises(KeyboardInterrupt):
         ka.filter(model, z, keep="loglik", progress=progress)
     assert reached[-1] < rows / 2
+
+
+_NO_NEW_CODE = """
+import ctypes, sys
+PR_SET_MDWE = 65
+if ctypes.CDLL(None).prctl(PR_SET_MDWE, 1, 0, 0, 0):
+    sys.exit("unsupported")
+import kalmanac as ka
+level = ka.Model.linear(F=1, Q=0, H=1, R=1, x0=0, P0=1)
+live, est = ka.Filter(level, backend="native"), ka.filter(level, [4.0], backend="native")
+live.update(4.0)
+print(est.backend, est.x.item(), live.x.item())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lets a process forbid it itself")
+def test_a_host_that_forbids_executable_memory_gets_numpy_and_a_warning():
+    done = subprocess.run([sys.executable, "-c", _NO_NEW_CODE], capture_output=True, text=True)
+    if "unsupported" in done.stderr:
+        pytest.skip("needs Linux 6.3")
+    assert done.stdout.split() == ["numpy", "2.0", "2.0"]
+    assert "forbids executable memory" in done.stderr
+
+
+def test_a_function_is_found_under_an_underscore_or_else_refused():
+    text = "declare void @{0}()\ndefine void @f() {{\ncall void @{0}()\nret void\n}}"
+    jit.provide("_kalmanac_spelled_so", 4096)
+    assert jit.machine_code(text.format("kalmanac_spelled_so"), "f", jit.processor())[0]
+    with pytest.raises(jit.Unavailable, match="no kalmanac_absent"):
+        jit.machine_code(text.format("kalmanac_absent"), "f", jit.processor())
+
+
+@pytest.mark.parametrize(("form", "n"), [("auto", 5), ("auto", 7), ("ud", 6)])
+def test_rows_held_in_vectors(monkeypatch, form, n):
+    monkeypatch.setattr(strategy, "cheapest", lambda record, **_: record(packed=True))
+    monkeypatch.setattr(kernel, "_cache", type(kernel._cache)())
+    problem = random_problem(n, n, 3, T=6)
+    sparse = np.where(np.tri(n, k=-2), 0, np.round(problem.model.F * 2))  # It has 0 and 1 too.
+    model = problem.model.replace(F=sparse, P0=1e4 * np.eye(n)) if n == 7 else problem.model
+    assert_backends_agree(model, problem.z, ka.smooth, u=problem.u, form=form)

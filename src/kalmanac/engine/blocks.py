@@ -100,15 +100,15 @@ def _strides(ids: Ids) -> View | None:
     return None
 
 
-def _as_it_lies(ids: Ids, across: tuple[int, ...] | None = (1,)) -> View | None:
+def _as_it_lies(graph: Graph, ids: Ids, across: tuple[int, ...] | None = (1,)) -> View | None:
     """The view that needs no copy, if there is one with any of the given column steps."""
-    found = _strides(ids)
+    found = _strides(ids) or graph.memo.get(("lies", ids.shape, ids.tobytes()))
     return found if found and (across is None or found.across in across) else None
 
 
 def view(graph: Graph, ids: Ids, across: tuple[int, ...] | None = (1,)) -> View:
     """These values as a matrix in memory with one of the given column steps, copied if need be."""
-    if found := _as_it_lies(ids, across):
+    if found := _as_it_lies(graph, ids, across):
         return found
     if len(ids) > 1 and (ids == ids[:1]).all():
         return view(graph, ids[:1], across)._replace(down=0)
@@ -116,6 +116,14 @@ def view(graph: Graph, ids: Ids, across: tuple[int, ...] | None = (1,)) -> View:
         first, _, step = view(graph, ids[:, :1].T, None)
         return View(first, step, 0)
     return gather(graph, ids)
+
+
+def with_zeros(graph: Graph, ids: Ids, zeros: NDArray[np.bool_]) -> Ids:
+    """Name the entries of a matrix that are known to hold zero. It can still be used as it lies."""
+    named = np.where(zeros, ZERO, ids)
+    if found := _as_it_lies(graph, ids, None):
+        graph.memo["lies", named.shape, named.tobytes()] = found
+    return named
 
 
 def gather(graph: Graph, ids: Ids) -> View:
@@ -224,18 +232,20 @@ def _whole_product(graph: Graph, A: Ids, B: Ids) -> Ids:
         outers = (elementwise(graph, "mul", A[:, [k]], B[[k]]) for k in range(len(B)))
         return reduce(lambda total, term: elementwise(graph, "add", total, term), outers)
     shape = len(A), B.shape[1]
-    if len(A) == 1 and len(B) >= PAD and not _sparse(A) and (rows_of := _as_it_lies(B.T)):
+    if len(A) == 1 and len(B) >= PAD and not _sparse(A) and (rows_of := _as_it_lies(graph, B.T)):
         hoisted = graph.homes[rows_of.first >> CELL] is graph.root and graph.scope is not graph.root
         if shape[1] == 1 or not hoisted:  # Or else a transposed copy costs nothing.
             views = [rows_of, view(graph, A)._replace(down=0)]
-            return _block(graph, "sums", shape, views, ("mul", 0, 1), len(B))
+            return _block(
+                graph, "sums", shape, views, ("mul", 0, 1), len(B), Diagonals.of(B.T != ZERO)
+            )
     if not _sparse(A):
         right, bands = view(graph, B), (Diagonals.of(A != ZERO), Diagonals.of(B != ZERO))
-        return _block(graph, "product", shape, [view(graph, A, None), right], len(B), *bands)
+        return _block(graph, "product", shape, [view(graph, A, None), right], 0, len(B), *bands)
     rows, columns = np.nonzero(A)
     weights = A[rows, columns]
     used, among_used = np.unique(columns, return_inverse=True)
-    if 4 * len(used) < len(B) and not _as_it_lies(B):
+    if 4 * len(used) < len(B) and not _as_it_lies(graph, B):
         B, columns = B[used], among_used  # B must be copied, so copy only the rows that count.
     right = view(graph, B)
     terms = tuple(zip(rows.tolist(), columns.tolist(), (weights == ONE).tolist(), strict=True))

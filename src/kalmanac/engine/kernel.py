@@ -43,7 +43,8 @@ class Native(NamedTuple):
 @dataclass
 class _Entry:
     native: Native | None = None
-    too_large: bool = False
+    refusal: str = ""
+    """Why it cannot be compiled."""
     rows_in_numpy: int = 0
 
 
@@ -78,6 +79,7 @@ def trace(function: Callable[..., None], args: Any, **options: Any) -> tuple[Gra
 
 
 def _compile(function: Callable[..., None], args: Any, lanes: bool, single: bool) -> Native:
+    jit.check_allowed()
     tables: list[Table] = []
 
     def record(**options: Any) -> Graph:
@@ -100,7 +102,7 @@ class Kernel:
     ----------
     backend : "native", "numpy" or None
         By default a structure runs in NumPy until that has cost as much as compiling it would.
-        One that is too large for the compiler always does.
+        One that cannot be compiled always does, with a warning.
     rows : int
         The work ahead, for that choice.
     series : int
@@ -148,16 +150,20 @@ class Kernel:
                 _cache.popitem(last=False)
             entry.rows_in_numpy += rows
             due = eager or entry.rows_in_numpy > _ROWS_PER_COMPILE
-            if due and entry.native is None and not entry.too_large:
+            if due and entry.native is None and not entry.refusal:
                 try:
                     entry.native = _compile(self.function, self.args, lanes, single)
                 except TooLarge:
-                    entry.too_large = True
-        if due and entry.too_large:
+                    entry.refusal = (
+                        "This model is too large to compile. Many sensors are the usual cause: "
+                        "join those of one kind in one Sensor."
+                    )
+                except jit.Unavailable as error:
+                    entry.refusal = str(error)
+        if due and entry.refusal:
             warn(
-                "This model is too large to compile, so it runs in NumPy, some hundred times more "
-                "slowly. Many sensors are the usual cause: join those of one kind in one Sensor. "
-                'backend="numpy" accepts this in silence.'
+                f"{entry.refusal} Until then the filter runs in NumPy, some hundred times "
+                'more slowly. backend="numpy" accepts this in silence.'
             )
         return entry.native
 

@@ -27,6 +27,14 @@ def apart(part: Value) -> Value:
     )
 
 
+def lower(matrix: Value) -> Value:
+    """A matrix that is lower triangular as it stands. Products then skip the other half."""
+    if not isinstance(matrix, Tracer):
+        return matrix
+    above = ~np.tri(*matrix.shape, dtype=bool)
+    return wrap(matrix.graph, blocks.with_zeros(matrix.graph, matrix.ids, above))
+
+
 def known_zeros(values: Value) -> Any:
     """Flags for the entries that are zero whatever the data."""
     return np.asarray(values.ids if isinstance(values, Tracer) else values) == 0

@@ -6,7 +6,7 @@ from contextlib import suppress
 from kalmanac.engine.graph import Graph, TooLarge
 
 # Sizes of graph, in nodes. LLVM takes about a second for 12,000.
-_UNROLLED_MOST, _PACKED_MOST, _WHOLE_MOST = 4_500, 6_500, 20_000
+_UNROLLED_MOST, _PACKED_MOST, _WHOLE_MOST = 5_000, 6_500, 20_000
 # Vectors are tried only on a graph of this size, and must cut it to this share.
 _WORTH_PACKING, _SAVING = 1_000, 0.9
 
@@ -19,7 +19,7 @@ def cheapest(record: Callable[..., Graph], *, lanes: bool, single: bool) -> Grap
     if single:
         return record(epsilon=2.0**-23, limit=10 * _WHOLE_MOST)
     with suppress(TooLarge):
-        scalar = record(limit=5 * _UNROLLED_MOST)
+        scalar = record(limit=4.5 * _UNROLLED_MOST)
         size = len(scalar.live())
         if size <= (_UNROLLED_MOST if lanes else _WORTH_PACKING):
             return scalar

@@ -11,7 +11,10 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     if isinstance(tree, dict):
         return {key: tree_map(function, tree[key], *(o[key] for o in others)) for key in tree}
     if isinstance(tree, tuple):
-        items = [tree_map(function, *group) for group in zip(tree, *others, strict=True)]
+        if others:
+            items = [tree_map(function, *group) for group in zip(tree, *others, strict=True)]
+        else:
+            items = [item if item is None else tree_map(function, item) for item in tree]
         return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
     return function(tree, *others)
 

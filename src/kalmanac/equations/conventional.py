@@ -14,6 +14,8 @@ class Gain(NamedTuple):
     """The optimal gain, and what was found on the way to it."""
 
     HP: Value
+    S: Value
+    """Only its upper triangle counts."""
     whiten: Value
     """``L⁻¹``, where ``S = L diag(s) L'``."""
     s: Value
@@ -37,11 +39,11 @@ class Gain(NamedTuple):
 def optimal_gain(P: Value, Y: Value, H: Value, R: Value) -> Gain:
     """``K = P H' S⁻¹``, through the factors of S."""
     HP = H @ P
-    _, s, whiten = factors = ldl(HP @ H.T + R)
+    _, s, whiten = factors = ldl(S := HP @ H.T + R)
     cross = whiten @ HP
     weights = cross * reciprocal(s)[:, None]
     doubt = pivot_doubt(factors, (H * H) @ np.diagonal(P) + np.diagonal(R))
-    return Gain(HP, whiten, s, cross, weights, *correction(whiten, weights, s, Y), doubt)
+    return Gain(HP, S, whiten, s, cross, weights, *correction(whiten, weights, s, Y), doubt)
 
 
 def correction(whiten: Value, weights: Value, s: Value, Y: Value) -> tuple[Value, Score]:

@@ -16,18 +16,24 @@ from kalmanac.equations.joseph import Joseph
 _LITTLE_CANCELLED = 2.0**-8
 
 
+def cancels(pivots: Cancellation, variances: Cancellation) -> Value:
+    """Whether a step that subtracts has lost enough to be done again by Joseph's."""
+    pivot, variance = (
+        np.any(own < _LITTLE_CANCELLED * terms) for own, terms in (pivots, variances)
+    )
+    return np.logical_or(pivot, variance)
+
+
 @dataclass(frozen=True)
 class Guarded(Joseph):
     """The short update, and Joseph's in its place on each row where that cancels."""
 
     def posterior(
-        self, P: Value, gain: Gain, H: Value, R: Value, *, exact: bool = False, beside: Value = 0.0
+        self, P: Value, gain: Gain, H: Value, R: Value, *, exact: bool = False
     ) -> tuple[Value, Cancellation]:
-        short, (left, terms) = subtracted(P, gain.loss(), H, np.diagonal(R), exact)
-        doubts = (gain.doubt, (left + beside, terms))
-        cancels = np.logical_or(*(np.any(own < _LITTLE_CANCELLED * of) for own, of in doubts))
+        short, doubt = subtracted(P, gain.loss(), H, np.diagonal(R), exact)
         full = partial(super().posterior, P, gain, H, R, exact=exact)
-        return seldom(cancels, full, (short, (left, terms)))
+        return seldom(cancels(gain.doubt, doubt), full, (short, doubt))
 
     def update(self, cov: Value, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
         if not exact and collapses(H, R):

@@ -17,9 +17,9 @@ class Joseph(Form):
     name = "joseph"
 
     def posterior(
-        self, P: Value, gain: Gain, H: Value, R: Value, *, exact: bool = False, beside: Value = 0.0
+        self, P: Value, gain: Gain, H: Value, R: Value, *, exact: bool = False
     ) -> tuple[Value, Cancellation]:
-        """P after a reading. It need only be precise when added to the variances `beside`."""
+        """P after a reading."""
         K = gain.matrix()
         short = P - K @ gain.HP
         # K R joins last: beside a vague prior, the two terms before it must cancel first.

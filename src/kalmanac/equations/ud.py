@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value, epsilon, restated, sums_before
+from kalmanac.engine import Value, epsilon, lower, restated, sums_before
 from kalmanac.equations.form import (
     Encoded,
     Factored,
@@ -33,7 +33,7 @@ def shrunk(d: Value, variance: Value) -> Value:
 
 def seen(V: Value, d: Value, h: Value, r: Value, exact: bool) -> tuple[Value, Value]:
     """``f = U' h``, and the variance that it would give if nothing in it cancelled."""
-    f, terms = V @ h, np.abs(V) @ np.abs(h)
+    f, terms = lower(V) @ h, lower(np.abs(V)) @ np.abs(h)
     magnitude = d @ (terms * terms)
     if exact:  # An exact reading of what is already known exactly must see no variance at all.
         known = (r == 0) & (d @ (f * f) <= (1024 * epsilon()) ** 2 * magnitude)
@@ -58,7 +58,7 @@ def _bierman(cov: UDFactors, h: Value, r: Value, *, exact: bool) -> Scalar:
         turned = cancelled(turned, np.abs(V), 8 * epsilon())
     doubt = factored_doubt(variance[-1], r, magnitude)
     return Scalar(
-        UDFactors(turned, shrunk(d, variance)), (g @ V) * scale[-1], variance[-1], (doubt,)
+        UDFactors(turned, shrunk(d, variance)), (g @ lower(V)) * scale[-1], variance[-1], (doubt,)
     )
 
 
@@ -80,7 +80,7 @@ class UD(Factored):
         return self.encode(Q)
 
     def project(self, cov: Encoded, H: Value) -> Value:
-        W = np.tril(cov.V) @ H.T
+        W = lower(cov.V) @ H.T
         return symmetric(W.T @ (W * cov.d[:, None]))
 
     def restate(self, cov: Encoded, links: Links) -> Encoded:
@@ -89,7 +89,7 @@ class UD(Factored):
 
     def predict(self, cov: Encoded, F: Value, noise: Encoded = None, G: Value = None) -> Encoded:
         # The states are taken last first, so that the factor comes out upper triangular.
-        W, weights = np.tril(cov.V) @ F[::-1].T, cov.d
+        W, weights = lower(cov.V) @ F[::-1].T, cov.d
         if noise is not None:
             W = np.vstack([W, noise.V[:, ::-1] if G is None else noise.V @ G[::-1].T])
             weights = np.hstack([weights, noise.d])

@@ -19,7 +19,7 @@ _ALL = Diagonals()
 
 def _chunks(f: Function, columns: int, band: Diagonals = _ALL, i: str = "0") -> Iterator[int | str]:
     """The start of each vector in row i of a band; short rows are unrolled."""
-    if columns <= (16 if band == _ALL else 6) * f.width:
+    if columns <= (32 if band == _ALL else 6) * f.width:
         yield from range(0, columns, f.width)
         return
     start, stop = _within(f, columns, (band, i, 1))
@@ -77,9 +77,11 @@ def _running_sums(f: Function, formula: Formula) -> dict[Any, str]:
     return own | {key: sum_ for part in formula[1:] for key, sum_ in _running_sums(f, part).items()}
 
 
-def _row(f: Function, steps: Steps, i: int | str) -> Callable[[int | str], list[str]]:
-    """A function that loads the operands of row i, from a column on."""
-    rows = [f.at(f"%p{k}", i, down) for k, (down, _) in enumerate(steps, 1)]
+def _row(
+    f: Function, steps: Steps, i: int | str, first: int = 1
+) -> Callable[[int | str], list[str]]:
+    """Loads row i of the operands, from a column on. Their pointers start at `first`."""
+    rows = [f.at(f"%p{k}", i, down) for k, (down, _) in enumerate(steps, first)]
     same = [None if step[1] else f.splat(row) for row, step in zip(rows, steps, strict=True)]
     return lambda j: [value or f.load(f.at(row, j)) for row, value in zip(rows, same, strict=True)]
 
@@ -100,8 +102,13 @@ def map_(f: Function, columns: int, steps: Steps, formula: Formula, band: Diagon
                 f.store(_evaluated(f, formula, operands(j), own), f.at(out, j))
 
 
-def row_sums(f: Function, shape: Shape, steps: Steps, formula: Formula, columns: int) -> None:
-    """The sum of a formula along each row of `columns` entries. The results make one row."""
+def row_sums(
+    f: Function, shape: Shape, steps: Steps, formula: Formula, columns: int, band: Diagonals
+) -> None:
+    """The sum of a formula along each row of `columns` entries. The results make one row.
+
+    The formula is zero outside the band.
+    """
     width, whole = f.width, columns // f.width * f.width
     count = PAD if shape[1] > width else width
     with f.loop(shape[1], count) as first:
@@ -116,7 +123,7 @@ def row_sums(f: Function, shape: Shape, steps: Steps, formula: Formula, columns:
                     )
                 f.store(f.operate("add", [f.load(total), term]), total)
 
-        with f.loop(whole, width) as j:
+        with f.loop(_within(f, whole, (band, first, count))[1], width) as j:
             add(j)
         if whole < columns:
             add(whole, columns - whole)
@@ -131,6 +138,7 @@ def product(
     f: Function,
     shape: Shape,
     steps: Steps,
+    formula: Formula,
     inner: int,
     a_band: Diagonals,
     b_band: Diagonals,
@@ -138,9 +146,10 @@ def product(
 ) -> None:
     """A dense product, in tiles whose sums stay in registers; if `band` allows, its upper half.
 
-    A sum has `inner` terms, and each factor is zero outside its own band.
+    A sum has `inner` terms, and each factor is zero outside its own band. What is stored is the
+    formula of that sum and of any further operands.
     """
-    (a_down, a_across), (b_down, _) = steps
+    (a_down, a_across), (b_down, _), *others = steps
     stride, width = padded(shape[1]), f.width
 
     def tile(i: str, j: str, places: list[tuple[int, int]]) -> None:
@@ -157,8 +166,11 @@ def product(
             for (r, v), total in sums.items():
                 f.store(f.operate("add", [f.load(total), f.operate("mul", [a[r], b[v]])]), total)
         out = f.at(f.at("%p0", i, stride), j)
+        operands = {r: _row(f, tuple(others), f.shifted(i, r), 3) for r in rows if others}
         for (r, v), total in sums.items():
-            f.store(f.load(total), f.at(out, r * stride + v * width))
+            more = operands[r](f.shifted(j, v * width)) if others else []
+            value = _evaluated(f, formula, [f.load(total), *more], {})
+            f.store(value, f.at(out, r * stride + v * width))
 
     across = shape[1] // width
     if band.low is not None and band.low >= 0 and -(-shape[0] // width) == across and width > 2:

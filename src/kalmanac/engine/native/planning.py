@@ -45,58 +45,79 @@ def _substituted(formula: Formula, leaves: list[Formula]) -> Formula:
 
 
 def fused(graph: Graph) -> Nodes:
-    """The live nodes, with each map that only one map or sum reads folded into that one."""
+    """The live nodes, with each block that only one loop reads made inside that loop."""
     nodes = {index: graph.nodes[index] for index in sorted(graph.live())}
     readers = Counter(arg >> CELL for node in nodes.values() for arg in node.args)
+
+    def only_for(index: int, op: str, first: int, steps: Any, shape: Shape) -> bool:
+        source = first >> CELL
+        alone = readers[source] == 1 and graph.homes[source] is graph.homes[index]
+        return alone and nodes[source].op == op and _is_all_of(nodes[source], shape, first, *steps)
+
     for index, (op, args, detail) in list(nodes.items()):
         if op not in ("map", "sums"):
             continue
         views: list[Any] = []
         shape, leaves = detail[0] if op == "map" else (detail[0][1], detail[3]), []
         for first, steps in zip(args, detail[1], strict=True):
-            source = first >> CELL
             own, formula = [(first, steps)], 0
-            alone = readers[source] == 1 and graph.homes[source] is graph.homes[index]
-            if (
-                alone
-                and nodes[source].op == "map"
-                and not (op == "sums" and scans(nodes[source].detail[2]))
-                and _is_all_of(nodes[source], shape, first, *steps)
-            ):
-                _, firsts, (_, all_steps, formula) = nodes.pop(source)
+            inside = only_for(index, "map", first, steps, shape)
+            if inside and (op == "map" or not scans(nodes[first >> CELL].detail[2])):
+                _, firsts, (_, all_steps, formula) = nodes.pop(first >> CELL)
                 own = list(zip(firsts, all_steps, strict=True))
             leaves.append(_substituted(formula, list(range(len(views), len(views) + len(own)))))
             views += own
         firsts, all_steps = zip(*views, strict=True)
-        nodes[index] = Node(
-            op, firsts, (detail[0], all_steps, _substituted(detail[2], leaves), *detail[3:])
-        )
+        formula = _substituted(detail[2], leaves)
+        nodes[index] = Node(op, firsts, (detail[0], all_steps, formula, *detail[3:]))
+    for index, (op, args, detail) in list(nodes.items()):
+        for place, first in enumerate(args if op == "map" and not scans(detail[2]) else ()):
+            plain = nodes[first >> CELL].op == "product" and nodes[first >> CELL].detail[2] == 0
+            if plain and only_for(index, "product", first, detail[1][place], detail[0]):
+                nodes[index] = _after_product(nodes.pop(first >> CELL), nodes[index], place)
+                break
     return nodes
+
+
+def _after_product(product: Node, map_: Node, place: int) -> Node:
+    """One node for a product and the map whose operand at this place it is."""
+    shape, steps, formula = map_.detail
+    others = [k for k in range(len(steps)) if k != place]
+    formula = _substituted(
+        formula, [0 if k == place else 1 + others.index(k) for k in range(len(steps))]
+    )
+    all_steps = (*product.detail[1], *(steps[k] for k in others))
+    args = (*product.args, *(map_.args[k] for k in others))
+    return Node("product", args, (shape, all_steps, formula, *product.detail[3:]))
 
 
 def narrow(nodes: Nodes) -> None:
     """Tell each map and product the band of its result that is read: half, if that is mirrored."""
-    read: dict[int, Any] = {}
+    read = {
+        index: np.zeros(extent(node), bool)
+        for index, node in nodes.items()
+        if node.op in ("map", "product")
+    }
 
-    def mark(values: Any) -> None:
-        for block in read.keys() & set(np.unique(values >> CELL).tolist()):
-            read[block][values[values >> CELL == block] % (1 << CELL)] = True
+    def mark(first: int, steps: tuple[int, int], wanted: Any) -> None:
+        if first >> CELL in read:
+            rows, columns = np.nonzero(wanted)
+            read[first >> CELL][first % (1 << CELL) + steps[0] * rows + steps[1] * columns] = True
 
-    for index, (op, _, detail) in nodes.items():
-        if op in ("map", "product"):
-            read[index] = np.zeros(detail[0][0] * padded(detail[0][1]), bool)
     for index, (op, args, detail) in sorted(nodes.items(), reverse=True):
         if index in read:
-            wanted = read[index].reshape(detail[0][0], -1)[:, : detail[0][1]]
-            wanted |= op == "map" and scans(detail[2])
+            rows, columns = detail[0]
+            wanted = read[index].reshape(-1, padded(columns))[:rows, :columns]
+            wanted |= scans(detail[2])
             nodes[index] = Node(op, args, (*detail, Diagonals.of(wanted)))
-        if op == "map":
-            rows, columns = np.nonzero(wanted)
-            for first, (down, across) in zip(args, detail[1], strict=True):
-                if first >> CELL in read:
-                    read[first >> CELL][first % (1 << CELL) + down * rows + across * columns] = True
+            factors = [(rows, detail[3]), (detail[3], columns)] if op == "product" else []
+            parts = [np.ones(shape, bool) for shape in factors] + [wanted] * len(args)
+            for view in zip(args, detail[1], parts, strict=False):
+                mark(*view)
         elif op == "gather":
-            mark(gathered(detail).ravel())
+            values = gathered(detail).ravel()
+            for block in read.keys() & {arg >> CELL for arg in args}:
+                read[block][values[values >> CELL == block] % (1 << CELL)] = True
         else:
             for arg in (arg for arg in args if arg >> CELL in read):
                 read[arg >> CELL][arg % (1 << CELL) if op in SCALAR else ...] = True

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -60,6 +60,9 @@ class Job:
     options: Options = Options()  # noqa: RUF009  (It is frozen.)
     before: "Job | None" = None
     """The job that a forecast carries on."""
+
+    repeated: ClassVar[bool] = False
+    """Whether a pass may be replayed, which needs it to be one run of one kernel."""
 
     @property
     def series(self) -> int:
@@ -216,8 +219,10 @@ def _cross(job: Job, leg: Leg, segment: Segment, brief: bool) -> str:
     alone = job.series == 1 and not job.single and isinstance(leg.form, Guarded)
     regular = alone and job.model.is_linear and leg.regular
     complete = freezing.stretches(leg, k, stop) if regular else []
-    if regular and not complete and job.backend != "numpy" and time_lanes.suits(leg, stop - k):
-        k = time_lanes.cross(leg, k, stop)
+    little_freezes = 2 * sum(end - first for first, end in complete) < stop - k
+    in_pieces = regular and little_freezes and job.backend != "numpy" and not job.repeated
+    if in_pieces and time_lanes.suits(leg, stop - k):
+        k, complete = time_lanes.cross(leg, k, stop), []
         if k == stop:
             return "native"
     args = (leg.form, leg.system, leg.log, leg.out, each_series(leg.saved), span)

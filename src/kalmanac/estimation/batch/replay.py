@@ -26,6 +26,8 @@ class KernelRun(NamedTuple):
 class Repeated(Job):
     """A job that runs so often that even its briefest kernels are worth compiling."""
 
+    repeated = True
+
     runs: list[KernelRun] = field(default_factory=list, init=False)
     kernels: list[Kernel] = field(default_factory=list, init=False)
 

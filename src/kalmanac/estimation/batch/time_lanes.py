@@ -17,7 +17,7 @@ from kalmanac.estimation.core.driver import forward
 from kalmanac.estimation.core.motions import Exponential
 from kalmanac.estimation.core.steps import State
 
-_FEWEST_ROWS, _LEAST_OVERLAP = 8192, 512
+_FEWEST_ROWS, _LEAST_OVERLAP = 16_000, 512
 # The sum of the cubes of the sizes of the sensors and of the groups of states. A larger model keeps
 # the processor busy as it is.
 _MOST_WORK = 360

@@ -1,7 +1,7 @@
 """The smoothers. Each row is linked to the one before it, and all three follow those links.
 
 A factored form records its links as it filters (see `equations.paired`). For the others a link is
-that of Rauch, Tung and Striebel (1965), found as an update: the next state is a reading of
+that of Rauch, Tung and Striebel (1965), found as a Joseph update: the next state is a reading of
 this one, through F, with noise Q.
 """
 
@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Table, Value, branch, fold
-from kalmanac.equations.conventional import optimal_gain
+from kalmanac.engine import Table, Value, branch, fold, seldom
+from kalmanac.equations.conventional import Gain, optimal_gain
 from kalmanac.equations.form import Encoded, Factored, Form
+from kalmanac.equations.guarded import Guarded, cancels
 from kalmanac.equations.joseph import Joseph
 from kalmanac.equations.linalg import symmetric
 from kalmanac.equations.paired import Link
@@ -27,6 +28,21 @@ class Smoothed(NamedTuple):
     mean: Value
     cov: Encoded
     lost: Value
+
+
+class _NextRow(NamedTuple):
+    """The next row as a reading of this one, whose innovation is how far the filter `moved` it."""
+
+    P: Value
+    F: Value
+    Q: Value
+    moved: Value
+    gain: Gain
+
+    def link(self) -> tuple[Link, Any]:
+        P, F, Q, _, gain = self
+        noise, doubt = Joseph().posterior(P, gain, F, Q)
+        return Link(gain.dx[:, 0], gain.matrix(), noise), (gain.doubt, doubt)
 
 
 class Past(NamedTuple):
@@ -50,16 +66,16 @@ class Past(NamedTuple):
         """Row k, given nothing later."""
         return begun(self.form, self.cov(k), lost)
 
-    def link(self, k: Value, later: Encoded = None) -> tuple[Link, Any]:
-        """From row k back to row k - 1, and the doubts of the covariance forms.
-
-        Given the `later` row's smoothed covariance, the link need only be precise enough for that.
-        """
+    def link(self, k: Value) -> tuple[Link, Any]:
+        """From row k back to row k - 1, and the doubts of the covariance forms."""
         if self.history:
             offset, slope, noise = load(self.history[1], k - self.start)
             links = self.system.links
             slope = np.where(links, slope, 0.0) if slope.shape == links.shape else slope
             return Link(offset, slope, self.form.restate(noise, links)), None
+        return self._next_as_reading(k).link()
+
+    def _next_as_reading(self, k: Value) -> _NextRow:
         system, x, P, tick = self.system, self.filtered["x"], self.cov(k - 1), self.log.tick(k)
         if self.log.steps:
             tick = tick._replace(steps=self.log.steps[k])
@@ -72,19 +88,26 @@ class Past(NamedTuple):
         moved = system.space.minus(x[k], predicted)
         if "correction" in self.filtered:  # The difference of two angles hides whole turns.
             moved = np.where(system.space.wrapping, self.filtered["correction"][k], moved)
-        assert isinstance(self.form, Joseph)
         gain = optimal_gain(P, moved[:, None], F, Q)
-        slope, (pivots, terms) = gain.matrix(), gain.doubt
-        beside = 0.0 if later is None else np.diagonal(slope @ later @ slope.T)
-        noise, doubt = self.form.posterior(P, gain, F, Q, beside=beside)
         if system.bounds is not None and tick.steps is not None:
-            pivots = np.where(tick.steps > 1, -1.0, pivots)  # This link misses the cuts in a gap.
-        return Link(gain.dx[:, 0], slope, noise), ((pivots, terms), doubt)
+            pivots, terms = gain.doubt  # This link misses the cuts in a gap.
+            gain = gain._replace(doubt=(np.where(tick.steps > 1, -1.0, pivots), terms))
+        return _NextRow(P, F, Q, moved, gain)
 
     def back(self, k: Value, later: Smoothed) -> Smoothed:
         """From row k, smoothed, to row k - 1."""
         later = later._replace(cov=self.form.restate(later.cov, self.system.links))
-        return self.through(*self.link(k, later.cov), later)
+        if not isinstance(self.form, Guarded):
+            return self.through(*self.link(k), later)
+        # The textbook's step subtracts, so the link is followed in its place where that cancels.
+        P, _, _, moved, gain = reading = self._next_as_reading(k)
+        slope = gain.matrix()
+        cov = symmetric(P + slope @ symmetric(later.cov - gain.S) @ slope.T)
+        return seldom(
+            cancels(gain.doubt, (np.diagonal(cov), np.diagonal(P))),
+            lambda: self.through(*reading.link(), later),
+            Smoothed(slope @ (moved + later.mean), cov, later.lost),
+        )
 
     def through(self, link: Link, doubts: Any, later: Smoothed) -> Smoothed:
         """Follow a link, and judge the precision of the result."""
