@@ -64,3 +64,17 @@ def test_the_default_form_keeps_its_digits_when_many_rows_each_cancel_a_few(seed
     model = ka.Model.linear(**args, R=1e-3, x0=np.zeros(n), P0=10 ** (3 + seed / 4) * np.eye(n))
     est, ud = (ka.filter(model, np.zeros(12), form=f, backend="numpy") for f in ("auto", "ud"))
     assert np.abs((est.P - ud.P) / ud.std[:, None] / ud.std[:, :, None]).max() < 3e-8
+
+
+@pytest.mark.parametrize("form", ["auto", "sqrt"])
+def test_a_variance_may_dwindle_out_of_the_range_of_floats(form):
+    """Exact readings of an ARMA process reveal its shocks, a hundred times better each row."""
+    F, kick = np.array([[0.5, 1], [-0.1, 0]]), np.array([1, 0.1])
+    shocks, x = np.random.default_rng(0).normal(size=190), [np.zeros(2)]
+    for shock in shocks:
+        x.append(F @ x[-1] + 20 * shock * kick)
+    x, Q = np.array(x[1:]), 400 * np.outer(kick, kick)
+    model = ka.Model.linear(F=F, Q=Q, H=[[1, 0]], R=0, x0=[0, 0], P0=500 * np.eye(2))
+    for run in (ka.filter, ka.smooth):
+        est = run(model, x[:, 0], form=form, backend="numpy")
+        np.testing.assert_allclose(est.x[20:], x[20:], atol=1e-9)

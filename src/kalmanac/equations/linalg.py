@@ -37,9 +37,9 @@ def sandwich(A: Value, P: Value) -> Value:
 
 
 def reciprocal(d: Value) -> Value:
-    """1 / d for a variance, and 0 if there is none (or so little that 1 / d would overflow)."""
+    """1 / d for a variance, and 0 if there is none (or so little that a multiple would overflow)."""
     smallest = np.finfo(np.float64 if epsilon() < 1e-10 else np.float32).smallest_normal
-    return np.where(d < float(smallest), 0.0, 1 / d)
+    return np.where(d < float(smallest) / epsilon(), 0.0, 1 / d)
 
 
 def cancelled(value: Value, magnitude: Value, tolerance: float) -> Value:

@@ -28,7 +28,8 @@ class UDFactors(NamedTuple):
 
 def shrunk(d: Value, variance: Value) -> Value:
     """The diagonal after the reading."""
-    return np.where(variance[1:] == 0, d, d * (variance[:-1] * reciprocal(variance[1:])))
+    scale = reciprocal(variance)[1:]
+    return np.where(scale == 0, d, d * (variance[:-1] * scale))
 
 
 def seen(V: Value, d: Value, h: Value, r: Value, exact: bool) -> tuple[Value, Value]:
