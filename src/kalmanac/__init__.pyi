@@ -33,6 +33,7 @@ from .estimation.static import least_squares as least_squares
 from .estimation.switching.imm_batch import imm as imm
 from .export.cost import cost as cost
 from .files.c_export import export_c as export_c
+from .files.gnss.reader import read_ranges as read_ranges
 from .files.logs.reader import read_log as read_log
 from .files.models.model_file import load_model as load_model
 from .files.models.model_writer import save_model as save_model

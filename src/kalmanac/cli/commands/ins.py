@@ -26,7 +26,8 @@ def command(
         typer.Argument(
             metavar="LOG",
             help="One log that holds an IMU and fixes, or one for each sensor (`gyro=FILE` says "
-            "whose it is). Fixes may be NMEA or GPX. Pseudoranges need no IMU.",
+            "whose it is). Fixes may be NMEA or GPX. Pseudoranges need no IMU, and may be raw: "
+            "RINEX observations or a GnssLogger file, with RINEX navigation files.",
         ),
     ],
     output: TrackOutput = None,
@@ -68,6 +69,7 @@ def command(
         kalmanac ins flight.ulg -o track.csv --report track.html
         kalmanac ins imu.csv gnss.nmea --vehicle car --lever-arm 0,0,-1.2 -o track.gpx --every 1
         kalmanac ins imu.csv ranges.csv --smooth -o track.csv --report track.html
+        kalmanac ins rover.obs base.nav -o track.gpx
         kalmanac ins ranges.csv --odometry wheels.csv -o track.geojson
     """
     import kalmanac as ka
@@ -84,28 +86,30 @@ def command(
     arm = _vector(lever_arm or "0,0,0")
     stamped = {name: value for name, value in reading.items() if name != "rate"}
     wanted = ["imu", "gnss", "odometry"]
-    found = rig.sources(
-        logs[:1], reading if len(logs) > 1 or "rate" in reading else stamped, wanted
-    )
+    raw, raw_name, logs = _raw_ranges(logs)
+    several = len(logs) > 1 or raw is not None
+    found = rig.sources(logs[:1], reading if several or "rate" in reading else stamped, wanted)
     found += rig.sources([log for log in logs[1:] if log != logs[0]], stamped, wanted)
     ranges = [source for source in found if "pseudorange" in source.log]
     others = [source for source in found if source not in ranges]
     imu = None
-    if gyro or (others and (len(found) > 1 or has_sensor(found[0].log, "gyro"))):
+    if gyro or (others and (len(found) > 1 or raw or has_sensor(found[0].log, "gyro"))):
         stated = {"gyro": gyro, "accel": accel}, {"gyro": gyro_unit, "accel": accel_unit}
         imu = rig.find_imu(others or found, *stated, reading)
         # A log that holds everything has one clock.
         others = [imu.source if s.log.name == imu.source.log.name else s for s in others]
     gnss: Any = rig.find_fixes(others, position, speed_unit, course_unit)
-    if ranges and gnss is not None:
+    if bool(ranges) + bool(raw) + (gnss is not None) > 1:
         raise InputError("Give fixes or pseudoranges, not both.")
-    if not ranges and gnss is None:
+    if not (ranges or raw) and gnss is None:
         raise InputError(
             f"{found[-1].log.name} has neither fixes (lat_deg, lon_deg, height) nor ranges (sat, "
             f"pseudorange, sat_x, sat_y, sat_z). It has {names.listed(found[-1].log.columns)}. "
             "Name the fixes with --position LAT,LON; for an IMU alone, use kalmanac attitude."
         )
-    gnss = ranges[0].log if ranges else gnss
+    gnss = ranges[0].log if ranges else raw or gnss
+    if raw and (_stamps(imu.source.log).dtype.kind == "M" if imu else for_map and not odometry):
+        gnss = raw | {"t": raw["utc"]}  # A dated IMU, and a map, count in UTC.
     clock, wheels = _stamps(gnss) if ranges else gnss["t"], None
     odometers = [source for source in found if source.label == "odometry"]
     for source in (rig.sources([odometry], stamped, ["odometry"]) if odometry else odometers)[:1]:
@@ -119,7 +123,7 @@ def command(
         result = ka.nav.ins_gnss(
             rows, gnss, lever_arm=arm, vehicle=vehicle, odometry=wheels, smooth=smooth
         )
-    elif not ranges:
+    elif not (ranges or raw):
         raise InputError(
             f"{logs[0]} holds fixes, which need an IMU: kalmanac ins IMU GNSS. To smooth them "
             f"alone: kalmanac track {logs[0]}"
@@ -136,7 +140,21 @@ def command(
     if report:
         from kalmanac.report.track_page import track_page
 
-        track_page(result, rig.file_names(logs[-1:])).write(report, inputs=inputs)
+        track_page(result, rig.file_names(raw_name or logs[-1:])).write(report, inputs=inputs)
+
+
+def _raw_ranges(logs: list[str]) -> tuple[Any, list[str], list[str]]:
+    """The ranges of the raw files among the logs, or None; their file; and the other logs."""
+    from kalmanac.errors import InputError
+    from kalmanac.files.gnss.reader import raw_kind, read_ranges
+
+    kinds = {log: raw_kind(log) for log in logs}
+    measured, orbits, rest = ([log for log in kinds if kinds[log] == k] for k in ("O", "N", None))
+    if len(measured) > 1:
+        raise InputError(f"{measured[0]} and {measured[1]} both hold raw measurements. Give one.")
+    if orbits and not measured:
+        raise InputError(f"{orbits[0]} holds only orbits. Give the receiver's observations too.")
+    return read_ranges(measured[0], navigation=orbits) if measured else None, measured, rest
 
 
 def _imu_table(
@@ -150,7 +168,7 @@ def _imu_table(
     from kalmanac.nav.ins.columns import seconds
 
     t = seconds(stamps)
-    motion = imu_units.motion_of(gnss) if isinstance(gnss, dict) else None
+    motion = imu_units.motion_of(gnss) if isinstance(gnss, dict) and "lat_deg" in gnss else None
     gyro, accel = imu_units.in_si(imu, t, motion)
     if axes is None and not is_named:
         speed = (motion.t, np.abs(motion.velocity)) if motion else None
