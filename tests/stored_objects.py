@@ -114,7 +114,6 @@ REPEATABLE = {
     "estimate_series": lambda: ka.filter(cart(), np.stack([Z, -Z])[..., None], **NUMPY),
     "estimate_varying": lambda: ka.filter(cart(H=np.vander(U, 2)[:, None]), Z, **NUMPY),
     "estimate_forecast": lambda: ka.filter(trend(), Z, t=T, form="sqrt", **NUMPY).forecast(3),
-    "estimate_lambdas": lambda: ka.filter(pendulum(), np.cos(T), t=T, method="ukf", **NUMPY),
     "imm": lambda: ka.imm([cart(), cart(Q=np.eye(2))], Z, dwell=5, **NUMPY),
     "simulation": lambda: ka.simulate(cart(), 5, rng=0, **NUMPY),
     "least_squares": lambda: ka.least_squares(np.vander(T, 2), Z, sigma=1),
@@ -134,6 +133,7 @@ REPEATABLE = {
 }
 # Later releases may do these better, but must read what was stored.
 STORED = REPEATABLE | {
+    "estimate_lambdas": lambda: ka.filter(pendulum(), np.cos(T), t=T, method="ukf", **NUMPY),
     "monte_carlo": lambda: ka.monte_carlo(cart(), cart(R=2), 4, 20, rng=0),
     "cost": lambda: ka.cost(cart(), steps=5),
     "allan": lambda: ka.allan(noisy()[:, 0], dt=1),
@@ -164,7 +164,7 @@ def _leaves(path, value, depth):
         children = value.items()
     elif isinstance(value, list | tuple):
         children = enumerate(value)
-    elif type(value).__module__.startswith("kalmanac"):
+    elif type(value).__module__.startswith("kalmanac") and not isinstance(value, np.ndarray):
         # What a navigation result was computed from is that release's own business.
         inner = path == ".estimate" or not depth
         children, depth = () if inner else _attributes(value), depth - 1

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -83,7 +84,7 @@ def _columns(
     """Split (T,), (T, m) or (N, T, m) among the sensors, in their order."""
     z = checks.floats("z", z, missing=True)
     given, series = z.shape, len(z) if z.ndim == 3 else None
-    edges = np.cumsum([0, *sizes(model, params)])
+    edges = [0, *accumulate(sizes(model, params))]
     z = z[:, None] if z.ndim == 1 and edges[-1] == 1 else z
     if z.ndim not in (2, 3) or z.shape[-1] != edges[-1]:
         raise InputError(
@@ -93,7 +94,8 @@ def _columns(
     if not z.size:
         raise InputError(f"z has shape {given}: there are no rows to filter.")
     z = z if z.ndim == 3 else z[None]
-    return dict(zip(model.sensors, np.split(z, edges[1:-1], axis=-1), strict=True)), series
+    parts = zip(model.sensors, pairwise(edges), strict=True)
+    return {name: z[..., start:stop] for name, (start, stop) in parts}, series
 
 
 def check_inputs(model: Model, size: int | None) -> None:

@@ -13,6 +13,8 @@ from kalmanac.errors import InputError
 from kalmanac.timeline.clock import Clock
 
 Indices = NDArray[np.intp]
+# Integrating an ODE over one row takes about as long as this many plain steps.
+_STAGES = 30.0
 
 
 def _varies(matrix: Any) -> bool:
@@ -93,6 +95,8 @@ class Timeline:
     @property
     def steps_a_row(self) -> float:
         """The work of the whole run, in steps, over its rows."""
+        if self.clock.dynamics.continuous and not self.clock.dynamics.linear:
+            return _STAGES
         return 1.0 if self._work is None else float(self._work[-1]) / self.length
 
     def reached(self, start: int, stop: int, steps: int) -> int:
