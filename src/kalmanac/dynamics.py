@@ -9,6 +9,7 @@ from kalmanac.model.block_kinds import (
     Harmonic,
     Oscillator,
     RandomWalk,
+    Regression,
     Seasonal,
     Shaping,
 )
@@ -28,6 +29,7 @@ __all__ = [
     "Oscillator",
     "Parameter",
     "RandomWalk",
+    "Regression",
     "Seasonal",
     "Shaping",
 ]

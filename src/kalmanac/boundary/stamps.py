@@ -16,12 +16,12 @@ def stamps(name: str, value: Any, unit: str | None = None) -> Stamps:
 
     Timedeltas become numbers of `unit`, which is a second by default.
     """
-    if getattr(getattr(value, "dtype", None), "tz", None) is not None:
-        value = getattr(value, "dt", value).tz_convert("UTC")
-        value = getattr(value, "dt", value).tz_localize(None)
+    if getattr(getattr(value, "dtype", None), "tz", None) is not None:  # foreign
+        value = getattr(value, "dt", value).tz_convert("UTC")  # foreign
+        value = getattr(value, "dt", value).tz_localize(None)  # foreign
     try:
         t = np.asanyarray(value)
-        if t.dtype.kind == "O" and t.size and hasattr(t.flat[0], "isoformat"):
+        if t.dtype.kind == "O" and t.size and hasattr(t.flat[0], "isoformat"):  # foreign
             t = np.array([_naive(item) for item in t.flat], "datetime64[ns]").reshape(t.shape)
         elif t.dtype.kind == "O" and t.size and durations.duration(t.flat[0]) is not None:
             t = np.array([*map(durations.duration, t.flat)], "timedelta64[ns]").reshape(t.shape)
@@ -47,10 +47,19 @@ def stamps(name: str, value: Any, unit: str | None = None) -> Stamps:
     return checks.frozen(t)
 
 
+def are_durations(value: Any) -> bool:
+    """Whether some times are timedeltas."""
+    try:
+        t = np.asarray(value[:1])
+    except (TypeError, ValueError, LookupError):
+        return False
+    return bool(t.size) and durations.duration(t.flat[0]) is not None
+
+
 def _naive(moment: Any) -> Any:
-    offset = getattr(moment, "utcoffset", lambda: None)()
+    offset = getattr(moment, "utcoffset", lambda: None)()  # foreign
     plain = moment if offset is None else moment.replace(tzinfo=None) - offset
-    return getattr(plain, "asm8", plain)  # A pandas Timestamp keeps its nanoseconds this way.
+    return getattr(plain, "asm8", plain)  # For the nanoseconds of pandas.  # foreign
 
 
 def seconds(difference: Any) -> Any:

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.boundary.result import Result, frame, table
+from kalmanac.equations.form import Form
 from kalmanac.errors import InputError
-from kalmanac.estimation.batch import whole_log
+from kalmanac.estimation.batch import form_choice, passes
 from kalmanac.estimation.batch.jobs import prepare
 from kalmanac.estimation.batch.look_ahead import ForecastPath, ForecastSums, look_ahead
 from kalmanac.estimation.batch.panels import time_panel
-from kalmanac.estimation.batch.passes import Progress
+from kalmanac.estimation.batch.passes import Job, Pass, Progress
 from kalmanac.estimation.batch.whole_log import Observations
 from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.system import Options
@@ -185,7 +186,7 @@ def backtest(
     for number, job in enumerate(jobs):
         if origins := range(start, job.line.length - 1, every):
             with several.about(number, len(logs)):
-                rows = whole_log.run_filter(model, job, "auto")._rows
+                rows = form_choice.solve(job, "auto", _filtered, form_choice.examine)[2].rows
             share = progress and (lambda k, n, i=number: progress(i * n + k, len(logs) * n))
             own, last = look_ahead(
                 job, rows["x"], rows["P"], origins, horizon, _sigmas(level), share
@@ -217,6 +218,10 @@ def backtest(
             (early,) * (settled > start),
             tuple((path.t, *(M[:, j] for M in path[1:])) for _, j, path in parts),
         )
+
+
+def _filtered(job: Job, form: Form) -> Pass:
+    return passes.filtered(job, form, ("x", "P"))
 
 
 def _settled(P: Array, start: int) -> int:

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Self, TypedDict
+from typing import Any, ClassVar, NamedTuple, Self, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -181,6 +181,29 @@ class Block(Record):
 
     def __radd__(self, other: Any) -> "Sum":
         return Sum([other, self])
+
+
+class BlockTraits(NamedTuple):
+    """What a block is like, as the members of `Block` with these names describe it."""
+
+    stationary: bool
+    attached: bool
+    tunable: tuple[str, ...]
+    inner: tuple[str, ...]
+    regressors: dict[str, int]
+    processes: tuple[Process, ...]
+
+
+def block_traits(block: Block) -> BlockTraits:
+    """A function, because an attribute is public for good."""
+    return BlockTraits(
+        block._stationary,
+        block._attached,
+        block._tunable,
+        block._inner,
+        block._regressors,
+        block._processes,
+    )
 
 
 class Parameter(Record):

@@ -497,6 +497,7 @@ KINDS: dict[str, type[Block]] = {
         ConstantAcceleration,
         Harmonic,
         Seasonal,
+        Regression,
         Oscillator,
         GaussMarkov,
         Shaping,

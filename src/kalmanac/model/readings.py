@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
-from kalmanac.boundary.stamps import Stamps, stamps
+from kalmanac.boundary.stamps import Stamps, are_durations, stamps
 from kalmanac.errors import InputError
 from kalmanac.model.record import Record
 
@@ -44,6 +44,7 @@ class Readings(Record):
     ) -> None:
         checks.one_of({"R": R, "sigma": sigma}, required=False)
         columns = checks.column_names(z)
+        spans = {"t": np.array(t)} if are_durations(t) else {}  # Until a model gives the unit.
         t, z = stamps("t", t), checks.floats("z", z, missing=True)
         if z.ndim not in (1, 2) or len(z) != len(t) or not all(z.shape[1:]):
             raise InputError(f"z has shape {z.shape}, but must have shape ({len(t)}, m), as t has.")
@@ -55,7 +56,9 @@ class Readings(Record):
             z, R = with_covariances(z, R)
         if params is not None:
             params = _row_params(params, np.asarray(np.isnan(z).all(axis=1)))
-        self._keep({"t": t, "z": z, "R": R, "sigma": None, "params": params}, columns=columns)
+        self._keep(
+            {"t": t, "z": z, "R": R, "sigma": None, "params": params} | spans, t=t, columns=columns
+        )
 
     def __len__(self) -> int:
         return len(self.t)
@@ -98,3 +101,9 @@ def _row_params(value: ArrayLike, empty: NDArray[np.bool_]) -> Array:
     if params.shape[:1] != empty.shape:
         raise InputError(f"params has shape {params.shape}, but must have {len(empty)} rows.")
     return _filled("params", params, empty.reshape(-1, *[1] * (params.ndim - 1)), 0.0)
+
+
+def times_in(readings: Readings, unit: str | None) -> Stamps:
+    """The stamps. Those that were timedeltas count in this unit, where `t` counts seconds."""
+    given = readings._given["t"]
+    return readings.t if given is readings.t or unit is None else stamps("t", given, unit)

@@ -212,7 +212,7 @@ def test_a_python_model_gives_its_columns_and_can_import_its_neighbours(tmp_path
 
 
 def test_every_option_of_python_has_a_key():
-    assert set(inspect.signature(ka.Sensor).parameters) <= set(
+    assert set(inspect.signature(ka.Sensor).parameters) - {"regressors"} <= set(  # Blocks fill it.
         model_schema.SensorTable.model_fields
     )
     options = {key for kind in KINDS.values() for key in inspect.signature(kind).parameters}

@@ -10,6 +10,7 @@ from kalmanac.design import subspaces
 from kalmanac.design.studies.study import Study
 from kalmanac.design.system import StackedPath
 from kalmanac.estimation.binding.parts import with_parts
+from kalmanac.model.block import block_traits
 from kalmanac.model.dynamics import Linear, Nonlinear
 from kalmanac.model.model import Model
 
@@ -64,7 +65,7 @@ def _prior_labels(model: Model) -> list[str]:
     owners = {
         state: name
         for name, block in model.blocks.items()
-        if block._attached
+        if block_traits(block).attached
         for state in block.states
     }
     return [owners.get(state, f"initial {state}") for state in model.error_states]
@@ -75,7 +76,7 @@ def _noise_labels(model: Model, count: int) -> list[str]:
         return ["process noise"]
     labels = [""] * count
     for name, entries in model._noise_sources.items():
-        attached = name in model.blocks and model.blocks[name]._attached
+        attached = name in model.blocks and block_traits(model.blocks[name]).attached
         for i in entries:
             labels[i] = name if attached else f"process noise {name}"
     return labels

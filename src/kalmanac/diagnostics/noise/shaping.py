@@ -12,7 +12,7 @@ from scipy.optimize import least_squares, nnls
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError, warn
-from kalmanac.model.block import Block, Placement
+from kalmanac.model.block import Block, Placement, block_traits
 from kalmanac.model.block_kinds import GaussMarkov, Oscillator
 from kalmanac.model.process import Process
 
@@ -166,7 +166,7 @@ def _spectrum(frequencies: Array, values: Array, dt: float | None) -> _Curve:
 
 def _amounts(curve: _Curve, block: Block) -> tuple[Array, Array]:
     """The best variance and white part for a shape, and the curve that they give."""
-    basis = np.column_stack([curve.of(block._processes[0]), curve.white])
+    basis = np.column_stack([curve.of(block_traits(block).processes[0]), curve.white])
     used = ~np.isnan(curve.values)
     scale = curve.values if curve.relative else np.full(len(basis), curve.values.max())
     # Weighting by the fitted spectrum, not the measured one, is Whittle's unbiased likelihood.

@@ -31,7 +31,7 @@ _VAGUE = 1e3
 _NUMBERS_AT_ONCE = 4_000_000
 
 
-class _Run(NamedTuple):
+class Innovations(NamedTuple):
     """Of one set of parameters: the total, and each sensor's innovations and their covariances."""
 
     loglik: float
@@ -232,13 +232,13 @@ def cheapest_pass(job: Job, fields: tuple[str, ...] = ("innovation", "S")) -> Pa
     return None
 
 
-def run_of(done: Pass, series: slice) -> _Run:
+def run_of(done: Pass, series: slice) -> Innovations:
     """What some lanes of a pass have found."""
     readings = [(own["innovation"][series], own["S"][series]) for own in done.readings.values()]
     # A diffuse start that is slow to close leaves innovations with few digits, or none.
     opened = [segment for segment in done.segments if is_open(segment.form)]
     whole = not opened or opened[-1].stop <= 2 * opened[0].stop < 40
-    return _Run(float(done.saved.state.loglik[series].sum()), readings, whole)
+    return Innovations(float(done.saved.state.loglik[series].sum()), readings, whole)
 
 
 def scalars(readings: Sequence[Any], lead: tuple[int, ...], whole: bool) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Flags
 from kalmanac.errors import InputError
 from kalmanac.model import editing
+from kalmanac.model.block import block_traits
 from kalmanac.model.model import Model
 from kalmanac.timeline.rows import Timeline
 
@@ -204,7 +205,7 @@ def _block_parameters(model: Model) -> dict[str, Any]:
     return {
         f"{block.name}.{key}": block._given[key]
         for block in model.blocks.values()
-        for key in block._tunable
+        for key in block_traits(block).tunable
         if block._given[key] is not None
     }
 
@@ -221,7 +222,9 @@ def _part(
     plain = all(sensor.C is None for sensor in model.sensors.values())
     if owner and argument != "R":
         block, value = model.blocks[owner], _block_parameters(model)[key]
-        linear = plain and argument == "q" and not block._stationary and model.is_linear
+        linear = (
+            plain and argument == "q" and not block_traits(block).stationary and model.is_linear
+        )
         if np.ndim(value) == 0 and shape != "diagonal" and not picks:
             return Free(key, "block", (key,), _seeded(np.array([value])), _first, linear)
         each = np.array(np.broadcast_to(value, len(block.axes)))

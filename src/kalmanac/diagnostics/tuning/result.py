@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, compress
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -90,6 +91,13 @@ class Fit(Result):
     _covariance: Array | None = None
     _origin: FitOrigin | None = None
     _models: tuple[Model, ...] = ()
+
+    def __post_init__(self) -> None:
+        # Only these two need guarding, and hundreds of fits may be made in one call.
+        guarded = {
+            name: MappingProxyType(dict(vars(self)[name])) for name in ("parameters", "stderr")
+        }
+        vars(self).update(guarded)
 
     @cached_property
     def model(self) -> Model:

@@ -10,6 +10,7 @@ from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.tuning.parameters import Free, filled
 from kalmanac.errors import InputError
 from kalmanac.model import editing
+from kalmanac.model.block import block_traits
 from kalmanac.model.model import Model
 
 
@@ -43,7 +44,9 @@ def _owners(model: Model) -> dict[str, tuple[str, ...]]:
 def _chosen(model: Model, names: Sequence[str], notes: list[str]) -> set[str]:
     """A stationary noise has a mean of zero at any time, so it is free only if it is named."""
     movable = {s for s in model.states if s in model.error_states and s not in model.diffuse}
-    noises = {s for block in model.blocks.values() if block._stationary for s in block.states}
+    noises = {
+        s for block in model.blocks.values() if block_traits(block).stationary for s in block.states
+    }
     chosen = movable - noises if "x0" in names else set()
     for name in names:
         if pick := name[3:-1].strip():

@@ -13,12 +13,12 @@ from kalmanac.diagnostics import scoring
 from kalmanac.diagnostics.scoring import GROW_MOST, NUDGE, SHRINK_MOST
 from kalmanac.diagnostics.tuning import maximum
 from kalmanac.diagnostics.tuning.each_likelihood import EachLikelihood
-from kalmanac.diagnostics.tuning.maximum import NOTHING, PARALLEL, STEP, TOP
+from kalmanac.diagnostics.tuning.maximum import NEAR, NOTHING, PARALLEL, STEP, TOP
 from kalmanac.timeline.rows import Indices
 
 _SCORINGS, _NEWTONS = 40, 12
-# Scoring hands over with this much left to gain, as a step of Newton's costs no more here.
-_NEAR = 0.5
+# The error after a step of Newton's is about the square of that step, so this one is the last.
+_LAST = 5e-3
 # With less information than this, a variance is too small to matter, and shrinks no further.
 _FAINT = 1e-8
 # In units of its standard error: where a variance counts as zero, and the other values tried.
@@ -74,7 +74,7 @@ def _score(
         faint = np.einsum("kii->ki", information[up]) < _FAINT
         step[up], promise = _proposal(gradient[up], information[up], faint & (gradient[up] <= 0))
         # A variance that is far too small promises little until it has grown.
-        near[up] = (promise < _NEAR) & (step[up] < 10).all(axis=1)
+        near[up] = (promise < NEAR) & (step[up] < 10).all(axis=1)
         share[k] = np.where(better, np.minimum(1.0, 3 * share[k]), share[k] / 3)
         if not len(k := k[~near[k] & (share[k] > 1e-3) & np.isfinite(loglik[k])]):
             break
@@ -115,9 +115,8 @@ def _newton(
         expected = _holding(information[k] * _outer(points[k] / before[k]), held)
         curvature = np.where(sharp[:, None, None], measured, expected)
         step[k], left = _proposal(slope / sizes, curvature, held)
-        covariance[k] = np.linalg.inv(curvature) * _outer(points[k] * ~held)
-        # The error after a step of Newton's is about the square of that step.
-        close = sharp & (left < TOP) & (np.abs(step[k]).max(axis=1) < 1e-3)
+        covariance[k] = np.linalg.inv(curvature) * _outer(points[k] * (1 + step[k]) * ~held)
+        close = sharp & (left < 10 * TOP) & (np.abs(step[k]).max(axis=1) < _LAST)
         done = k[close]
         points[done], loglik[done] = points[done] * (1 + step[done]), loglik[done] + left[close]
         found[done] = True

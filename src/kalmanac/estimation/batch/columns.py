@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmanac.errors import InputError
+from kalmanac.model.block import block_traits
 from kalmanac.model.block_kinds import Seasonal
 
 
@@ -18,7 +19,9 @@ def columns(est: Any, time: str = "t", readings: bool = False) -> dict[str, NDAr
         pairs.append(("series", np.repeat(np.arange(count), len(t))))
     pairs.append((time, np.tile(t, count)))
     pairs += _predicted(est, {time, *model.states}) if readings else []
-    inner = {s for b in model.blocks.values() if isinstance(b, Seasonal) for s in b._inner}
+    inner = {
+        s for b in model.blocks.values() if isinstance(b, Seasonal) for s in block_traits(b).inner
+    }
     errors = enumerate(model.error_states)
     spreads = {name: std[..., i].ravel() for i, name in errors if name not in inner}
     for i, name in enumerate(model.states):

@@ -124,7 +124,7 @@ def look_ahead(
     unknown = np.einsum("...ii->...i", P) == np.inf
     if unknown.any():
         vague = unknown[..., None] | unknown[..., None, :]
-        x, P = np.where(np.isnan(x), 0.0, x), np.where(vague, _UNKNOWN * np.eye(n), P)
+        P = np.where(vague, _UNKNOWN * np.eye(n), P)
     arrays = {
         name: (
             _latest(rows, T),

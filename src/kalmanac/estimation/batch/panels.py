@@ -11,6 +11,7 @@ from kalmanac.errors import InputError
 from kalmanac.estimation.batch.signal import regressors
 from kalmanac.figures import Band, Line, Marks, Panel
 from kalmanac.figures.panel import Layer
+from kalmanac.model.block import block_traits
 from kalmanac.model.model import Model
 
 SIGMAS = 3
@@ -57,7 +58,12 @@ def banded(title: str, t: Any, mean: Array, std: Array, under: Sequence[Layer] =
 
 def _sums(model: Model) -> list[tuple[str, int, Array]]:
     """In a structural model: each sensor, component and row of H that adds up blocks."""
-    if not (regressors(model) or any(b._inner and not b._attached for b in model.blocks.values())):
+    if not (
+        regressors(model)
+        or any(
+            block_traits(b).inner and not block_traits(b).attached for b in model.blocks.values()
+        )
+    ):
         return []
     plain = {name: s.H for name, s in model.sensors.items() if s.H is not None and s.H.ndim == 2}
     rows = ((name, j, row) for name, H in plain.items() for j, row in enumerate(H))
@@ -74,7 +80,10 @@ def _components(est: Any, sums: list[tuple[str, int, Array]]) -> list[Panel]:
             marks += [Marks(seen.t[kept], seen.z[kept, j], name, color="muted")] * bool(kept.any())
         title = name + f"[{j}]" * (model.sensors[name].size != 1) + ", all components"
         panels.append(banded(title, est.t, *est._moments(row), marks))
-    inner, inputs = {s for b in model.blocks.values() for s in b._inner}, regressors(model)
+    inner, inputs = (
+        {s for b in model.blocks.values() for s in block_traits(b).inner},
+        regressors(model),
+    )
     for name, weights in zip(model.states, np.eye(len(model.states)), strict=True):
         if name not in inner:
             title = f"{name} × u[{inputs[name]}]" if name in inputs else name
@@ -125,7 +134,7 @@ def component_names(model: Model, sensor: str, size: int) -> list[str]:
 
 
 def _rotations(model: Model) -> dict[str, tuple[str, ...]]:
-    return dict(getattr(model, "rotations", None) or {})
+    return dict(model._given["rotations"] or {})
 
 
 def _chosen(model: Model, states: Names | None) -> list[int]:

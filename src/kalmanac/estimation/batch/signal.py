@@ -10,6 +10,7 @@ from kalmanac.boundary.result import Result, frame
 from kalmanac.boundary.stamps import Stamps
 from kalmanac.errors import InputError
 from kalmanac.model import measures
+from kalmanac.model.block import block_traits
 from kalmanac.model.model import Model
 
 if TYPE_CHECKING:
@@ -90,4 +91,8 @@ def moments(
 
 def regressors(model: Model) -> dict[str, int]:
     """The states that are coefficients, and the entry of u that each multiplies."""
-    return {s: entry for block in model.blocks.values() for s, entry in block._regressors.items()}
+    return {
+        s: entry
+        for block in model.blocks.values()
+        for s, entry in block_traits(block).regressors.items()
+    }

@@ -211,6 +211,7 @@ def build_observer(
         _screen(sensor, m, options.gate),
         _gain(model, name, m, options),
         given_u,
+        sensor.regressors,
     )
 
 
