@@ -107,6 +107,27 @@ def test_an_untaken_branch_leaks_no_nan(h):
     assert_traced(h, [-2.0, -0.5, 0.5, 2.0])
 
 
+def clipped_in_place(x):
+    np.clip(x, 0, 50, out=x)
+    x[np.where(x > 30)] *= 2
+    return x
+
+
+TABLE = np.array([[1.0, 2], [3, 5], [4, 9]])
+
+
+@pytest.mark.parametrize(
+    "h",
+    [
+        clipped_in_place,
+        lambda x: x[0] * TABLE[int(x[0] / 30), 1] if x[0] > 20 and x[0] < 89 else x[0],
+        lambda x: np.linalg.cholesky(np.outer(TABLE[0], TABLE[0]) + x[0] ** 2 * np.eye(2)).ravel(),
+    ],
+)
+def test_rarer_spellings_are_right_far_from_where_they_were_checked(h):
+    assert_traced(h, [-2.0, 0.5, 25.0, 40.0, 70.0])
+
+
 def suppressed(x):
     with contextlib.suppress(ValueError):
         return math.asin(x[0])
@@ -202,6 +223,7 @@ CURVES = {
     "interpn": lambda x: interpolate.interpn(
         (KNOTS, [0, 2]), PAIRS, [x, 0.5], bounds_error=False, fill_value=0.0
     ),
+    "splev": lambda x: interpolate.splev(x, interpolate.splrep(KNOTS, VALUES)),
     "searchsorted": lambda x: x * VALUES[min(np.searchsorted(KNOTS, x), 6)],
 }
 

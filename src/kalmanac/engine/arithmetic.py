@@ -16,7 +16,7 @@ _OPERATIONS = {
     **{getattr(np, op).__name__: op for op in SCALAR if hasattr(np, op) and op != "select"},
     **{"erf": "erf", "erfc": "erfc", "float_power": "pow"},
     **{"subtract": "sub", "multiply": "mul", "divide": "div", "negative": "neg"},
-    **{"less": "lt", "less_equal": "le", "equal": "eq", "where": "select", "absolute": "fabs"},
+    **{"less": "lt", "less_equal": "le", "equal": "eq", "absolute": "fabs"},
     **{"logical_and": "and", "logical_or": "or", "logical_not": "not"},
     **{"bitwise_and": "and", "bitwise_or": "or", "invert": "not"},
 }
@@ -59,6 +59,9 @@ _FORMULAS: dict[str, Callable[..., Value]] = {
     "outer": lambda a, b: np.ravel(a)[:, None] * np.ravel(b),
     "trace": lambda a: np.sum(np.diagonal(a)),
     "mean": lambda a, axis=None: np.sum(a, axis) / (a.size if axis is None else a.shape[axis]),
+    "var": lambda a: np.mean((a - np.mean(a)) ** 2),
+    "std": lambda a: np.sqrt(np.var(a)),
+    "nonzero": lambda a: np.nonzero(np.reshape([bool(v) for v in np.ravel(a)], a.shape)),
     "shape": lambda a: a.shape,
     "ndim": lambda a: a.ndim,
     "size": lambda a, axis=None: np.size(a.ids, axis),
@@ -189,6 +192,18 @@ def _solve(A: Value, B: Value) -> Value:
     return np.stack(rows)[:, len(rows) :].reshape(B.shape)
 
 
+def _where(graph: Graph, condition: Value, *choices: Value) -> Value:
+    return _operation("select", graph, condition, *choices) if choices else np.nonzero(condition)
+
+
+def _cholesky(A: Value) -> Value:
+    columns = []
+    for j in range(len(A)):
+        columns.append(np.concatenate([np.zeros(j), A[j:, j] / np.sqrt(A[j, j])]))
+        A = A - np.outer(columns[-1], columns[-1])
+    return np.column_stack(columns)
+
+
 def _det(A: Value) -> Value:
     if len(A) > 5:
         raise Untraceable("a determinant can be traced up to five rows")
@@ -225,6 +240,7 @@ _FORMULAS |= {
     "norm": _norm,
     "cross": _cross,
     "det": _det,
+    "cholesky": _cholesky,
     "isclose": _isclose,
     "solve": _solve,
     "inv": lambda A: _solve(A, np.eye(len(A))),
@@ -243,6 +259,7 @@ SPELLINGS.update(
     sum=_sum,
     cumsum=_cumsum,
     power=_power,
+    where=_where,
     select=_select,
     fill_diagonal=_fill_diagonal,
     full_like=_filled,

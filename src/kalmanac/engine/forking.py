@@ -109,7 +109,9 @@ class Explorer:
                 raise self._stop
         except Exception as raised:
             error = self._stop or raised
-            if not (self._forks and (isinstance(error, _Cut) or self.is_gap(error))):
+            # NumPy turns some failures of a tracer into errors of its own, such as IndexError.
+            own = isinstance(error, _Cut) or (not self.complaint and self.is_gap(error))
+            if not (self._forks and own):
                 raise error from error.__cause__
             self._failures.append(error)
             result, self.gaps, self.cut = None, True, self.cut or isinstance(error, _Cut)

@@ -59,7 +59,12 @@ class Tracer(NDArrayOperatorsMixin):
         return out[0]
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        return _call(self.graph, function, args, options)
+        out = options.pop("out", None)
+        result = _call(self.graph, function, args, options)
+        if out is None:
+            return result
+        out[...] = result
+        return out
 
     def __getattr__(self, name: str) -> Any:
         """Methods such as .sum() and .dot(), and the .sin() that object arrays look for."""
@@ -135,6 +140,10 @@ class Tracer(NDArrayOperatorsMixin):
 
     def flatten(self) -> Value:
         return wrap(self.graph, self.ids.flatten())
+
+    @property
+    def real(self) -> Value:
+        return self
 
     @property
     def flat(self) -> Value:

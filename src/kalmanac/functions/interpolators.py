@@ -120,6 +120,13 @@ def _steps(graph: Graph, curve: Any, x: Value) -> Value:
     return lookups.each(graph, one, x)
 
 
+def of_knots(graph: Graph, x: Value, tck: Any, der: int = 0) -> Value:
+    """`scipy.interpolate.splev`."""
+    from scipy.interpolate import BSpline
+
+    return evaluated(graph, BSpline(*map(np.asarray, tck[:2]), tck[2]), x, der)
+
+
 def on_grid(graph: Graph, points: Any, values: Any, xi: Value, **options: Any) -> Value:
     """`scipy.interpolate.interpn`."""
     from scipy.interpolate import RegularGridInterpolator

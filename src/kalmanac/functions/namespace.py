@@ -106,6 +106,8 @@ class Copier:
         self._named: set[str] = set()
         self._waiting: dict[str, list[Callable[[], None]]] = {}
         self._swapped: set[tuple[int, str]] = set()
+        self.objects: list[tuple[str, Any]] = []
+        """Each object that was copied, with its name."""
         self.codes: list[CodeType] = []
         """The code of each function that was copied."""
 
@@ -253,6 +255,7 @@ class Copier:
         base = SimpleNamespace if isinstance(value, SimpleNamespace) else object
         made = self._keep(value, base.__new__(kind))
         vars(made).update(_attributes(value))
+        self.objects.append((name, value))
         self._follow(name, dict(vars(made)), vars(made).__setitem__)
         return made
 
@@ -335,6 +338,23 @@ def reached(function: Callable[..., Any]) -> dict[str, Any]:
 
     Copier(_distinct(note)).function(function)
     return found
+
+
+def attributes(function: Callable[..., Any]) -> list[tuple[str, Any, str]]:
+    """The numbers and arrays that a function reaches on objects: each one's name, owner and key."""
+    names: set[str] = set()
+
+    def note(name: str, value: Any) -> Any:
+        names.update([name] * isinstance(value, int | float | np.number | np.ndarray))
+        return value
+
+    (copier := Copier(note)).function(function)
+    held = (
+        (f"{name}.{key}", owner, key)
+        for name, owner in copier.objects
+        for key, _ in _attributes(owner)
+    )
+    return [entry for entry in held if entry[0] in names]
 
 
 def numbers(function: Callable[..., Any]) -> dict[str, float]:

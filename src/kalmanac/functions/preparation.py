@@ -107,7 +107,8 @@ def prepared(
     if key not in traces:
         call = fitted(role, function, shape, *examples)[1]
         trace = tracing.traced(call, shape, examples, spaces if slope else None)
-        assert not isinstance(trace, str), trace
+        if isinstance(trace, str):
+            raise InputError(f"{role} cannot be traced: {trace}.")
         traces[key] = Traced(trace.captured)
     found: Function = traces[key]
     return found

@@ -1,13 +1,14 @@
 """Find a function that remembers its calls. A filter calls it many times a step, or only once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from kalmanac.engine import Value
+from kalmanac.errors import warn
 from kalmanac.functions.conventions import Call, Shape, on_numbers
-from kalmanac.functions.namespace import reached, replaced
+from kalmanac.functions.namespace import attributes, reached, replaced
 
 # How many calls ahead a counter or a clock is set, to see whether the result ever notices.
 _AHEAD = [*range(1, 16), *np.geomspace(16, 1e9, 80).round().astype(int).tolist()]
@@ -70,3 +71,29 @@ def _later(before: dict[str, Any], moved: dict[str, Any]) -> Iterator[dict[str, 
     drifting = {k: v for k, v in moved.items() if np.asarray(v).dtype.kind in "if"}
     for calls in _AHEAD if drifting else ():
         yield {name: now + calls * (now - before[name]) for name, now in drifting.items()}
+
+
+class AttributeWatch:
+    """Warns, once, when an attribute that a running filter has copied is given another value."""
+
+    def __init__(self, functions: Iterable[Call]) -> None:
+        found = [entry for function in functions for entry in attributes(function)]
+        self._kept = [(name, owner, key, getattr(owner, key)) for name, owner, key in found]
+
+    def before(self, call: Call) -> Call:
+        """A call that looks first; the same call, if there is nothing to look at."""
+
+        def watched(*args: Any) -> Any:
+            for name, owner, key, value in self._kept:
+                now = getattr(owner, key, value)  # foreign
+                if now is not value and not np.array_equal(now, value):
+                    self._kept = []
+                    warn(
+                        f"{name} has changed, but a Filter keeps the values that it was built "
+                        "with. Pass what changes in u or params, or take the new values up with "
+                        "kf.model = kf.model."
+                    )
+                    break
+            return call(*args)
+
+        return watched if self._kept else call

@@ -224,6 +224,8 @@ class StandIns:
         """The stand-in for a thing of a library, or the thing itself if it needs none."""
         if isinstance(value, np.ndarray):
             return value.copy() if value.size <= _LARGEST_ARRAY else value
+        if value is min or value is max or value is isinstance:
+            return _BUILT_INS[value.__name__]
         if value is np.matrix:
             return _kind(value, _Proxy(self, np.asmatrix))
         if isinstance(value, type):
@@ -274,10 +276,14 @@ class StandIns:
             return np.zeros(args[0]) + (args[1] if args[1:] else options["fill_value"])
         if name in ("isscalar", "iterable"):
             return real(_example(args[0]))
+        if name == "splev":
+            return interpolators.of_knots(self.graph, *args, **options)
         if name == "interpn":
             return interpolators.on_grid(self.graph, *args, **options)
         if name == "block_diag":
             return wrap(self.graph, real(*(lift(self.graph, arg) for arg in args)))
+        if name == "cholesky" and package_of(real) == "scipy":
+            raise Untraceable("write np.linalg.cholesky, which can be traced")
         if name in ("inv", "solve", "det", "norm"):  # SciPy's do not look for tracers.
             return SPELLINGS[name](self.graph, *args, **options)
         if name in _OF_LISTS and name != "select":
