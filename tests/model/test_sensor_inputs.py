@@ -66,3 +66,15 @@ def test_a_state_called_u_is_still_that_state():
     model = cell(ka.Sensor(h=lambda x, *, u: x + u, R=0.01), dy.Constant("u", sigma=1))
     expected = model.replace(sensors={"volts": ka.Sensor(H=[[1, 1]], R=0.01)})
     assert_close(ka.filter(model, Z, backend="numpy").x, ka.filter(expected, Z, backend="numpy").x)
+
+
+def test_a_regressor_may_be_missing_where_its_reading_is():
+    H = np.column_stack([np.ones(40), np.arange(40.0) / 10])[:, None]
+    z = 1 + 2 * H[:, 0, 1] + np.random.default_rng(0).normal(size=40)
+    H[3, 0, 1], kept = np.nan, np.arange(40) != 3
+    model = ka.Model.linear(F=np.eye(2), Q=np.zeros((2, 2)), H=H, R=1)
+    with pytest.raises(ka.InputError, match="NaN in its matrix 3"):
+        ka.filter(model, z)
+    est = ka.filter(model, np.where(kept, z, np.nan), backend="numpy")
+    assert_close(est.x[-1], np.linalg.lstsq(H[kept, 0], z[kept])[0])
+    assert np.isnan(est.z_pred[3])

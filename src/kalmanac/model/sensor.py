@@ -109,7 +109,7 @@ class Sensor(Record):
         checks.one_of({"R": R, "sigma": sigma, "Rc": Rc}, required=False)
         if (Rc is None) != (averaging is None):
             raise InputError("Give Rc together with averaging, the time that a reading spans.")
-        H = None if H is None else checks.matrix("H", H)
+        H = None if H is None else _measurement_matrix(H)
         named = None if measures is None else checked(measures)
         m = len(named) if named else None if H is None else H.shape[-2]
         for name, noise in (("sigma", sigma), ("R", None if callable(R) else R)):
@@ -179,6 +179,15 @@ def reading_space(sensor: Sensor, m: int) -> Space:
     if len(sensor.full_turn) not in (1, m):
         raise InputError(f"full_turn has {len(sensor.full_turn)} entries, but {m} values are read.")
     return Space(m, sensor.angles, turns=tuple(np.broadcast_to(sensor.full_turn, m).tolist()))
+
+
+def _measurement_matrix(H: ArrayLike) -> Array:
+    """Where H varies, its row may hold a NaN for a reading that is missing too."""
+    given = checks.converted("H", H)
+    if given.ndim != 3:
+        return checks.matrix("H", H)
+    checks.matrix("H", np.where(np.isnan(given), 0.0, given))
+    return checks.frozen(given)
 
 
 def _input_arguments(sensor: Sensor) -> list[bool]:

@@ -199,6 +199,7 @@ def build_observer(
     h: Table | Function
     if sensor.h is None:
         h = _table(laid("H", sensor.H))
+        _check_known(h.array, rows, of)
     else:
         h = _function(Role("h", name, given_u), sensor.h, model, (m,), args, space)
     return BoundSensor(
@@ -213,6 +214,20 @@ def build_observer(
         given_u,
         sensor.regressors,
     )
+
+
+def _check_known(H: Array, rows: SensorRows | None, of: str) -> None:
+    unknown = np.isnan(H).any(axis=-1)
+    if (
+        unknown.any()
+        and (needed := unknown & (rows is None or ~np.isnan(rows.z).all(axis=0))).any()
+    ):
+        k = int(np.argmax(needed.any(axis=1)))
+        k = k if rows is None or rows.order is None else rows.order[k]
+        raise InputError(
+            f"H{of} holds a NaN in its matrix {k}. Only a reading that is missing too, in a whole "
+            "log, may have one: make that reading NaN, or fill H in."
+        )
 
 
 def singular(covariances: Array) -> bool:
