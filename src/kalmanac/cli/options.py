@@ -34,6 +34,16 @@ Output = Annotated[
 Method = Annotated[
     str, typer.Option("--method", metavar="METHOD", help="For a nonlinear model: ekf, iekf or ukf.")
 ]
+Adapt = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="R=N|Q=N", help="Follow the size of this noise, with a memory of N readings."
+    ),
+]
+Fading = Annotated[
+    float | None,
+    typer.Option(metavar="FACTOR", help="Forget the past by this factor a step, such as 1.02."),
+]
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write an HTML report.")]
 
 Reading = dict[str, Any]

@@ -46,6 +46,17 @@ def numbers(flag: str, text: str) -> list[float]:
         raise InputError(f'{flag}: "{text}" is not a number, or numbers between commas.') from None
 
 
+def following(adapt: list[str] | None, fading: float | None) -> dict[str, Any]:
+    """Those of the options ``adapt`` and ``fading`` that were given."""
+    memories = {
+        key: own[0] if len(own) == 1 else own
+        for key, own in assigned("--adapt", adapt, "RQ").items()
+    }
+    return ({"adapt": memories} if memories else {}) | (
+        {} if fading is None else {"fading": fading}
+    )
+
+
 def assigned(flag: str, given: list[str] | None, names: Iterable[str]) -> dict[str, list[float]]:
     """Options such as ``gps=1,2``, by name."""
     from kalmanac.boundary import checks

@@ -78,9 +78,8 @@ def _maker() -> Callable[[Any, None], Callable[..., Any]]:
 
 def _wanted(table: Table | None) -> list[int]:
     """An argument's entry in a plan. A vector may come as a column."""
-    if table is None:
+    if table is None or (array := table.array).ndim > 2:
         return [0, 0, 0, -1, 0]
-    array = table.array if table.array.ndim <= 2 else table.array.reshape(-1)
     rows, columns = (*array.shape, 1, 1)[:2]
     return [array.ctypes.data, rows, columns, 2 * bool(array.ndim), rows * table.constant]
 
@@ -128,9 +127,11 @@ class Transaction:
             self.attempt, self._regardless = self._native(self._out), self._native(_NEVER_SET)
 
     def run(self, memory: bytearray, *arguments: Any) -> bytes:
-        """Change the memory whatever the flag says. The arguments are floats or float64 arrays."""
-        plain = (a.ravel() if isinstance(a, np.ndarray) and a.ndim > 2 else a for a in arguments)
-        return self._regardless(memory, *plain)
+        """Change the memory whatever the flag says. The arguments are floats or float64 arrays.
+
+        One with more than two axes is copied in by Python, so such a call is for one thread.
+        """
+        return self._regardless(memory, *arguments) or self._in_python(memory, *arguments)
 
     def _native(self, flag: NDArray[np.float64]) -> Callable[..., Any]:
         kernel, scratch, out = self._kernel, self._scratch, self._out

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from kalmanac.cli.scenario import assigned, numbers
+from kalmanac.cli.options import Adapt, Fading
+from kalmanac.cli.scenario import assigned, following, numbers
 from kalmanac.cli.terminal import progress, say
 from kalmanac.errors import InputError
 
@@ -50,6 +51,8 @@ def command(
     gate: Annotated[
         float | None, typer.Option(metavar="P", help="Reject readings beyond this probability.")
     ] = None,
+    adapt: Adapt = None,
+    fading: Fading = None,
     gain: Annotated[
         str | None,
         typer.Option(
@@ -90,7 +93,7 @@ def command(
     if folder and output:
         raise InputError(f"Name one folder, not both {folder} and {output}.")
     if str(model) == _ATTITUDE:
-        if inputs or params or gain or gate or method != "ekf":
+        if inputs or params or gain or gate or adapt or fading or method != "ekf":
             raise InputError("The attitude filter takes only --name, --dtype, --form and --dt.")
         bound, examples, usual_name = attitude_model(), {}, _ATTITUDE
     else:
@@ -99,6 +102,7 @@ def command(
     name = usual_name if name is None else name
     designed = gain_table(bound, int(gain), dt=dt) if gain and gain.isdecimal() else gain
     options: dict[str, Any] = {"form": form, "method": method, "gate": gate, "gain": designed}
+    options |= following(adapt, fading)
     with progress("Writing C"):
         files = export_c(bound, folder or output or ".", name, dtype, dt=dt, **options, **examples)
     say(f"Wrote {files.header}, {files.source} and {files.selftest}.")

@@ -6,7 +6,17 @@ from typing import Annotated
 import typer
 
 from kalmanac.cli.many_logs import Jobs, Scheduler, output_path, writes_each
-from kalmanac.cli.options import LogPaths, Method, ModelPath, Reading, Report, reads_logs
+from kalmanac.cli.options import (
+    Adapt,
+    Fading,
+    LogPaths,
+    Method,
+    ModelPath,
+    Reading,
+    Report,
+    reads_logs,
+)
+from kalmanac.cli.scenario import following
 from kalmanac.cli.terminal import progress
 from kalmanac.errors import InputError
 
@@ -52,6 +62,8 @@ def command(
         float | None,
         typer.Option(metavar="P", help="Reject readings beyond this probability, such as 0.997."),
     ] = None,
+    adapt: Adapt = None,
+    fading: Fading = None,
     report: Report = None,
     in_memory: Annotated[
         bool,
@@ -88,6 +100,9 @@ def command(
         "method": method,
         "gate": None if gate is None else checks.probability("--gate", gate),
     }
+    if fading is not None and (smooth or lag is not None):
+        raise InputError("A smoother needs the true P, which --fading gives up. Leave one out.")
+    filtering |= following(adapt, fading)
     filtering |= {} if lag is None else {"lag": lag}
     options = ReadOptions.checked(**reading)
     output = output_path(destination, ".csv")

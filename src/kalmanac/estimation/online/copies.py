@@ -34,6 +34,7 @@ class Copy(np.ndarray):
     """As pandas does for a chained assignment, it tells ``kf.x[0] = 5`` from a write to a copy
     that has a name by counting its references. Whatever is computed from it is a plain array."""
 
+    __slots__ = ()
     letter = ""
     __array_priority__ = -1.0
 
@@ -61,6 +62,6 @@ class Copy(np.ndarray):
 
 # The kind of copy for each attribute of a filter, so that a warning can name it.
 COPY_OF: dict[str, type[Copy]] = {
-    letter: type("Copy", (Copy,), {"letter": letter})
+    letter: type("Copy", (Copy,), {"letter": letter, "__slots__": ()})
     for letter in ("x", "P", "R", "Q", "F", "B", "G", "A", "Qc", "L", "H", "D", "C")
 }

@@ -28,6 +28,8 @@ from kalmanac.timeline.merging import by_sensor, check_inputs, sizes
 
 
 def _stamp(model: Model, name: str, t: Any) -> Any:
+    if type(t) is int and abs(t) < 2**62:
+        return np.int64(t)
     plain = isinstance(t, float) and abs(t) < np.inf
     return np.float64(t) if plain else stamps(name, [t], model.unit)[0]
 
@@ -175,7 +177,7 @@ class Filter(Stored):
             if t is None:
                 data = attempt(machine.buffer, z, noise, params, u, None)
             else:
-                data = isinstance(t, float) and machine.stamped(t, attempt, z, noise, params, u)
+                data = machine.stamped(t, attempt, z, noise, params, u)
             if data:
                 self._last = name, places, data
                 return
@@ -403,10 +405,9 @@ class Filter(Stored):
     @property
     def x(self) -> Array:
         """(n,) a copy of the state."""
-        machine = self._machine
-        if machine.x is not None:
-            return machine.x.copy()
-        return _copy("x", self._shown(*machine.belief())[0])
+        if (x := self._machine.x) is not None:
+            return x.copy()
+        return _copy("x", self._shown(*self._machine.belief())[0])
 
     @x.setter
     def x(self, x: ArrayLike) -> None:
@@ -415,8 +416,11 @@ class Filter(Stored):
     @property
     def P(self) -> Array:
         """(n, n) a copy of the covariance of its error."""
-        n = len(self._machine.setup.model.P0)
-        return _copy("P", self._machine.belief()[1][:n, :n])
+        machine = self._machine
+        if (direct := machine.program.direct.get("P")) and (data := direct[0](machine.buffer)):
+            return COPY_OF["P"](direct[1], float, data, direct[2]).copy()
+        n = len(machine.setup.model.P0)
+        return _copy("P", machine.belief()[1][:n, :n])
 
     @P.setter
     def P(self, P: ArrayLike) -> None:

@@ -1,10 +1,9 @@
 """Take events in time order. For one that comes late, go back and redo those that follow it."""
 
 import bisect
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from kalmanac.errors import InputError
 from kalmanac.estimation.online import steering
@@ -39,18 +38,19 @@ def _too_old(machine: Machine, t: Any) -> bool:
 
 def _snapped(machine: Machine, journal: Journal, t: Any) -> Any:
     """The known stamp from which t differs by rounding alone, as 0.3 - 0.2 does from 0.1."""
-    if not (machine.setup.window and isinstance(t, float) and isinstance(machine.stamp, float)):
+    if not isinstance(t, float):
         return t
     place = bisect.bisect(journal, t, key=lambda entry: entry[0].t)
     known = [machine.origin, *(event.t for event, _ in journal[max(place - 1, 0) : place + 1])]
-    reach = 4 * np.spacing(abs(t) + machine.setup.window)
+    reach = 4 * math.ulp(abs(t) + machine.setup.window)
     return next((k for k in known if isinstance(k, float) and abs(k - t) <= reach), t)
 
 
 def happen(machine: Machine, journal: Journal, *events: Event) -> tuple[Machine, Journal, Any]:
     """A new machine and journal with these events in their place, and what the first one gave."""
-    events = tuple(event._replace(t=_snapped(machine, journal, event.t)) for event in events)
-    first, window = events[0], machine.setup.window
+    if (window := machine.setup.window) and isinstance(machine.stamp, float):
+        events = tuple(Event(_snapped(machine, journal, t), *rest) for t, *rest in events)
+    first = events[0]
     if _too_old(machine, first.t):
         raise InputError(
             f"The stamp {first.t} is {-machine.gap(first.t):g} behind the filter's time, beyond "

@@ -1,5 +1,7 @@
 """A running filter's present: one buffer and a stamp. Its steps explain whatever goes wrong."""
 
+import math
+import struct
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,11 +22,12 @@ from kalmanac.estimation.online.copies import COPY_OF
 from kalmanac.estimation.online.program import Call, Program, Setup
 from kalmanac.model import discretization
 from kalmanac.model.record import arguments_of
-from kalmanac.model.sensor import needs_input
 from kalmanac.timeline.merging import check_inputs
 
 # Steps that were added up may miss a stamp by this share of their sum, through rounding.
 SLACK = 1e-9
+_STAMPS = {float: np.float64, np.float64: np.float64, int: np.int64, np.int64: np.int64}
+_NUMBER = struct.Struct("d").unpack_from
 HALF_ASSIGNED = "x has been assigned, but P is still infinite"
 
 
@@ -51,7 +54,16 @@ class Machine:
 
     def copy(self) -> "Machine":
         """One that shares nothing that can change."""
-        return replace(self, buffer=self.buffer.copy())
+        return Machine(
+            self.program,
+            self.buffer.copy(),
+            self.stamp,
+            self.origin,
+            self.trail,
+            self.R,
+            self.Q,
+            self.notes,
+        )
 
     @property
     def setup(self) -> Setup:
@@ -77,13 +89,18 @@ class Machine:
         for view in ("memory", "x"):
             vars(self).pop(view, None)
 
-    def _read(self, name: str) -> float:
-        return float(getattr(self.program.layout.places, name)(self.buffer))
+    def _read(self, place: Place) -> float:
+        return _NUMBER(self.buffer, place.offset)[0]  # type: ignore[no-any-return]
 
     @property
     def elapsed(self) -> float:
         """The time since the last stamp, or since the start."""
-        return self._read("elapsed")
+        return self._read(self.program.layout.places.elapsed)
+
+    @property
+    def row(self) -> float:
+        """The steps so far."""
+        return self._read(self.program.layout.places.row)
 
     def now(self) -> Any:
         """The time of the state, or None if nothing has had a stamp."""
@@ -113,7 +130,7 @@ class Machine:
         place = self.program.layout.places.u
         if u is None:
             held = place and place(self.buffer)
-            return None if held is None or np.isnan(held[0]) else held
+            return None if held is None or math.isnan(held[0]) else held
         if place and place.shape == u.shape:
             place(self.buffer)[...] = u
         else:
@@ -124,8 +141,8 @@ class Machine:
         """Move on by a span of time."""
         self._check_assigned()
         u, Q, setup = self.hold(u), self.Q if Q is None else Q, self.setup
-        check_inputs(setup.inner, None if u is None else len(u))
         if u is None and self.program.inputs is not None:
+            check_inputs(setup.inner, None)
             raise InputError("The filter is ready for an input, so give one: kf.predict(u=u).")
         call, form = self.program.predictor(dt, u, Q is not None), self.program.form
         if isinstance(form, Paired) and (
@@ -142,7 +159,8 @@ class Machine:
         )
 
     def _check_assigned(self) -> None:
-        if HALF_ASSIGNED in self.notes or (self.x is not None and np.isnan(self.x).any()):
+        x = self.program.layout.places.state.x
+        if HALF_ASSIGNED in self.notes or math.isnan(sum(x(self.buffer).tolist())):
             raise InputError(
                 "This model starts with nothing known of some states, so x and P must both be "
                 "assigned before the next step, or neither."
@@ -151,7 +169,7 @@ class Machine:
     def _matrices(self, dt: float) -> Any:
         """The step of continuous dynamics that change with time."""
         dynamics: Any = self.setup.inner.dynamics
-        clock, row = replace(self.setup.clock, origin=self.origin), int(self._read("row"))
+        clock, row = replace(self.setup.clock, origin=self.origin), int(self.row)
         now = self.elapsed if self.stamp is None else float(clock.time(np.asarray(self.now())))
         stacks = {
             key: M[min(row, len(M) - 1)]
@@ -186,12 +204,14 @@ class Machine:
         self._check_assigned()
         if name not in self.setup.inner.sensors:
             raise InputError(f"This reading is from before the model had the sensor {name!r}.")
-        if self.hold(u) is None and needs_input(self.setup.inner.sensors[name]):
+        if self.hold(u) is None and name in self.setup.driven:
             raise InputError(
                 f"Sensor {name!r} has D or takes u, so give the input: kf.update(z, u=u)."
             )
-        if np.isnan(count := self.program.layout.places.counts[name](self.buffer)):
-            count[...] = self._read("row")  # The first release stored no count, and went by rows.
+        if math.isnan(self._read(count := self.program.layout.places.counts[name])):
+            count(self.buffer)[...] = (
+                self.row
+            )  # The first release stored no count, and went by rows.
         return self.R if R is None else R
 
     def _offer(self, kind: str, name: str, R: Array | None, direct: tuple[Any, ...]) -> None:
@@ -206,24 +226,26 @@ class Machine:
             self.program.direct["assign"] = transaction.attempt
         transaction.run(self.buffer, x, P)
 
-    def stamped(self, t: float, attempt: Any, *arguments: Any) -> bytes | None:
-        """Attempt to predict up to a float stamp and to update. If that fails, nothing changes."""
-        buffer, rules = self.buffer, self.program.setup.rules
-        predict = self.program.direct.get(self.Q is None)
-        if not (predict and isinstance(self.stamp, float) and not self.elapsed):
+    def stamped(self, t: Any, attempt: Any, *arguments: Any) -> bytes | None:
+        """Attempt to predict up to a plain number, and to update; or change nothing."""
+        program, buffer, kind = self.program, self.buffer, type(self.stamp)
+        predict = program.direct.get(self.Q is None)
+        if not predict or kind is not _STAMPS.get(type(t)) or self.elapsed:
             return None
-        gap, before = t - self.stamp, bytes(buffer)
-        if not gap or ((rules.period or not rules.per_step) and predict(buffer, gap, None, self.Q)):
-            if data := attempt(buffer, *arguments, 1.0):
-                self.stamp = np.float64(t)
-                return data  # type: ignore[no-any-return]
+        if gap := float(t) - float(self.stamp) if kind is np.float64 else int(t) - int(self.stamp):
+            before = bytes(buffer)
+            if not (program.timed and predict(buffer, gap, None, self.Q)):
+                return None
+        if data := attempt(buffer, *arguments, 1.0):
+            self.stamp = kind(t)
+        elif gap:
             buffer[:] = before
-        return None
+        return data  # type: ignore[no-any-return]
 
     def _run(self, call: Call, *arguments: Any) -> bytes:
-        row, (flag, report, _) = self._read("row"), call.transaction.results.places
+        row, (_, report, _) = self.row, call.transaction.results.places
         data = call.transaction.run(self.buffer, *arguments)
-        if flag(data):
+        if _NUMBER(data)[0]:
             self._explain(call, Report(*(float(at(data)) for at in report)), row, arguments[0])
         running, form = self.program.form, self.setup.form
         if start.is_open(running) and (state := start.hand_over(running, form, self.memory.state)):
@@ -290,6 +312,9 @@ class Machine:
         """x and P, as read-only arrays."""
         transaction = self.program.decoder().transaction
         (x, P), data = transaction.results.places[2], transaction.run(self.buffer)
+        n = len(self.setup.model.P0)
+        if P.shape == (n, n) and transaction.backend == "native":
+            self.program.direct["P"] = transaction.attempt, P.shape, P.offset
         return x(data), P(data)
 
     def lagged(self) -> tuple[Array, Array]:

@@ -27,7 +27,9 @@ from kalmanac.estimation.core.steps import State, System
 from kalmanac.estimation.online import kernels
 from kalmanac.model.consistency import input_size
 from kalmanac.model.model import Model
+from kalmanac.model.sensor import needs_input
 from kalmanac.timeline.clock import Clock
+from kalmanac.timeline.merging import check_inputs
 
 # Online there is no second run to compare with, so a form that holds P is stopped at six digits.
 _STRICT_TOLERANCE = 1e-10
@@ -82,6 +84,7 @@ class Setup:
         self.backend = backend_for(None, inner._space.dimension, settings.backend) or "native"
         delays = [0.0, *(sensor.delay for sensor in sensors)]
         self.window = settings.late + max(delays) - min(delays)
+        self.driven = {name for name, sensor in inner.sensors.items() if needs_input(sensor)}
         self.bare = self.binding.system(None, {}, whole=False)
         self._programs: dict[Hashable, Program] = {}
         running, memory = self.first_memory()
@@ -150,6 +153,8 @@ class Program:
     ----------
     plain : bool
         Whether a step is nothing but a run of its kernel.
+    timed : bool
+        Whether the gap between two stamps tells how far to step.
     direct : dict
         In a plain program, how to attempt each kind of call that has been made before.
     """
@@ -160,6 +165,7 @@ class Program:
         self.strict = not isinstance(form, Factored | Paired)
         self.plain = form == setup.form and not (setup.window or setup.binding.discretized_outside)
         self.usual_step = setup.rules.period or 1.0
+        self.timed = bool(setup.rules.period) or not setup.rules.per_step
         self.direct: dict[Any, Any] = {}
         self.calls: dict[Hashable, Call] = {}
 
@@ -173,6 +179,7 @@ class Program:
         """See `kernels.predict`. `dt` and `u` are examples."""
         if (key := ("predict", brings_Q)) not in self.calls:
             binding, own = self.setup.binding, self.setup.clock.dynamics
+            check_inputs(self.setup.inner, None if u is None else len(u))
             # A series scaled for the first step would round differently if that were another one.
             usual = 1.0 if own.linear and own.continuous else dt
             system = binding.moving(own.period or usual, u)

@@ -83,6 +83,7 @@ def from_toml(text: str, path: Path) -> ModelFile:
             states=table.states or (names.states if _moving_formulas(table) else None),
             parameters=table.parameters,
             state_angles=table.state_angles,
+            bounds=table.bounds,
             unit=table.unit,
             **_prior(table.prior or schema.PriorTable()),
         )

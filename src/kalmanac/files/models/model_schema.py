@@ -161,7 +161,9 @@ class BlockTable(StrictTable):
 
 class PriorTable(StrictTable):
     x0: Numbers = None
-    P0: Numbers = None
+    P0: Annotated[Any, BeforeValidator(lambda P0: P0 if P0 == "stationary" else _numbers(P0))] = (
+        None
+    )
     sigma: Numbers = None
     diffuse: Names | None = None
 
@@ -191,6 +193,7 @@ class ModelTable(_LogKeys):
     blocks: Annotated[dict[Name, BlockTable], Field(max_length=MAX_TABLES)] = {}
     sensors: Annotated[dict[Name, SensorTable], Field(min_length=1, max_length=MAX_TABLES)]
     prior: PriorTable | None = None
+    bounds: Annotated[dict[Name, Numbers], Field(max_length=MAX_STATES)] = {}
 
 
 _HOMES: dict[str, type[StrictTable]] = {

@@ -48,6 +48,10 @@ def describe(model: Model, bindings: Bindings, like: Mapping[str, Any]) -> Table
         "sensors": sensors,
         "tables": model_formulas.tables_of(model),
         "prior": {"x0": given["x0"], **spread, "diffuse": given["diffuse"]},
+        "bounds": {
+            name: [-np.inf if low is None else low, np.inf if high is None else high]
+            for name, (low, high) in model.bounds.items()
+        },
     }
     plain: Tables = _plainly("model", tables)
     return plain
