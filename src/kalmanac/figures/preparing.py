@@ -6,6 +6,7 @@ A prepared panel holds only lines, bands, marks, bars and rules, with no infinit
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,7 +55,9 @@ def _broken(layer: Plain, period: float | None) -> Plain:
         return layer
     y = layer.y if isinstance(layer, Line) else layer.low / 2 + layer.high / 2
     wraps = np.flatnonzero(np.abs(np.diff(y)) > period / 2) + 1
-    arrays = {name: np.insert(v, wraps, np.nan) for name, v in layer.arrays.items() if name != "x"}
+    arrays: dict[str, Any] = {
+        name: np.insert(v, wraps, np.nan) for name, v in layer.arrays.items() if name != "x"
+    }
     return replace(layer, x=np.insert(layer.x, wraps, layer.x[wraps]), **arrays)
 
 

@@ -59,7 +59,8 @@ def mark_rows(x: Floats, y: Floats, points: int) -> Rows:
         return rows
     ends = [pick(axis[rows]) for axis in (x, y) for pick in (np.argmin, np.argmax)]
     apart = loners(y[rows], points // 8)
-    return rows[np.unique(np.concatenate([fair_rows(len(rows), points - len(apart)), apart, ends]))]
+    fair = fair_rows(len(rows), points - len(apart))
+    return np.asarray(rows[np.unique(np.concatenate([fair, apart, ends]))])
 
 
 def fair_rows(count: int, points: int) -> Rows:

@@ -90,7 +90,7 @@ def _gpx(track: Track, rows: trailing.Rows) -> str:
         moments = track.t[rows].astype("datetime64[us]").tolist()
         times = [moment.replace(tzinfo=datetime.UTC) for moment in moments]
     points = [
-        gpxpy.gpx.GPXTrackPoint(lat, lon, *height, time=time)
+        gpxpy.gpx.GPXTrackPoint(lat, lon, height[0] if height else None, time)
         for (lon, lat, *height), time in zip(_points(track, rows).tolist(), times, strict=True)
     ]
     document = gpxpy.gpx.GPX()

@@ -142,7 +142,7 @@ def likeliest_axes(
     felt, push = (
         v[4:] - v[:-4] for v in (felt, (after - before) / _PUSH_TIME + 1j * now * rightwards)
     )
-    match = np.vdot(push, felt) / max(np.linalg.norm(push) * np.linalg.norm(felt), 1e-300)
+    match = np.vdot(push, felt) / (np.linalg.norm(push) * np.linalg.norm(felt) + 1e-300)
     if abs(match) < max(0.35, 6 / np.sqrt(len(times))):
         return nearest
     forward = turns[nearest].T @ [match.real, match.imag, 0]

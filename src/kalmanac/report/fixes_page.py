@@ -58,7 +58,10 @@ def fixes_page(track: FixTrack, name: str) -> Page:
         "top speed": f"{track.speed.max():.3g} m/s",
         "origin": "{:.5f}°, {:.5f}°".format(*track.origin),
     }
-    speed = [band(t, track.speed, track.velocity_std[:, 0]), Line(t, track.speed, "estimate")]
+    speed: list[Layer] = [
+        band(t, track.speed, track.velocity_std[:, 0]),
+        Line(t, track.speed, "estimate"),
+    ]
     motion = [time_panel("Speed", speed, "m/s")]
     if np.isfinite(track.height).any():
         height: list[Layer] = [Marks(t, track.fix_height, "fixes", color="muted")]
@@ -73,7 +76,7 @@ def fixes_page(track: FixTrack, name: str) -> Page:
     ]
     north, east = track.position.T
     layers = [
-        *_fixes(track, *track.fixes.T[::-1], {"time": t}),
+        *_fixes(track, track.fixes[:, 1], track.fixes[:, 0], {"time": t}),
         *course_layers(t, east, north, level),
     ]
     chart = Panel("Track", layers, x_label="east (m)", y_label="north (m)", equal_aspect=True)

@@ -43,7 +43,8 @@ class Labels:
 
 def labels_of(arguments: Arguments) -> Labels:
     """What the names of a run's columns say."""
-    model, found = arguments.model, {}
+    model = arguments.model
+    found: dict[str, str] = {}
     for sensor in (sensor for sensor in arguments.units if sensor in model.sensors):
         own = arguments.units[sensor]
         states = read_states(model, sensor) or [None] * len(own)

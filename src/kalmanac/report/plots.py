@@ -218,7 +218,7 @@ def _style(layer: Series) -> Json:
     if isinstance(layer, Bars):
         return {**trace, "type": "bar", "marker": {"color": color}}
     count = len(layer.x)
-    dots = {"color": color, "size": 11 if count == 1 else 3 if count > 300 else 5}
+    dots: Json = {"color": color, "size": 11 if count == 1 else 3 if count > 300 else 5}
     dots["opacity"] = 0.45 if count > 2000 else 0.8
     crosses = {"symbol": "x-thin", "size": 7, "line": {"color": color, "width": 1.6}}
     marker = crosses if layer.cross else dots

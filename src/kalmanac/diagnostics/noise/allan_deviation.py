@@ -77,7 +77,7 @@ class Allan:
         return self._doubts
 
     def lags(self, column: int) -> list[tuple[float, float]]:
-        """The sigma and tau of each Gauss-Markov lag that stands for a column's bias instability."""
+        """The sigma and tau of each Gauss-Markov lag of a column's bias instability."""
         return list(self._terms[column].lags(self.tau))
 
     def blocks(self, sensor: str, *, start: float = 0.0) -> list[Block]:

@@ -85,7 +85,7 @@ def unwrapped(angles: Array, period: float) -> Array:
     is_far = np.abs(steps) > 0.4 * period
     slips = np.flatnonzero(is_far[:-1] & is_far[1:] & (steps[:-1] * steps[1:] > 0)) + 1
     turns[slips] -= np.sign(steps[slips])
-    return angles + period * np.append(0, np.cumsum(turns))[: len(angles)]
+    return np.asarray(angles + period * np.append(0, np.cumsum(turns))[: len(angles)])
 
 
 def wrapped(angles: Array, span: Span) -> Array:

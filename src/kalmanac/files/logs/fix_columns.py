@@ -70,7 +70,7 @@ def fix_table(
             "longitude. If that is wrong, name them with --position LAT,LON."
         )
     degrees, is_counted = _degrees(log, place)
-    table = {"t": log.t, "lat_deg": degrees[:, 0], "lon_deg": degrees[:, 1]}
+    table: dict[str, Any] = {"t": log.t, "lat_deg": degrees[:, 0], "lon_deg": degrees[:, 1]}
     table["height"] = np.full(len(log), np.nan)
     for key in list(_NAMES)[2:-2]:
         if column := _named(log, key):

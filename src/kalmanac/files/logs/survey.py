@@ -51,7 +51,7 @@ def _says(pattern: re.Pattern[str], name: str) -> bool:
 
 def _known(log: Log, name: str) -> Array:
     values = np.asarray(log[name], float)
-    return values[np.isfinite(values)]
+    return np.asarray(values[np.isfinite(values)])
 
 
 def bookkeeping(log: Log) -> dict[str, str]:
