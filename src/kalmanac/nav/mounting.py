@@ -10,6 +10,7 @@ from kalmanac.errors import InputError
 
 _WAYS = dict(zip("frdblu", np.vstack([np.eye(3), -np.eye(3)]), strict=True))
 _TURN_TIME, _PUSH_TIME = 4.0, 1.0  # s
+_LARGEST_BIAS = 0.35  # rad/s
 _SLOWEST = 0.5  # m/s: below this, fixes show no course
 
 
@@ -78,6 +79,12 @@ def gyro_against_gravity(t: Array, gyro: Array, accel: Array) -> Slope:
     before, after = (force.mean(times + side * span / 2, span) for side in (-1, 1))
     before, after = (f / (np.linalg.norm(f, axis=1)[:, None] + 1e-300) for f in (before, after))
     rates = Window(t, gyro).mean(times, 1.5 * span)
+    # Of an IMU that keeps its tilt, no bias in rad/s explains a large rate across gravity.
+    across, moved = np.cross(after, rates), (after - before) / span
+    if len(times) and np.median(np.linalg.norm(across, axis=1)) > max(
+        _LARGEST_BIAS, 8 * np.median(np.linalg.norm(moved, axis=1))
+    ):
+        return Slope(np.degrees(1), 1.0)
     foreseen = np.cross((before + after) / 2, rates - np.nanmedian(gyro, axis=0)) * span
     return _slope(foreseen.ravel(), (after - before).ravel())
 

@@ -47,8 +47,9 @@ def in_si(imu: Imu, t: Array, motion: mounting.Travel | None) -> tuple[Array, Ar
     if slope.clarity <= _CLEAR:
         slope = mounting.gyro_against_gravity(t, gyro, accel)
     is_fast = np.nanquantile(np.linalg.norm(gyro, axis=1), 0.999) > _FASTEST
-    is_whole = not np.nanmax(gyro % 1)
-    if 0.5 < abs(slope.size) / _DEGREES < 2 if slope.clarity > _CLEAR else is_fast and not is_whole:
+    is_whole = not np.nanmax(gyro % 1)  # Those are raw counts.
+    is_in_degrees = 0.5 < abs(slope.size) / _DEGREES < 2 if slope.clarity > _CLEAR else is_fast
+    if is_in_degrees and not is_whole:
         warn(f"{name}: the gyro was read in deg/s, as the motion shows (--gyro-unit deg/s).")
         return np.radians(gyro), accel
     return gyro, accel

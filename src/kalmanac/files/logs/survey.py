@@ -115,7 +115,7 @@ def _derived(log: Log, name: str, source: str) -> str | None:
         pair = pair[:, np.isfinite(pair).all(axis=0)]
         # Where a curve is smooth, a true sensor of its rate would agree with it as well.
         is_rough = pair.shape[1] > 20 and np.mean(pair[0, 1:] * pair[0, :-1] < 0) > 0.4
-        if is_rough and np.ptp(pair, axis=1).all() and np.corrcoef(pair)[0, 1] > 0.8:
+        if is_rough and np.ptp(pair, axis=1).all() and np.corrcoef(pair)[0, 1] > 0.99:
             return f"differences of {names.quoted(source)}"
     return None
 
