@@ -31,8 +31,9 @@ def line_rows(x: Floats, y: Floats, points: int) -> Rows:
         starts, curves = _column_starts(x, points // 2), [y]
     else:
         starts, curves = _column_starts(np.arange(float(len(x))), points // 4), [x, y]
-    present = np.flatnonzero(~missing)
+    present, breaks = np.flatnonzero(~missing), np.flatnonzero(missing[1:] & ~missing[:-1]) + 1
     kept = [starts[np.logical_and.reduceat(missing, starts)], present[:1], present[-1:]]
+    kept += [breaks] * (len(breaks) <= points // 8)  # A few narrow gaps are meant, as at wraps.
     for curve in curves:
         curve = np.where(missing, np.nan, curve)
         kept += [_extreme_rows(curve, starts, pick) for pick in (np.fmin, np.fmax)]

@@ -6,7 +6,8 @@ import numpy as np
 
 from kalmanac.nav.ahrs.readout import FRAMES
 from kalmanac.nav.ahrs.result import Attitude
-from kalmanac.report.page import Note, Page, PageTable, Section, Verdict
+from kalmanac.report.labels import in_seconds
+from kalmanac.report.page import Note, Page, PageTable, Section, Verdict, leads_to
 
 _POOR_TILT, _POOR_HEADING = 3.0, 10.0  # degrees
 _TITLES = {
@@ -26,7 +27,10 @@ def attitude_page(result: Attitude, name: str) -> Page:
     if result.faults:
         verdict = Verdict("bad", "The log looks wrong, so do not trust this attitude")
     else:
-        notes = [Note(_TITLES[f.cause], f.summary, f.advice) for f in result.diagnose().findings]
+        notes = [
+            Note(_TITLES[f.cause], f.summary, f.advice, evidence=leads_to("Uncertainty", f.time))
+            for f in result.diagnose().findings
+        ]
         north = "heading" in result.model.sensors
         verdict = Verdict(
             "good" if tilt < _POOR_TILT and heading < _POOR_HEADING and not notes else "warning",
@@ -64,4 +68,5 @@ def attitude_page(result: Attitude, name: str) -> Page:
         f"sensor to {'-'.join(FRAMES[result.frame])}",
         verdict=verdict,
         facts=facts,
+        labels=in_seconds(result.t),
     )

@@ -8,7 +8,7 @@ from kalmanac.figures.panel import Layer
 from kalmanac.nav.ins.columns import seconds
 from kalmanac.nav.ins.track_panels import course_layers
 from kalmanac.nav.track.fix_track import FixTrack
-from kalmanac.report.labels import Labels, clock_text
+from kalmanac.report.labels import clock_text, in_seconds
 from kalmanac.report.page import Block, Evidence, Note, Page, PageTable, Section, Verdict
 
 _MISSES = "Distance of each fix from the track"
@@ -91,7 +91,7 @@ def fixes_page(track: FixTrack, name: str) -> Page:
         subtitle="Smoothed from fixes alone",
         verdict=verdict,
         facts=facts,
-        labels=Labels(None if t.dtype.kind == "M" else "time (s, as the log counts it)"),
+        labels=in_seconds(t),
     )
 
 

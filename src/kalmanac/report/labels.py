@@ -41,6 +41,11 @@ class Labels:
         return replace(panel, y_label=unit) if unit and not panel.y_label else panel
 
 
+def in_seconds(t: Any) -> Labels:
+    """For navigation, whose plain times are always seconds."""
+    return Labels(None if t.dtype.kind == "M" else "time (s, from the log's own zero)")
+
+
 def labels_of(arguments: Arguments) -> Labels:
     """What the names of a run's columns say."""
     model = arguments.model

@@ -15,7 +15,7 @@ from plotly.offline import get_plotlyjs
 from kalmanac import __version__
 from kalmanac.figures import Panel
 from kalmanac.files.output import write_text
-from kalmanac.report.labels import Labels
+from kalmanac.report.labels import Labels, clock_text
 from kalmanac.report.packing import text_of
 from kalmanac.report.plots import encode, place_of
 
@@ -39,6 +39,11 @@ class Evidence:
     panel: str
     time: Any = None
     until: Any = None
+
+
+def leads_to(panel: str, time: Any) -> list[Evidence]:
+    """The evidence of a finding, if it has a time."""
+    return [] if time is None else [Evidence(f"See {clock_text(time)}", panel, time)]
 
 
 @dataclass(frozen=True)

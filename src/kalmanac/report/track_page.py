@@ -1,14 +1,18 @@
 """The report of a navigation run."""
 
+from typing import Any
+
 import numpy as np
 
 from kalmanac.nav.ins.columns import seconds
 from kalmanac.nav.ins.diagnosis import doubted
 from kalmanac.nav.ins.solution import Navigation
-from kalmanac.report.page import Level, Note, Page, PageTable, Section, Verdict
+from kalmanac.report.labels import clock_text, in_seconds
+from kalmanac.report.page import Evidence, Level, Note, Page, PageTable, Section, Verdict, leads_to
 
 _OUTAGE = 3.0  # s
 _POOR = 10.0  # m: more than a receiver alone is usually off
+_SIGMA = "Position uncertainty"
 _RECEIVER = ("position", "pseudorange")
 
 
@@ -18,7 +22,13 @@ def track_page(nav: Navigation, name: str) -> Page:
     times = seconds(nav.t)
     grade: Level = "bad" if nav.faults else "warning"
     notes = [
-        Note(found.cause.replace("_", " ").capitalize(), found.summary, found.advice, level=grade)
+        Note(
+            found.cause.replace("_", " ").capitalize(),
+            found.summary,
+            found.advice,
+            level=grade,
+            evidence=leads_to(_SIGMA, _stamp(nav, found.time)),
+        )
         for found in nav.diagnose().findings
     ]
     sensors = [
@@ -59,7 +69,15 @@ def track_page(nav: Navigation, name: str) -> Page:
         subtitle="Smoothed" if nav.estimate.smoothed else "Filtered",
         verdict=verdict,
         facts=facts,
+        labels=in_seconds(nav.t),
     )
+
+
+def _stamp(nav: Navigation, time: Any) -> Any:
+    """A time as the plots have it. The filter counts dates as seconds since 1970."""
+    if time is None or nav.t.dtype.kind != "M" or isinstance(time, np.datetime64):
+        return time
+    return np.datetime64(round(1000 * float(time)), "ms")
 
 
 def _metres(length: float) -> str:
@@ -78,7 +96,10 @@ def _outages(nav: Navigation, level: np.ndarray) -> list[PageTable]:
     rows = []
     for k in np.flatnonzero(np.diff(heard) > max(_OUTAGE, 3 * np.median(np.diff(heard[:100])))):
         during = level[(times >= heard[k]) & (times <= heard[k + 1])]
-        figures = heard[k] - times[0], heard[k + 1] - heard[k], np.nanmax(during, initial=0.0)
-        rows.append(np.round(figures, 2).tolist())
-    header = ["from (s)", "lasting (s)", "largest horizontal σ (m)"]
+        figures = heard[k + 1] - heard[k], np.nanmax(during, initial=0.0)
+        start, end = _stamp(nav, heard[k]), _stamp(nav, heard[k + 1])
+        rows.append(
+            [Evidence(clock_text(start), _SIGMA, start, end), *np.round(figures, 2).tolist()]
+        )
+    header = ["from", "lasting (s)", "largest horizontal σ (m)"]
     return [PageTable(header, rows, "Outages", folded=len(rows) > 10)] if rows else []

@@ -31,7 +31,7 @@ class PlottedTrack(NamedTuple):
 
 def track_panels(nav: PlottedTrack, fixes: ReceiverTrack) -> list[Panel]:
     """The map, then the uncertainty, height, velocity and, with an IMU, attitude and biases."""
-    t = nav.t if nav.t.dtype.kind == "M" else nav.t - nav.t[0]
+    t = nav.t
 
     def panel(title: str, names: str | tuple[str, ...], rows: Array, unit: str) -> Panel:
         lines = [Line(t, column, name) for name, column in zip(names, rows.T, strict=True)]

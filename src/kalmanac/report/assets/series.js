@@ -95,11 +95,15 @@ class Series {
       for (end = start + 1; end < rows.length && place(end) < place(start) + width; end++) {
         if (low[rows[end]] < low[rows[least]] || Number.isNaN(low[rows[least]])) least = end;
         if (high[rows[end]] > high[rows[greatest]] || Number.isNaN(high[rows[greatest]])) greatest = end;
-        if (!Number.isFinite(low[rows[end]]) && Number.isFinite(low[rows[end - 1]])) kept.add(rows[end]);
       }
       kept.add(rows[least]).add(rows[greatest]);
     }
-    return rows.filter((k) => kept.has(k));
+    let isDrawing = false;
+    return rows.filter((k) => {
+      const isGap = !Number.isFinite(low[k]), stays = isGap ? isDrawing : kept.has(k);
+      if (stays) isDrawing = !isGap;
+      return stays;
+    });
   }
 
   // The trace for a view. `shown` and `there` count the rows that it draws and stands for.
