@@ -8,12 +8,14 @@ from kalmanac.diagnostics.diagnosis.findings import Diagnosis, Finding
 from kalmanac.diagnostics.innovations.battery import InnovationTests
 from kalmanac.diagnostics.innovations.panels import whitened_panel
 from kalmanac.estimation.batch.estimate import Estimate
+from kalmanac.estimation.batch.panels import component_names
 from kalmanac.figures import Band, Line, Panel, Rule
 from kalmanac.figures.panel import Layer
 from kalmanac.figures.preparing import is_vague
 from kalmanac.report import estimate_page as parts
-from kalmanac.report.page import Block, Level, Note, Page, PageTable, Section, Verdict
+from kalmanac.report.page import Block, Evidence, Level, Note, Page, PageTable, Section, Verdict
 
+_LEVELS: dict[str, Level] = {"healthy": "good", "usable": "warning", "unreliable": "bad"}
 _BEFORE_AND_AFTER = "Each model's innovations, in units of the σ that it claims for them."
 
 
@@ -21,7 +23,7 @@ def diagnosis_page(diagnosis: Diagnosis, title: str) -> Page:
     """The verdict and the findings, the run of the given model, and that of the repaired one."""
     est, tests = diagnosis.estimate, diagnosis.tests
     findings: list[Block] = [
-        *map(_note, diagnosis.findings),
+        *(_note(finding, diagnosis) for finding in diagnosis.findings),
         *(Note("Note", text) for text in diagnosis.notes),
     ]
     states = parts.states_section(est)
@@ -46,20 +48,36 @@ def diagnosis_page(diagnosis: Diagnosis, title: str) -> Page:
     ]
     timed = (finding for finding in diagnosis.findings if finding.time is not None)
     rules = [Rule(x=finding.time, label=finding.cause, color="alert") for finding in timed]
-    level: Level = "good" if diagnosis.consistent else "warning" if tests.passed else "bad"
     return Page(
         title,
         [replace(s, blocks=[_ruled(block, rules) for block in s.blocks]) for s in sections],
         subtitle=parts.how_it_ran(est),
-        verdict=Verdict(level, diagnosis.verdict, diagnosis.outcome),
+        verdict=Verdict(_LEVELS[diagnosis.grade], diagnosis.verdict, diagnosis.outcome),
         facts=parts.facts(est),
     )
 
 
-def _note(finding: Finding) -> Note:
+def _note(finding: Finding, diagnosis: Diagnosis) -> Note:
     rivals = (f"The log cannot tell this from: {other.summary}" for other in finding.alternatives)
-    advice = finding.advice + " (This is not in the repaired model.)" * (not finding.repaired)
-    return Note(finding.summary, "\n".join(rivals), advice, "bad", tag=finding.cause)
+    said = finding.repaired or "repaired model" in finding.advice
+    advice = finding.advice + " (This is not in the repaired model.)" * (not said)
+    tag = f"{finding.cause}, {'confirmed' if finding.confirmed else 'not confirmed'}"
+    level, evidence = _LEVELS[diagnosis.grade], _evidence(finding, diagnosis)
+    return Note(finding.summary, "\n".join(rivals), advice, level, tag, evidence)
+
+
+def _evidence(finding: Finding, diagnosis: Diagnosis) -> list[Evidence]:
+    """The plot that shows a fault: of its own sensor, or else of the one that fits worst."""
+    est, place = diagnosis.estimate, (finding.sensor or "", finding.component)
+    if finding.sensor not in est.sensors:
+        if diagnosis.tests.passed:
+            return []
+        place = diagnosis.tests.failed[0].sensor, diagnosis.tests.failed[0].component
+    name, component = place
+    title = component_names(est.model, name, est.sensors[name].z.shape[1])[component or 0]
+    if finding.frequency:
+        return [Evidence("See the spectrum", f"Spectrum of {title}")]
+    return [Evidence("See the innovations", f"Innovation of {title}", finding.time, finding.until)]
 
 
 def _ruled(block: Block, rules: list[Rule]) -> Block:

@@ -15,6 +15,7 @@ from kalmanac.diagnostics.innovations.battery import (
     innovation_tests,
 )
 from kalmanac.diagnostics.innovations.scores import components
+from kalmanac.diagnostics.innovations.severity import is_slight
 from kalmanac.diagnostics.innovations.whitened import whiten
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.estimation.batch.panels import component_names, innovation_panels, state_panels
@@ -47,8 +48,10 @@ def estimate_page(est: Estimate, title: str) -> Page:
         untested = Verdict("warning", "Not tested", why)
         return Page(title, [states_section(est)], subtitle=how_it_ran(est), verdict=untested)
     tests = innovation_tests(est)
+    slight = not tests.passed and is_slight(est)
     notes = [
-        _symptoms(sensor, tests, est) for sensor in dict.fromkeys(t.sensor for t in tests.failed)
+        replace(_symptoms(sensor, tests, est), level="warning" if slight else "bad")
+        for sensor in dict.fromkeys(t.sensor for t in tests.failed)
     ]
     return Page(
         title,
@@ -59,15 +62,21 @@ def estimate_page(est: Estimate, title: str) -> Page:
             Section("Tests", [about_tests(tests), table_of_tests(tests)] if tests else []),
         ],
         subtitle=how_it_ran(est),
-        verdict=verdict(tests),
+        verdict=verdict(tests, slight),
         facts=facts(est),
     )
 
 
-def verdict(tests: InnovationTests) -> Verdict:
+def verdict(tests: InnovationTests, slight: bool) -> Verdict:
     """What the tests alone can say."""
     if not tests:
         return Verdict("warning", "Not tested", "There are too few readings to judge the model.")
+    if slight:
+        detail = (
+            f"{len(tests.failed)} of {len(tests)} innovation tests fail, but by so little that the "
+            "bands below are about right. Run kalmanac diagnose (or ka.diagnose) for the cause."
+        )
+        return Verdict("warning", "The model nearly fits this log", detail)
     if not tests.passed:
         detail = (
             f"{len(tests.failed)} of {len(tests)} innovation tests fail, so the bands below may "

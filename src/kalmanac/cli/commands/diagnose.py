@@ -110,8 +110,8 @@ def command(
         raise InputError("A summary is of independent logs, but these make one run.")
     check_output(output, inputs)
     check_output(report, inputs)
-    with progress("Diagnosing"):
-        a, diagnosis = _diagnosed(file, run)
+    with progress("Diagnosing") as advance:
+        a, diagnosis = _diagnosed(file, run, advance)
     print(json.dumps(_record(diagnosis), indent=2) if as_json else printable(repr(diagnosis)))
     _write(file, run, a, diagnosis)
     if output:
@@ -123,12 +123,12 @@ def command(
         raise typer.Exit(1)
 
 
-def _diagnosed(file: "ModelFile", run: "Run") -> tuple["Arguments", "Diagnosis"]:
+def _diagnosed(file: "ModelFile", run: "Run", advance: Progress) -> tuple["Arguments", "Diagnosis"]:
     from kalmanac.diagnostics.diagnosis.stages import diagnose
     from kalmanac.files.feeding.arguments import argument_pieces
 
     (a,) = argument_pieces(file, run.logs, run.reading)
-    return a, diagnose(a.model, a.z, t=a.t, u=a.u, **run.filtering)
+    return a, diagnose(a.model, a.z, t=a.t, u=a.u, progress=advance, **run.filtering)
 
 
 def _write(file: "ModelFile", run: "Run", a: "Arguments", diagnosis: "Diagnosis") -> None:
@@ -149,11 +149,11 @@ def _write(file: "ModelFile", run: "Run", a: "Arguments", diagnosis: "Diagnosis"
         write_page(diagnosis, run.report, title, labels_of(a), inputs)
 
 
-def _summary(file: "ModelFile", run: "Run", _: Progress) -> "LogSummary":
+def _summary(file: "ModelFile", run: "Run", advance: Progress) -> "LogSummary":
     """A row holds the single values of the record, and the findings' causes, the chief first."""
     from kalmanac.cli.fleet import LogSummary
 
-    a, diagnosis = _diagnosed(file, run)
+    a, diagnosis = _diagnosed(file, run, advance)
     _write(file, run, a, diagnosis)
     record = _record(diagnosis)
     row = {
@@ -167,6 +167,7 @@ def _summary(file: "ModelFile", run: "Run", _: Progress) -> "LogSummary":
 def _record(diagnosis: "Diagnosis") -> dict[str, Any]:
     after = diagnosis.repaired_tests
     return {
+        "grade": diagnosis.grade,
         "consistent": diagnosis.consistent,
         "verdict": diagnosis.verdict,
         "findings": [_of_finding(finding) for finding in diagnosis.findings],

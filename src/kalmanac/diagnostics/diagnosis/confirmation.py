@@ -9,8 +9,9 @@ from functools import reduce
 from typing import NamedTuple
 
 from kalmanac.diagnostics.diagnosis.case import Case, Followed
-from kalmanac.diagnostics.diagnosis.consequences import GROSS, SLIGHT, Gap, misfit
+from kalmanac.diagnostics.diagnosis.consequences import Gap
 from kalmanac.diagnostics.diagnosis.remedy import Nature, Remedy, Stage
+from kalmanac.diagnostics.innovations.severity import GROSS, SLIGHT, misfit
 from kalmanac.model.model import Model
 
 # A repair may raise an error by this factor; by these if a rival is right, or a far-fetched one.

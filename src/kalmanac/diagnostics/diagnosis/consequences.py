@@ -1,4 +1,4 @@
-"""How badly a run fits, and what that costs, given a run that is believed more.
+"""What a fault costs, given a run that is believed more.
 
 If the second model is the truth, then after the same readings the state lies about its estimate
 with its covariance. The first filter's mean square error is that covariance plus the square of the
@@ -13,37 +13,7 @@ import numpy as np
 from kalmanac.boundary.checks import Array
 from kalmanac.design.system import difference
 from kalmanac.diagnostics.diagnosis.case import Followed
-from kalmanac.diagnostics.innovations.scores import FEWEST, TOLERATED
-from kalmanac.diagnostics.innovations.whitened import whiten
-from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.model.model import Model
-
-SLIGHT, GROSS = 0.05, 0.8
-"""Misfits: about that of a sigma which is a fifth too small, and of one which is half the truth."""
-_LAGS, _CLIP = 10, 5.0
-
-
-def misfit(est: Estimate) -> float:
-    """Of the worst component: about the log-likelihood that each reading loses by not being white,
-    centred and of the claimed size. Unlike a p-value, it does not grow with the log."""
-    worst = 0.0
-    for seen in est.sensors.values():
-        own = whiten(seen)
-        read = (~np.isnan(seen.innovation)).any(axis=1)
-        worst = max(worst, 3 * (own.rejected[read].mean() - TOLERATED) if read.any() else 0.0)
-        for column in own.e.T:
-            if len(e := column[~np.isnan(column)]) >= FEWEST:
-                worst = max(worst, _lost(e))
-    return worst
-
-
-def _lost(e: Array) -> float:
-    # A few wild readings may weigh in, but not without end.
-    e = np.clip(e, *np.array([-1, 1]) * _CLIP * max(1.0, 3 * float(np.median(np.abs(e)))) * 2)
-    variance, lags = max(float(e @ e) / len(e), 1e-12), min(_LAGS, len(e) // FEWEST)
-    r = np.array([e[k:] @ e[:-k] for k in range(1, lags + 1)]) / (variance * len(e))
-    lost = (variance - 1 - np.log(variance) + r @ r) / 2
-    return float(lost - (lags + 1 + 3 * np.sqrt(2 * lags + 2)) / (2 * len(e)))  # What chance gives.
 
 
 class Gap(NamedTuple):

@@ -10,7 +10,6 @@ import numpy as np
 from kalmanac.diagnostics.diagnosis import linearization, trials, window
 from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.causes import REPAIRS
-from kalmanac.diagnostics.diagnosis.consequences import GROSS, SLIGHT, misfit
 from kalmanac.diagnostics.diagnosis.linearized_log import LinearizedLog
 from kalmanac.diagnostics.diagnosis.mistakes.mistake import FITTED
 from kalmanac.diagnostics.diagnosis.remedy import MOST_RIVALS, Nature, Remedy
@@ -21,6 +20,7 @@ from kalmanac.diagnostics.diagnosis.search import (
     Fitted,
     RepairSearch,
 )
+from kalmanac.diagnostics.innovations.severity import GROSS, SLIGHT, misfit
 from kalmanac.errors import KalmanacError
 from kalmanac.estimation.along_path import Path
 
@@ -84,7 +84,7 @@ def _mistakes(case: Case, tick: Callable[[], None]) -> tuple[list[Remedy], float
     return found, price, case
 
 
-def _is_convincing(trial: trials.Trial, case: Case, undone: Case) -> bool:
+def _is_convincing(trial: trials.TriedMistake, case: Case, undone: Case) -> bool:
     """Anything that runs beats a run that fails, and a free number can soak up much. So then the
     result must also fit; as it must where a lone sensor's scale only stands in for Q and R."""
     if undone.run is None:

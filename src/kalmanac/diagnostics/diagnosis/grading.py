@@ -4,7 +4,8 @@ import numpy as np
 
 from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.confirmation import Confirmed
-from kalmanac.diagnostics.diagnosis.consequences import GROSS, SLIGHT, Gap, misfit
+from kalmanac.diagnostics.diagnosis.consequences import Gap
+from kalmanac.diagnostics.innovations.severity import GROSS, SLIGHT, misfit
 
 # A claimed sigma is usable while the real error lies between these multiples of it.
 _LEAST, _MOST = 0.4, 2.0

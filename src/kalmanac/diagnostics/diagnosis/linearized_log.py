@@ -18,7 +18,7 @@ from kalmanac.equations.form import Form
 from kalmanac.estimation import along_path
 from kalmanac.estimation.along_path import Path
 from kalmanac.estimation.batch.passes import Job
-from kalmanac.model.dynamics import Continuous, Linear
+from kalmanac.model.dynamics import Continuous, Linear, traits
 
 DETAILED_MOST = 8
 """Up to this many states, each has its own candidates, and each row its own step."""
@@ -229,7 +229,7 @@ class LinearizedLog:
     @property
     def stepped(self) -> bool:
         """Whether the dynamics move in steps, not in continuous time."""
-        return not hasattr(self.model.dynamics, "Qc")
+        return not traits(self.model.dynamics).continuous
 
     def reach(self, state: int) -> Array:
         """(K, n) how far a unit added to a state's rate of change moves each state in a step."""

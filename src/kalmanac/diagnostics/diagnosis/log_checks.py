@@ -15,8 +15,8 @@ from kalmanac.boundary.checks import Array, Flags
 from kalmanac.diagnostics.diagnosis.case import INPUTS, Case, rows_of
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.remedy import Nature, Remedy, Stage
-from kalmanac.diagnostics.diagnosis.wording import moment
 from kalmanac.diagnostics.innovations.scores import FEWEST
+from kalmanac.diagnostics.wording import moment
 from kalmanac.model import editing
 from kalmanac.model.model import Model
 from kalmanac.model.record import arguments_of

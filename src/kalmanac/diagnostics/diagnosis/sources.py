@@ -18,6 +18,7 @@ from kalmanac.estimation.core import motions
 from kalmanac.model import editing
 from kalmanac.model.dynamics import Nonlinear
 from kalmanac.model.model import Model
+from kalmanac.model.record import arguments_of
 
 # A source's share of Q is what raising it by this factor adds; large, so that no share is lost.
 _LOUDER = 1001.0
@@ -119,9 +120,9 @@ def louder(model: Model, source: NoiseSource, factor: float) -> Model:
 
 def _louder_block(model: Model, name: str, axes: Sequence[int], factor: float) -> Model:
     block = model.blocks[name]
-    key, power = ("q", 1.0) if block._given.get("q") is not None else ("sigma", 0.5)
+    key, power = ("q", 1.0) if arguments_of(block).get("q") is not None else ("sigma", 0.5)
     if key not in block._tunable:
         return model
     factors = np.where(np.isin(np.arange(len(block.axes)), axes), factor**power, 1.0)
-    value = block._given[key] * (factors[0] if len(axes) == len(factors) else factors)
+    value = arguments_of(block)[key] * (factors[0] if len(axes) == len(factors) else factors)
     return model.replace(**{f"{name}.{key}": value})

@@ -36,13 +36,13 @@ _RESIZING = 8.0
 _LEAST_GAIN, _LEAST_SHARE = 25.0, 0.2
 
 
-class Trial(NamedTuple):
+class TriedMistake(NamedTuple):
     """A mistake, the standard error of its value, its penalised score, and its rivals."""
 
     mistake: Mistake
     error: float
     score: float
-    rivals: tuple["Trial", ...] = ()
+    rivals: tuple["TriedMistake", ...] = ()
 
     @property
     def price(self) -> float:
@@ -116,7 +116,7 @@ def _cost_of_a_row(case: Case) -> float:
     return cost if traceable(system) else 100 * cost
 
 
-def likeliest(case: Case, taken: set[Hashable], tick: Callable[[], None]) -> Trial | None:
+def likeliest(case: Case, taken: set[Hashable], tick: Callable[[], None]) -> TriedMistake | None:
     """The mistake that gains most, if that is gross. `taken` are the places already mended."""
     guesses = [g for kind in MISTAKES for g in kind.guesses(case) if g.place not in taken]
     affordable = _WORK / _cost_of_a_row(case)
@@ -132,9 +132,9 @@ def likeliest(case: Case, taken: set[Hashable], tick: Callable[[], None]) -> Tri
         except KalmanacError:
             return -np.inf
 
-    best: dict[Hashable, Trial] = {}
+    best: dict[Hashable, TriedMistake] = {}
     for guess in guesses:
-        trial = Trial(guess, 0.0, scored(guess, few) - guess.price - guess.doubt)
+        trial = TriedMistake(guess, 0.0, scored(guess, few) - guess.price - guess.doubt)
         if trial.score > best.get(guess.place, trial._replace(score=-np.inf)).score:
             best[guess.place] = trial
     ranked = sorted(best.values(), key=lambda trial: -trial.score)
@@ -156,10 +156,10 @@ def likeliest(case: Case, taken: set[Hashable], tick: Callable[[], None]) -> Tri
     return first._replace(rivals=tuple(t for t in others if t.score > first.score - CLOSE))
 
 
-def _fitted(guess: Mistake, scored: Callable[[Mistake], float]) -> Trial:
+def _fitted(guess: Mistake, scored: Callable[[Mistake], float]) -> TriedMistake:
     """With the best value near the guess, and a standard error from the score's curvature."""
     if not guess.reach:
-        return Trial(guess, 0.0, scored(guess) - guess.price - guess.doubt)
+        return TriedMistake(guess, 0.0, scored(guess) - guess.price - guess.doubt)
 
     def at(step: float) -> Mistake:
         value = guess.value * np.exp(step) if guess.is_factor else guess.value + step
@@ -185,7 +185,7 @@ def _fitted(guess: Mistake, scored: Callable[[Mistake], float]) -> Trial:
             break
         width = min(3 * spread, guess.reach)
     if spread > guess.reach / 3 or abs(step) > 0.98 * guess.reach:
-        return Trial(guess, 0.0, -np.inf)  # Any value would do, or none near this one.
+        return TriedMistake(guess, 0.0, -np.inf)  # Any value would do, or none near this one.
     error = spread * (abs(at(step).value) if guess.is_factor else 1.0)
     mistake = at(step).rounded(error)
-    return Trial(mistake, error, -loss(step) - mistake.price - mistake.doubt)
+    return TriedMistake(mistake, error, -loss(step) - mistake.price - mistake.doubt)

@@ -1,6 +1,7 @@
 """`tune`: from its arguments to a problem, and from that problem's search to a fit."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, overload
 
 from numpy.typing import ArrayLike
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Names
 from kalmanac.diagnostics.tuning import parameters
+from kalmanac.diagnostics.tuning.absorbed import absorbed
 from kalmanac.diagnostics.tuning.each import Fits, fits
 from kalmanac.diagnostics.tuning.problem import (
     lines_of,
@@ -98,6 +100,8 @@ def tune(  # type: ignore[misc]
     if each:
         return fits(problem, search)
     fit, troubles = fitted(problem, search)
+    if doubt := absorbed(problem, fit, search):
+        fit, troubles = replace(fit, notes=(*fit.notes, doubt)), [*troubles, doubt]
     for trouble in troubles:
         warn(trouble)
     return fit

@@ -5,7 +5,7 @@ from kalmanac.diagnostics.diagnosis.causes.colour import ColouredNoise, MissingS
 from kalmanac.diagnostics.diagnosis.causes.correlation import SharedNoise
 from kalmanac.diagnostics.diagnosis.causes.dynamics import Coefficient, Drag, Drive
 from kalmanac.diagnostics.diagnosis.causes.lever_arm import LeverArm
-from kalmanac.diagnostics.diagnosis.causes.noise import MissingNoise, ProcessNoise, SensorNoise
+from kalmanac.diagnostics.diagnosis.causes.noise import MissingNoise, ProcessLevel, SensorLevel
 from kalmanac.diagnostics.diagnosis.causes.offsets import Bias, Drift, SensorJump, StateJump
 from kalmanac.diagnostics.diagnosis.causes.oscillation import Forcing, Resonance, Sinusoid
 from kalmanac.diagnostics.diagnosis.causes.outliers import Outliers
@@ -19,8 +19,8 @@ from kalmanac.diagnostics.diagnosis.repair import Repair
 # Repairs are tried and applied in this order, so those that add states come late, and the one
 # that mixes readings last.
 REPAIRS: tuple[type[Repair], ...] = (
-    SensorNoise,
-    ProcessNoise,
+    SensorLevel,
+    ProcessLevel,
     SlightMistake,
     NoisyStretch,
     GrowingNoise,

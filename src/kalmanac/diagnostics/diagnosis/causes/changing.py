@@ -15,7 +15,7 @@ from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channel, Channels
 from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown
-from kalmanac.diagnostics.diagnosis.wording import measured, moment
+from kalmanac.diagnostics.wording import measured, moment
 from kalmanac.model.model import Model
 
 # A change is sought among this many equal parts of a sensor's readings, each of a few at least.

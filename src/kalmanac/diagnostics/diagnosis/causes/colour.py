@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.diagnostics.diagnosis.causes.noise import SensorNoise, noisier, with_scaled_noise
+from kalmanac.diagnostics.diagnosis.causes.noise import SensorLevel, noisier, with_scaled_noise
 from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels, LinearizedLog
@@ -17,7 +17,7 @@ from kalmanac.diagnostics.diagnosis.repair import (
     Unknown,
     on_sensor,
 )
-from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.diagnostics.wording import measured
 from kalmanac.model.block_kinds import GaussMarkov
 from kalmanac.model.editing import fresh_name
 from kalmanac.model.model import Model
@@ -88,7 +88,7 @@ class ColouredNoise(Repair):
         part, sigma = self.part, float(self._variances(values[0])[0] ** 0.5)
         if (total := values[0] + values[2]) < 0.3:  # Even with it, there is less noise than R says.
             spread = min(float(np.hypot(errors[0], errors[2])), total)
-            yield from SensorNoise(self.scene, (part,)).findings(*np.array([[total], [spread]]))
+            yield from SensorLevel(self.scene, (part,)).findings(*np.array([[total], [spread]]))
             if values[0] < errors[0]:
                 return
         advice = "Add it to the sensor as a GaussMarkov block"

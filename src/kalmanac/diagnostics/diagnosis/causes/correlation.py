@@ -14,7 +14,7 @@ from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Indices
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channel, Channels
 from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown
-from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.diagnostics.wording import measured
 from kalmanac.model.model import Model
 from kalmanac.model.record import arguments_of
 

@@ -20,7 +20,7 @@ from kalmanac.diagnostics.diagnosis.repair import (
     Unknown,
     pushed,
 )
-from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.diagnostics.wording import measured
 from kalmanac.model import editing
 from kalmanac.model.block_kinds import Constant
 from kalmanac.model.discretization import reachable

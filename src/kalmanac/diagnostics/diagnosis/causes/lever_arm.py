@@ -14,7 +14,7 @@ from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels
 from kalmanac.diagnostics.diagnosis.remedy import Nature
 from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown
-from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.diagnostics.wording import measured
 from kalmanac.model import conversions
 from kalmanac.model.discretization import reachable
 from kalmanac.model.model import Model

@@ -16,11 +16,12 @@ from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels, LinearizedLog
 from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown
 from kalmanac.diagnostics.diagnosis.sources import NoiseSource
-from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.diagnostics.wording import measured
 from kalmanac.model import editing
 from kalmanac.model.assembly import diagonal
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
+from kalmanac.model.record import arguments_of
 
 Member = TypeVar("Member")
 FACTOR = Unknown(1.0, low=1e-12)
@@ -67,7 +68,7 @@ def with_scaled_noise(
     scene: LinearizedLog, model: Model, part: Channels, factor: float
 ) -> Model | None:
     """The model with the R of these channels multiplied; None if the readings carry their own."""
-    rows, sensor = scene.job.line.sensors[part.sensor], model._given["sensors"][part.sensor]
+    rows, sensor = scene.job.line.sensors[part.sensor], arguments_of(model)["sensors"][part.sensor]
     if rows.R is not None:
         return None
     factors = scene.factors(part, factor)
@@ -90,7 +91,7 @@ def noisier(scene: LinearizedLog, system: ErrorModel, part: Channels, factor: fl
 
 
 @dataclass(frozen=True, eq=False)
-class SensorNoise(Repair):
+class SensorLevel(Repair):
     """A factor on the R of each of some parts of a sensor."""
 
     parts: tuple[Channels, ...]
@@ -147,7 +148,7 @@ class SensorNoise(Repair):
 
 
 @dataclass(frozen=True, eq=False)
-class ProcessNoise(Repair):
+class ProcessLevel(Repair):
     """A factor on each of some groups of the sources of process noise."""
 
     groups: tuple[tuple[NoiseSource, ...], ...]
@@ -251,7 +252,7 @@ class MissingNoise(Repair):
         dynamics: Any = model.base if inside else model.dynamics
         column = np.eye(own if inside else len(model.error_states))[:, [self.state]]
         key, via = editing.noise_name(dynamics), "G" if self.scene.stepped else "L"
-        noise, coupling = getattr(dynamics, key), getattr(dynamics, via, None)
+        noise, coupling = traits(dynamics).noise, traits(dynamics).coupling
         step = np.median(self.scene.dt) if self.scene.stepped else 1.0
         size = traits(dynamics).period or step
         if coupling is None:

@@ -13,9 +13,10 @@ from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels, LinearizedLog
 from kalmanac.diagnostics.diagnosis.remedy import Nature
 from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown, on_sensor, shifted
-from kalmanac.diagnostics.diagnosis.wording import measured, moment
+from kalmanac.diagnostics.wording import measured, moment
 from kalmanac.model.block_kinds import Constant, ConstantVelocity, RandomWalk
 from kalmanac.model.model import Model
+from kalmanac.model.record import arguments_of
 
 # A step must be followed by this many rows to be told from an outlier.
 _LASTING = 3
@@ -256,6 +257,6 @@ def _reopening(model: Model, sensors: Iterable[str]) -> Model:
         f"{name}.{key}": value
         for name in sensors
         for key, value in _REOPENING.items()
-        if model.sensors[name]._given[key] is None
+        if arguments_of(model.sensors[name])[key] is None
     }
     return model.replace(**changes)

@@ -18,7 +18,7 @@ from kalmanac.diagnostics.diagnosis.repair import (
     pushed,
     shifted,
 )
-from kalmanac.diagnostics.diagnosis.wording import cycles, measured
+from kalmanac.diagnostics.wording import cycles, measured
 from kalmanac.model.block_kinds import Harmonic, Oscillator
 from kalmanac.model.editing import fresh_name
 from kalmanac.model.model import Model

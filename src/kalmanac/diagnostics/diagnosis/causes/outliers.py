@@ -13,7 +13,7 @@ from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels
 from kalmanac.diagnostics.diagnosis.remedy import Remedy
 from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown
-from kalmanac.diagnostics.diagnosis.wording import moment
+from kalmanac.diagnostics.wording import moment
 from kalmanac.model.model import Model
 
 _FIRST_LIMIT = 4.0  # in standard deviations, until the mixture has been seen

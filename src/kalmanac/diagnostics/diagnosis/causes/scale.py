@@ -19,7 +19,7 @@ from kalmanac.diagnostics.diagnosis.repair import (
     on_sensor,
     shifted,
 )
-from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.diagnostics.wording import measured
 from kalmanac.model import editing
 from kalmanac.model.block_kinds import Constant
 from kalmanac.model.model import Model

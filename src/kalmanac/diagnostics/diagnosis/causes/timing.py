@@ -13,7 +13,7 @@ from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channels
 from kalmanac.diagnostics.diagnosis.remedy import Nature
 from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown
-from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.diagnostics.wording import measured
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 

@@ -20,7 +20,7 @@ from kalmanac.diagnostics.diagnosis.mistakes.mistake import (
     can_be_compared,
 )
 from kalmanac.diagnostics.diagnosis.remedy import Stage
-from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.diagnostics.wording import measured
 from kalmanac.model import conversions
 from kalmanac.model.model import Model
 from kalmanac.timeline.rows import Timeline
@@ -31,7 +31,7 @@ _SIGNED = (np.pi / 180, 9.80665)
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class ColumnGroup:
     """A sensor, or the inputs."""
 
     name: str
@@ -41,7 +41,7 @@ class Source:
     angles: tuple[int, ...] = ()
 
     @classmethod
-    def all_of(cls, case: Case) -> list["Source"]:
+    def all_of(cls, case: Case) -> list["ColumnGroup"]:
         found = [
             cls(name, rows.z.shape[2], False, not i, angles_of(case.model, name))
             for i, (name, rows) in enumerate(case.line.sensors.items())
@@ -79,7 +79,7 @@ def angles_of(model: Model, name: str) -> tuple[int, ...]:
 
 @dataclass(frozen=True, eq=False)
 class _Conversion(Mistake):
-    source: Source
+    source: ColumnGroup
     columns: tuple[int, ...]
 
     stage = Stage.CONVERSION
@@ -144,7 +144,7 @@ class WrongScale(_Conversion):
     def guesses(cls, case: Case) -> Iterator[Self]:
         least = 1 if can_be_compared(case) else 50
         factors = [own for k in _FACTORS if k > least for own in (1 / k, k)]
-        for source in Source.all_of(case):
+        for source in ColumnGroup.all_of(case):
             for columns in [*((c,) for c in range(source.width)), *source.vectors()]:
                 if np.nan_to_num(source.values(case.line)[:, columns]).any():
                     signed = [-k for k in _SIGNED] * (least == 1)
@@ -152,7 +152,7 @@ class WrongScale(_Conversion):
 
     @classmethod
     def slight(cls, case: Case) -> Iterator[Self]:
-        for source in Source.all_of(case):
+        for source in ColumnGroup.all_of(case):
             if source.is_input:
                 varying = np.flatnonzero(np.ptp(source.values(case.line), axis=0)).tolist()
                 yield from (cls(1.0, source, (c,)) for c in varying)
@@ -204,7 +204,7 @@ class WrongDegrees(_Conversion):
 
     @classmethod
     def guesses(cls, case: Case) -> Iterator[Self]:
-        for source in Source.all_of(case):
+        for source in ColumnGroup.all_of(case):
             for columns in [*((c,) for c in range(source.width)), *source.vectors()[:1]]:
                 yield from (cls(k, source, columns, zero) for k, zero in units.TEMPERATURES)
 
@@ -233,7 +233,7 @@ class WrongOrder(_Conversion):
 
     @classmethod
     def guesses(cls, case: Case) -> Iterator[Self]:
-        for source in Source.all_of(case) if can_be_compared(case) else ():
+        for source in ColumnGroup.all_of(case) if can_be_compared(case) else ():
             every = range(source.width)
             found = {((c,), (c,), (-1,)) for c in every}
             found |= {(pair, pair[::-1], (1, 1)) for pair in combinations(every, 2)}
@@ -279,7 +279,7 @@ class WrongZero(_Conversion):
 
     @classmethod
     def guesses(cls, case: Case) -> Iterator[Self]:
-        for source in Source.all_of(case):
+        for source in ColumnGroup.all_of(case):
             for c, size, sign in product(source.angles, (1.0, np.pi / 180), (1, -1)):
                 yield from (cls(sign * size, source, (c,), quarters) for quarters in (1, 2, -1))
 
@@ -313,8 +313,8 @@ class Turned(_Conversion):
     """Two columns that must be turned by the angle `value`, from the first towards the second."""
 
     @classmethod
-    def _pairs(cls, case: Case) -> Iterator[tuple[Source, tuple[int, ...]]]:
-        for source in Source.all_of(case) if can_be_compared(case) else ():
+    def _pairs(cls, case: Case) -> Iterator[tuple[ColumnGroup, tuple[int, ...]]]:
+        for source in ColumnGroup.all_of(case) if can_be_compared(case) else ():
             vectors = [own for own in source.vectors() if len(own) <= 3]
             z = source.values(case.line)
             for pair in dict.fromkeys(p for own in vectors for p in combinations(own, 2)):
@@ -368,7 +368,7 @@ class InputBias(_Conversion):
 
     @classmethod
     def slight(cls, case: Case) -> Iterator[Self]:
-        for source in Source.all_of(case):
+        for source in ColumnGroup.all_of(case):
             for c, column in enumerate(source.values(case.line).T if source.is_input else ()):
                 if np.ptp(column):
                     yield cls(0.0, source, (c,), float(column.std()))

@@ -9,7 +9,7 @@ import numpy as np
 from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.mistakes.mistake import FITTED, RARE, Mistake
-from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.diagnostics.wording import measured
 from kalmanac.model import editing
 from kalmanac.model.model import Model
 from kalmanac.model.record import arguments_of

@@ -12,7 +12,7 @@ from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.mistakes import units
 from kalmanac.diagnostics.diagnosis.mistakes.mistake import FITTED, Mistake
 from kalmanac.diagnostics.diagnosis.remedy import Stage
-from kalmanac.diagnostics.diagnosis.wording import measured
+from kalmanac.diagnostics.wording import measured
 from kalmanac.model import conversions
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
