@@ -61,9 +61,9 @@ def _note(finding: Finding, diagnosis: Diagnosis) -> Note:
     rivals = (f"The log cannot tell this from: {other.summary}" for other in finding.alternatives)
     said = finding.repaired or "repaired model" in finding.advice
     advice = finding.advice + " (This is not in the repaired model.)" * (not said)
-    tag = f"{finding.cause}, {'confirmed' if finding.confirmed else 'not confirmed'}"
+    sure = "Confirmed by the real filter." if finding.confirmed else "Not confirmed."
     level, evidence = _LEVELS[diagnosis.grade], _evidence(finding, diagnosis)
-    return Note(finding.summary, "\n".join(rivals), advice, level, tag, evidence)
+    return Note(finding.summary, "\n".join([sure, *rivals]), advice, level, finding.cause, evidence)
 
 
 def _evidence(finding: Finding, diagnosis: Diagnosis) -> list[Evidence]:
