@@ -5,10 +5,12 @@ from contextlib import suppress
 
 from kalmanac.engine.graph import Graph, TooLarge
 
-# Sizes of graph, in nodes. LLVM takes about a second for 12,000.
-_UNROLLED_MOST, _PACKED_MOST, _WHOLE_MOST = 5_000, 6_500, 20_000
-# Vectors are tried only on a graph of this size, and must cut it to this share.
+# Sizes of graph, in live nodes. LLVM takes about a second for 12,000.
+_UNROLLED_MOST, _PACKED_MOST, _WHOLE_MOST = 5_000, 9_000, 20_000
+# Vectors replace a scalar graph of at least this size, if they cut it to this share.
 _WORTH_PACKING, _SAVING = 1_000, 0.9
+# They also replace a graph of whole matrices that are small, if most of it is scalars anyway.
+_SMALL, _MOSTLY_SCALARS = 14, 2_500
 
 
 def cheapest(record: Callable[..., Graph], *, lanes: bool, single: bool) -> Graph:
@@ -19,17 +21,26 @@ def cheapest(record: Callable[..., Graph], *, lanes: bool, single: bool) -> Grap
     if single:
         return record(epsilon=2.0**-23, limit=10 * _WHOLE_MOST)
     with suppress(TooLarge):
-        scalar = record(limit=4.5 * _UNROLLED_MOST)
+        scalar = record(limit=4 * _UNROLLED_MOST)
         size = len(scalar.live())
         if size <= (_UNROLLED_MOST if lanes else _WORTH_PACKING):
             return scalar
-        with suppress(TooLarge):
-            packed = record(packed=True, limit=3 * _PACKED_MOST)
-            if len(packed.live()) <= min(_PACKED_MOST, _SAVING * size):
-                return packed
+        if packed := _packed(record, _SAVING * size):
+            return packed
         if size <= _UNROLLED_MOST:
             return scalar
     whole = record(whole=True, limit=3 * _WHOLE_MOST)
-    if len(whole.live()) > _WHOLE_MOST:
+    live = [whole.nodes[index] for index in whole.live()]
+    if len(live) > _WHOLE_MOST:
         raise TooLarge
-    return whole
+    rows = max((node.detail[0][0] for node in live if node.op == "map"), default=0)
+    worth = rows <= _SMALL and _MOSTLY_SCALARS <= len(live) <= _UNROLLED_MOST
+    return (worth and _packed(record, _PACKED_MOST)) or whole
+
+
+def _packed(record: Callable[..., Graph], most: float) -> Graph | None:
+    with suppress(TooLarge):
+        graph = record(packed=True, limit=2.5 * _PACKED_MOST)
+        if len(graph.live()) <= min(most, _PACKED_MOST):
+            return graph
+    return None
