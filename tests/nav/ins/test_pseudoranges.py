@@ -108,3 +108,38 @@ def test_there_is_no_attitude_without_an_imu(clean):
 def test_faulty_ranges_are_refused_with_the_cause(drive, change, message):
     with pytest.raises(ka.KalmanacError, match=message):
         ka.nav.gnss(change(drive.ranges))
+
+
+def _restarting(t):
+    return np.random.default_rng(0).normal(0, 30, 1000)[np.rint(2 * t).astype(int)]
+
+
+@pytest.mark.parametrize(
+    ("offset", "drift"),
+    [
+        (lambda t: 200 * np.sin(t / 4), lambda t: 50 * np.cos(t / 4)),
+        (_restarting, lambda t: _restarting(t) / 20),
+        (lambda t: 0 * t, lambda t: 90 + 0.1 * t),
+    ],
+    ids=["slews", "restarts", "is steered in the ranges alone"],
+)
+def test_what_all_satellites_share_goes_into_the_clock(drive, clean, offset, drift):
+    ranges, t = drive.ranges, drive.ranges["t"]
+    shared = {"pseudorange": offset(t), "range_rate": drift(t)}
+    nav = ka.nav.gnss(ranges | {name: ranges[name] + more for name, more in shared.items()})
+    assert level_rms(nav.estimate.x[:, :2] - clean.estimate.x[:, :2]) < 0.3
+    assert np.abs(nav.clock_offset - clean.clock_offset - offset(nav.t)).max() < 4
+
+
+def test_a_receiver_that_stands_still_is_averaged():
+    still = trip([[0, 0, 0], [120, 0, 0]], imu_rate=1, gnss_rate=1, sd_velocity=0.02)
+    noise = np.random.default_rng(0).normal(0, 8, len(still.ranges["t"]))
+    nav = ka.nav.gnss(still.ranges | {"pseudorange": still.ranges["pseudorange"] + noise})
+    assert position_error(nav, still.truth)[60:, :2].std(axis=0).max() < 1
+
+
+def test_a_run_of_refused_epochs_is_a_finding_however_long_the_log(drive):
+    ranges = drive.ranges
+    wrong = np.random.default_rng(0).normal(0, 20, len(ranges["t"])) * (abs(ranges["t"] - 50) < 2)
+    nav = ka.nav.gnss(ranges | {"range_rate": ranges["range_rate"] + wrong})
+    assert [round(found.time) for found in nav.diagnose().findings] == [48]

@@ -105,9 +105,7 @@ def _corrected(seen: list[Measurement], broadcast: Broadcast, name: str) -> dict
     columns = map(np.array, zip(*used, strict=True))
     whole, fraction, sat, raw, doppler, rate, cn0, sd, sd_rate, state, clock, drift, band = columns
     if absent := {row.sat[0] for row in seen} - {label[0] for label in sat}:
-        warn(
-            f"{name}: the satellites of {', '.join(sorted(absent))} have no orbits, and were left out."
-        )
+        warn(f"{name}: the satellites of {', '.join(sorted(absent))} lack orbits, and are unused.")
     if not broadcast.has_ionosphere:
         warn("The navigation files lack GPS's model of the ionosphere, so an average one was used.")
 

@@ -101,6 +101,12 @@ def drift_ticks(t: Array, level: Array, sd: Array, sd_level: Array) -> Array:
     return ticks
 
 
+def share_distrust(ticks: Array) -> None:
+    """Where the rates show a clock that strays, the ranges, which are rougher, are not trusted."""
+    ranges, rates = named((Tick(), Tick()), np.arange(TICKS))
+    ticks[:, ranges.free] = np.maximum(ticks[:, ranges.free], ticks[:, rates.free])
+
+
 def _strays(t: Array, change: Array, sd: Array, noise: tuple[float, float, float]) -> Any:
     """Whether a clock's rate has changed by more than a crystal's and the noise of `change` can."""
     strays = np.zeros(len(t), bool)
@@ -122,4 +128,4 @@ def _distrusted(t: Array, strays: Any) -> Any:
     rows = np.arange(len(t))
     last = np.maximum.accumulate(np.where(strays, rows, -1))
     lately = (t - t[last] < _DISTRUST[0]) | (rows - last < _DISTRUST[1])
-    return (rows < 3) | ((last >= 0) & lately)
+    return (rows < 2 * _SPANS[-1]) | ((last >= 0) & lately)

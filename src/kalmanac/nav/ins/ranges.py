@@ -145,6 +145,7 @@ class Ranges:
         self._read_rates(columns, good)
         self.ticks = np.hstack([self._offset_ticks(), self._drift_ticks()])
         """What takes the clocks to each epoch."""
+        clocks.share_distrust(self.ticks)
 
     def _read_rates(self, columns: TableColumns, good: Any) -> None:
         given = columns.optional("sat_vx", "sat_vy", "sat_vz", unit="m/s")[good] @ self.frame.axes.T

@@ -3,7 +3,7 @@
 A filter cannot start from an unknown heading, since its errors must be small. So small filters of
 the level motion run from headings all round the compass, and the likelihood picks one (a Gaussian
 sum; Alspach and Sorenson, 1972). Once it has, the trial starts again. These filters owe the main
-one nothing but its guesses of lag and noise, so they can overrule it.
+one only what it knew when they last agreed with it, so they can overrule it.
 """
 
 from typing import Any, NamedTuple
@@ -43,6 +43,7 @@ _INDEPENDENT = 0.8  # s: a receiver's errors last this long, so more fixes are n
 _FAST, _ROLLING = 3.0, 1.5  # m/s: any faster, and most things point where they are going; a car
 # What these small filters leave out: the errors of scale, and the accelerometers' biases.
 _TURN_NOISE, _PUSH_NOISE = 2e-3**2, 0.1**2  # rad²/s and m²/s³
+_LEAST_VARIANCE = np.repeat([0.05, 0.08], 2) ** 2  # m² and m²/s²
 _BIAS_DRIFT, _SD_BIAS, _SD_LAG = 1e-4, 0.002, 0.2  # rad/s/√s, rad/s and s
 
 _XYZ = np.zeros(3)
@@ -108,7 +109,7 @@ def _seen(s: State, p: Value) -> Value:
 def _seen_noise(s: State, p: Value) -> Value:
     fix, speed = named(Evidence(), p), np.sqrt(s["velocity"] @ s["velocity"])
     slip = np.where(fix.pointing > 1, (0.5 + 0.2 * speed) ** 2, np.inf)
-    return np.diag(np.hstack([fix.variance, slip]))
+    return np.diag(np.hstack([fix.variance + _LEAST_VARIANCE, slip]))
 
 
 _AID = Aid(
@@ -127,22 +128,10 @@ def level_model() -> Model:
     return assemble(_AID, {ATTITUDE: np.eye(4)[0]})
 
 
-def seed(
-    system: steps.System,
-    bank: Any,
-    s: State,
-    sd_velocity: Value,
-    sd_tilt: Value,
-    bias: Value,
-    most: Value,
-) -> None:
-    """Start a trial round the state `s`, whose gyro bias has the variance `bias`.
-
-    A wrong heading may have spoilt that bias, so it is doubted more: up to the variance `most`.
-    """
-    bias = np.minimum(2 * bias + _SD_BIAS**2, most)
-    sigma = [100.0, 100.0, sd_velocity, sd_velocity, sd_tilt, sd_tilt, _SD_TURN]
-    P = np.diag(np.hstack([np.stack(sigma) ** 2, bias, _SD_LAG**2]))
+def seed(system: steps.System, bank: Any, s: State, sd_velocity: Value, bias: Value) -> None:
+    """Start a trial round the state `s`, whose gyro bias has the variance `bias`."""
+    sigma = [100.0, 100.0, sd_velocity, sd_velocity, SD_TILT, SD_TILT, _SD_TURN]
+    P = np.diag(np.hstack([np.stack(sigma) ** 2, bias + _SD_BIAS**2, _SD_LAG**2]))
 
     def start(k: Value, _: Value) -> Value:
         turn = rotation.exp(np.eye(3)[2] * (2 * np.pi / HEADINGS * k))

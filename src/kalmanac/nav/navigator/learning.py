@@ -72,6 +72,8 @@ class Learned(NamedTuple):
     velocity: Value = _XYZ
     moving: Value = 0.0
     """Seconds of evidence about the IMU."""
+    contested: Value = 0.0
+    """Those of them in which it drifted more than was allowed for."""
     unbroken: Value = _MEMORY
     """Seconds since the last outage. Until its drift is undone, the receiver is not to blame."""
     trend: Value = np.zeros((2, 3))
@@ -135,8 +137,8 @@ def from_drift(old: Learned, dt: Value, aligned: Value, moving: Value) -> Learne
     """Judge the corrections, `dt` after they were last judged. At rest, any IMU seems good."""
     step, kept = np.minimum(dt, _LONGEST_STEP), np.exp(-dt / _MEMORY)
     counts = np.where(aligned & moving, step, 0.0)
-    # The first evidence counts for most, as in a mean.
-    gain = step / np.minimum(_GRADING[0] + old.moving / 3, _GRADING[1])
+    # The steps shrink only once the evidence points both ways (Kesten, 1958).
+    gain = step / np.minimum(_GRADING[0] + old.contested, _GRADING[1])
 
     def graded(factor: Value, tally: Tally) -> Value:
         new = np.clip(factor + gain * (tally.excess()[0] + _CAUTION), *_GRADES)
@@ -152,6 +154,7 @@ def from_drift(old: Learned, dt: Value, aligned: Value, moving: Value) -> Learne
             *_WANDERS,
         ),
         moving=old.moving + counts,
+        contested=old.contested + np.where(old.of_attitude.excess()[0] > 0, counts, 0.0),
         of_attitude=old.of_attitude.faded(kept),
         of_velocity=old.of_velocity.faded(kept),
         of_wander=old.of_wander.faded(kept),

@@ -9,7 +9,7 @@ from kalmanac.nav.ins.ranges import COLUMNS, NoFirstFix, Ranges, Sky
 from kalmanac.nav.navigator.machine import Epoch, epochs
 
 _CHANNELS = 32
-_SECONDS, _EPOCHS = 30.0, 32  # At least this much is kept: as far back as any judgement looks.
+_SECONDS, _EPOCHS = 30.0, 40  # At least this much is kept: as far back as any judgement looks.
 
 
 class RecentRanges:

@@ -34,7 +34,9 @@ _MOVING = 1.0  # m/s
 _PLAIN_PUSH = 0.25  # m/s²: a smaller acceleration may be error, and must not teach a lag
 _TRACKING, _HARD_PUSH = 0.05, 5.0  # s and m/s²: a receiver's lag varies so, and more beyond this
 _SETTLING = 3.0  # s after the first fix, by which the speed is roughly known
-_WRONG = np.radians(35)
+_WRONG, _FAR_WRONG = np.radians([35, 90])
+_DOUBT = 2.0  # Alignment believes this much more of the receiver's learned noise than is trusted.
+_ANY_SPEED, _SD_SPEED = 50.0, 3.0  # m/s: the sigma with which the first trial starts, and others
 # With more speed than this, by the filter's own account, a quiet IMU is no sign of a stop.
 _CREEP, _MOST_CREEP = 0.4, 2.0  # m/s, with fixes and long without
 _SPEED_DRIFT = 0.05  # m/s²: how fast the filter's speed may go wrong without fixes
@@ -60,6 +62,16 @@ class Setup(NamedTuple):
     on_wheels: Value
 
 
+class Trusted(NamedTuple):
+    """What the main filter knew when its heading was last borne out. A wrong one spoils it all."""
+
+    gyro_bias: Value = np.zeros(3)
+    bias_variance: Value = np.zeros(3)
+    lags: Value = np.zeros(2)
+    noise: Value = np.zeros(3)
+    """The factor on the velocity's variance."""
+
+
 class Heading(NamedTuple):
     """How alignment stands."""
 
@@ -73,6 +85,7 @@ class Heading(NamedTuple):
     last_fix: Value = np.zeros(3)
     rested: Value = 0.0
     """1 once a rest has shown the gyros' biases."""
+    trusted: Trusted = Trusted()
     reset: Reset = Reset()
 
 
@@ -296,7 +309,7 @@ def judge(setup: Setup, memory: Any, given: Table, view: Any) -> None:
         first_fix=np.maximum(m.ages.first_fix, age), fix=np.minimum(m.ages.fix, age)
     )
     _commit(memory, m, m._replace(learned=learned, ages=ages))
-    lags = age - s["imu_delay"] + np.hstack([0.0, s["velocity_delay"]])
+    lags = -s["imu_delay"] + np.hstack([0.0, s["velocity_delay"]])
     seen = View(
         s[ATTITUDE], s["velocity"], s["gyro_bias"], variance["gyro_bias"], lags, _jolt(setup, m)
     )
@@ -308,43 +321,40 @@ def align(setup: Setup, memory: Any, slots: Table, given: Table, view: Any, bank
 
     `setup` has their system, and `memory` no state.
     """
-    m, fix, main = load(memory), named(Fix(), given[0][1:]), load(view)
+    m, age, fix, main = load(memory), given[0][0], named(Fix(), given[0][1:]), load(view)
     old, held, felt = m.heading, m.history.held, m.history.increments
     to_ned, unheld = dcm_to_wxyz(fix.to_ned), rotation.conjugate(held)
     attitude = rotation.multiply(to_ned, rotation.multiply(main.attitude, unheld))
-
-    heading, rested = _at_rest(setup, m, main)
-    fresh = rested | (old.trial < 0)
-    bias = np.where(rested, heading.reset.gyro_bias, main.gyro_bias)
-    prior = np.where(rested, heading.reset.bias_variance, main.bias_variance)
-    s = {ATTITUDE: attitude, "velocity": (fix.to_ned @ main.velocity)[:2], "gyro_bias": bias}
+    known = Trusted(main.gyro_bias, main.bias_variance, main.lags, m.learned.velocity)
+    heading, rested = _at_rest(setup, m, main, choose(old.trial < 0, known, old.trusted))
 
     def tried(_: alignment.Verdict) -> alignment.Verdict:
         z = np.hstack([(fix.to_ned @ (fix.position - old.last_fix))[:2], fix.velocity[:2]])
-        return alignment.weigh(setup.system, bank, felt, z, _evidence(setup, m, slots, fix, main))
+        evidence = _evidence(setup, m, slots, fix, age, main.jolt)
+        return alignment.weigh(setup.system, bank, felt, z, evidence)
 
     space = setup.system.space
     nothing = alignment.Verdict(np.zeros(space.size), np.zeros(space.dimension), np.nan)
-    verdict = branch(~fresh, tried, nothing)
+    verdict = branch(~rested & (old.trial >= 0), tried, nothing)
     trial, best = old.trial + felt.span, alignment.PLACES.of_state(verdict.x)
     decided, fresh = alignment.is_decided(verdict, trial), np.isnan(verdict.spread)
     apart = alignment.turn_between(best[ATTITUDE], attitude)
     found = rotation.multiply(rotation.conjugate(to_ned), rotation.multiply(best[ATTITUDE], held))
-    heading = choose(decided, _ruled(heading, verdict, found, apart @ apart, main), heading)
+    heading = choose(decided, _ruled(heading, verdict, found, apart @ apart, known), heading)
 
     def start(_: Value) -> Value:
-        # A main filter that has been borne out knows the tilt and the bias best.
+        # A main filter that has been borne out knows the tilt best.
         own = ~fresh & (heading.confirmed == 0)
-        most = np.where(heading.rested > 0, SD_SEEN_BIAS**2, setup.bias_variance)
-        variance = np.where(own, alignment.PLACES.of_error(verdict.variance)["gyro_bias"], prior)
-        sd_velocity, sd_tilt = np.where(fresh, [50.0, alignment.SD_TILT], [3.0, 0.1])
-        about = choose(own, {name: best[name] for name in s}, s)
-        alignment.seed(setup.system, bank, about, sd_velocity, sd_tilt, variance, most)
+        s = {ATTITUDE: attitude, "velocity": (fix.to_ned @ main.velocity)[:2]}
+        s = choose(own, {name: best[name] for name in s}, s)
+        trusted, sd_velocity = heading.trusted, np.where(fresh, _ANY_SPEED, _SD_SPEED)
+        s = {**s, "gyro_bias": trusted.gyro_bias}
+        alignment.seed(setup.system, bank, s, sd_velocity, trusted.bias_variance)
         return np.float64(0)
 
     trial = branch(fresh | decided | alignment.is_stale(trial), start, trial)
     # What was learned under a wrong heading was wrong.
-    learned = choose(heading.reset.forget > 0, Learned(), m.learned)
+    learned = choose(heading.reset.forget > 0, Learned(velocity=heading.trusted.noise), m.learned)
     new = m._replace(
         heading=heading._replace(trial=trial, last_fix=fix.position),
         history=m.history._replace(increments=Increments()),
@@ -353,11 +363,14 @@ def align(setup: Setup, memory: Any, slots: Table, given: Table, view: Any, bank
     _commit(memory, m, new)
 
 
-def _evidence(setup: Setup, m: Memory, slots: Table, fix: Fix, main: View) -> alignment.Evidence:
-    axes, learned = rotation.to_matrix(m.history.held), m.learned
-    lags = np.clip(main.lags, -history.LONGEST, history.LONGEST)
+def _evidence(
+    setup: Setup, m: Memory, slots: Table, fix: Fix, age: Value, jolt: Value
+) -> alignment.Evidence:
+    axes, trusted = rotation.to_matrix(m.history.held), m.heading.trusted
+    learned = m.learned._replace(velocity=np.minimum(m.learned.velocity, trusted.noise + _DOUBT))
+    lags = np.clip(age + trusted.lags, -history.LONGEST, history.LONGEST)
     at_rest = axes @ m.imu.row[ACCEL]
-    velocity = np.maximum(learned.velocity_variance(fix.sd_velocity)[:2], 0.1**2) + main.jolt
+    velocity = learned.velocity_variance(fix.sd_velocity)[:2] + jolt
     wander = 2 * learned.wander_sigma(fix.sd)[0] ** 2 * learned.wander_rate()[0]
     return alignment.Evidence(
         lags[0],
@@ -365,33 +378,35 @@ def _evidence(setup: Setup, m: Memory, slots: Table, fix: Fix, main: View) -> al
         history.recall(m.history, slots, lags[1], at_rest),
         axes @ np.hstack([m.imu.row, setup.site])[LEVER_ARM],
         axes[:, 0],
-        np.hstack([learned.scatter_variance(fix.sd)[:2] + 0.05**2, velocity]),
+        np.hstack([learned.scatter_variance(fix.sd)[:2], velocity]),
         wander * m.history.increments.span,
         m.heading.lost * (1 + setup.on_wheels),
     )
 
 
-def _at_rest(setup: Setup, m: Memory, main: View) -> tuple[Heading, Value]:
+def _at_rest(setup: Setup, m: Memory, main: View, trusted: Trusted) -> tuple[Heading, Value]:
     """Say whether a rest before alignment has just shown the gyros' bias, which it does once."""
-    old, blocks = m.heading, m.imu.blocks
+    old, blocks = m.heading._replace(trusted=trusted), m.imu.blocks
     slow = main.velocity[:2] @ main.velocity[:2] < (_MOVING / 2) ** 2
     seen = slow & (blocks.quiet > 1) & (m.ages.first_fix > _SETTLING) & (old.lost == 1)
     seen = seen & np.all(np.abs(blocks.level[GYRO]) < _LARGEST_BIAS) & (old.rested == 0)
-    variance = np.full(3, SD_SEEN_BIAS**2)
     seen = seen & (setup.bias_variance > SD_SEEN_BIAS**2)
-    reset = old.reset._replace(rebias=1.0, gyro_bias=blocks.level[GYRO], bias_variance=variance)
-    return choose(seen, old._replace(rested=1.0, reset=reset), old), seen
+    bias = {"gyro_bias": blocks.level[GYRO], "bias_variance": np.full(3, SD_SEEN_BIAS**2)}
+    new = old._replace(
+        rested=1.0, trusted=trusted._replace(**bias), reset=old.reset._replace(rebias=1.0, **bias)
+    )
+    return choose(seen, new, old), seen
 
 
 def _ruled(
-    old: Heading, verdict: alignment.Verdict, attitude: Value, apart: Value, main: View
+    old: Heading, verdict: alignment.Verdict, attitude: Value, apart: Value, main: Trusted
 ) -> Heading:
     """After a trial whose `attitude` lies an angle of √`apart` from the main filter's.
 
-    A heading that a second trial has confirmed takes three in a row to overturn.
+    A heading that a second trial has confirmed takes two or three in a row to overturn.
     """
     lost, wrong = old.lost > 0, apart > _WRONG**2
-    strikes = np.where(wrong & ~lost, old.strikes + 1, 0.0)
+    strikes = np.where(wrong & ~lost, old.strikes + np.where(apart > _FAR_WRONG**2, 1.5, 1.0), 0.0)
     overturned = strikes > 2 * old.confirmed
     turn = lost | overturned
     variance = alignment.PLACES.of_error(verdict.variance)
@@ -410,5 +425,6 @@ def _ruled(
         lost=0.0,
         confirmed=np.where(turn, 0.0, np.where(wrong, old.confirmed, 1.0)),
         strikes=np.where(turn, 0.0, strikes),
+        trusted=choose(turn | wrong, old.trusted, main),
         reset=reset,
     )
