@@ -131,3 +131,15 @@ def test_short_logs_one_after_another_share_nothing():
         assert_close(est.forecast(1, u=[1]).x[0], ahead)
     with pytest.raises(ka.NumericalError):
         ka.filter(model, np.full_like(first.z, 1e300), u=first.u, backend="native")
+
+
+def test_bare_short_arrays_are_copied_split_among_sensors_and_checked():
+    sensors = {"a": ka.Sensor(H=1, R=1), "b": ka.Sensor(H=[[1], [2]], R=np.eye(2))}
+    model = ka.Model(ka.dynamics.Linear(F=1, Q=0), sensors, x0=0, P0=1)
+    for z in np.random.default_rng(0).normal(size=(3, 4, 3)):
+        est, mean = ka.filter(model, z, backend="native"), (z @ [1, 1, 2]).sum() / 25
+        z[:] = np.inf
+        assert est.x[-1, 0] == pytest.approx(mean)
+        assert np.isfinite(est.sensors["b"].innovation).all()
+    with pytest.raises(ka.InputError, match="infinity"):
+        ka.filter(model, z, backend="native")

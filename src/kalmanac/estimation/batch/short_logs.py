@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from kalmanac.equations.forms import forms_to_try
 from kalmanac.estimation.batch import form_choice, passes
 from kalmanac.estimation.batch.estimate import Estimate, fields_to_keep
@@ -13,12 +15,33 @@ from kalmanac.estimation.batch.replay import Repeated, Replay
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core.driver import as_log
 from kalmanac.model.model import Model
-from kalmanac.timeline.rows import Timeline
+from kalmanac.timeline.merging import timeline
+from kalmanac.timeline.rows import SensorRows, Timeline
 
 # Rows times n², up to which copying the result costs less than binding would.
 _SHORT = 20_000
 _MOST_KEPT = 32
 _PLAIN = tuple(vars(Options()).values())
+
+
+def _bare_shapes(line: Timeline) -> list[tuple[int, ...]]:
+    if line.stamps is not None or line.u is not None:
+        return []
+    m = sum(rows.z.shape[2] for rows in line.sensors.values())
+    return [(line.length, m), *[(line.length,)] * (m == 1)]
+
+
+def rows_of(model: Model, z: Any, *given: Any) -> Timeline:
+    """As `timeline`. For a bare array like one that was kept, only its values need a check."""
+    bare = type(z) is np.ndarray and z.dtype == np.float64 and all(own is None for own in given)
+    alike = (kept.like._line for kept in list(_kept.values()) if kept.like.model is model)
+    line = next((own for own in alike if z.shape in _bare_shapes(own)), None) if bare else None
+    if line is None or np.count_nonzero(np.isinf(z)):
+        return timeline(model, z, *given)
+    z, start, sensors = z.reshape(1, len(z), -1).copy(), 0, {}
+    for name, rows in line.sensors.items():
+        sensors[name] = SensorRows(None, z[..., start : (start := start + rows.z.shape[2])])
+    return Timeline(line.clock, line.length, None, line.dt, None, None, sensors)
 
 
 def key_of(model: Model, line: Timeline, options: Options, *choices: Any) -> Hashable | None:

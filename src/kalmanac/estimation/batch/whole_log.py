@@ -111,7 +111,7 @@ def filter(  # type: ignore[misc]
     """
     if isinstance(z, list | tuple) and (estimates := _each_log(filter, locals())):
         return estimates
-    line = timeline(model, z, u, t, times, params)
+    line = short_logs.rows_of(model, z, u, t, times, params)
     each = each_series.checked(model, line, x0, P0, sigma) or None
     options = Options(method, gate, consider, gain, sigma_points, fading, copy.copy(adapt), each)
     key = short_logs.key_of(model, line, options, form, keep, backend, nominal, progress)
