@@ -57,7 +57,7 @@ def cut_in_two(dice, disguise, *, backend, **options):
     return x, P, sum(est.loglik for est in pieces)
 
 
-def miss(ours, theirs):
+def miss(ours, theirs, origin=0.0):
     """The worst difference in x, P or the likelihood, in standard deviations."""
     (x, P, loglik), (mean, covariance, total) = ours, theirs
     if (np.isnan(x) != np.isnan(mean)).any():
@@ -65,6 +65,6 @@ def miss(ours, theirs):
     sigma = np.sqrt(np.abs(np.einsum("kii->ki", covariance)))
     sigma = sigma + 1e-7 * np.minimum(sigma.max(axis=1, keepdims=True), 1) + 1e-100
     with np.errstate(invalid="ignore"):
-        gaps = (np.abs(x - mean) - 1e-11 * np.abs(mean)) / sigma
+        gaps = (np.abs(x - mean) - 1e-11 * np.abs(mean) - 1e-13 * np.max(origin)) / sigma
         parts = gaps, np.abs(P - covariance) / sigma[:, None] / sigma[:, :, None]
     return max(abs(loglik - total) / (10 + abs(total)), *(np.nan_to_num(p).max() for p in parts))

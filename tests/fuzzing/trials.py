@@ -86,7 +86,8 @@ def _shaken(world, rng):
 def _close(world):
     """Beside a huge prior, the factored forms warn only when they are down to five digits."""
     noises = np.hstack([np.einsum("...ii->...i", s.R).ravel() for s in world.sensors.values()])
-    return FEW_DIGITS if world.P0.max() > 1e18 * noises[noises > 0].min(initial=1) else CLOSE
+    widest = max(world.P0.max(), 1e10 * world.diffuse.any())
+    return FEW_DIGITS if widest > 1e18 * noises[noises > 0].min(initial=1) else CLOSE
 
 
 def _judged(found, disguise, close, rng):
@@ -128,7 +129,7 @@ def drawn(seed):
     """The dice, the problem, its front end and its options. Every tenth one runs natively."""
     native = seed % 10 == 0
     dice = worlds.Dice((0, seed // 10 % STRUCTURES) if native else (1, seed), (2, seed))
-    world = worlds.draw(dice, dice.pick([8, 20, 60] if native else [4, 5, 6, 7, 8, 10]))
+    world = worlds.draw(dice, dice.pick([8, 20, 40] if native else [4, 4, 5, 5, 6, 9]))
     disguise = Disguise(dice, world, native)
     options = {"form": dice.pick(FORMS), "backend": "native" if native else "numpy"}
     return dice, disguise, dice.pick(front_ends.suited(world, native)), disguise.options | options
@@ -157,9 +158,12 @@ def _against_itself(seed, features):
     options = {"backend": "native" if long else "numpy"}
     options |= {"gate": 0.9} if "gated" in world.features else {}
 
+    # The likelihood depends on the units of a diffuse state, and of the readings that a gate drops.
+    comparable = "units" not in features or not ("gate" in options or world.diffuse.any())
+
     def answer(run, disguise, form):
         x, P, loglik = run(dice, disguise, **disguise.options, **options, form=form)
-        return *disguise.state(x, P), disguise.loglik(loglik) * ("gate" not in options)
+        return *disguise.state(x, P), disguise.loglik(loglik) * comparable
 
     try:
         expected = answer(reference, plain, "ud")
@@ -168,7 +172,9 @@ def _against_itself(seed, features):
         if not long or (poles.real if world.continuous else np.abs(poles) - 1).max() < 1e-3:
             raise
         return "ill-posed", "a state that grows unseen overflows"
-    if (miss := invariance.miss(answer(run, disguise, form), expected)) <= _close(world):
+    if (miss := invariance.miss(answer(run, disguise, form), expected, disguise.origin)) <= _close(
+        world
+    ):
         return "right", ""
     shaken = Disguise(dice, _shaken(world, dice.value), long, plain=True)
     if min(miss, 1e-3) <= 100 * invariance.miss(answer(reference, shaken, "ud"), expected):

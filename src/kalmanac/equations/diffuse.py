@@ -57,6 +57,7 @@ def _without_false_turns(F: Value) -> Value:
     # A slow oscillator looks like a whole turn, so that must be plainly one, or rounding itself.
     plain = (diagonal[:, None] < 0) | (np.abs(F + F.T) <= 1e-3 * np.abs(F))
     halves = (loop > 0) & (loop <= np.where(plain, _NO_TURN**2, _NO_TURN**3) * straight)
+    halves = halves & (np.abs(diagonal[:, None] - diagonal) <= _NO_TURN * np.abs(diagonal))
     small = (diagonal * diagonal)[:, None] <= _NO_TURN**2 * loop
     quarters = np.sum(np.where(small & small.T, 1.0, 0.0), axis=1) > 0
     return np.where(halves | (np.eye(len(F), dtype=bool) & quarters), 0.0, F)
@@ -140,10 +141,11 @@ class Diffuse(Factored):
         if not isinstance(cov, Augmented):
             return _UD.predict(cov, F, noise, G)
         (n, d), known = cov.A.shape, cov.known
-        A = product(_without_false_turns(F), cov.A, known.negligible)
+        backwards = n == self.size + d  # These are coordinates, on a smoother's way back.
+        A = product(F if backwards else _without_false_turns(F), cov.A, known.negligible)
         A = np.where(np.abs(A) < _NEGLIGIBLE, 0.0, A)
         after = Augmented(_UD.predict(cov.finite, F, noise, G), A, known)
-        if n == self.size + d:  # These are coordinates, on a smoother's way back.
+        if backwards:
             return after
         after = after._replace(known=known._replace(age=known.age + 1))
         untouched = np.where(known.terms == 0, known.live, 0.0)

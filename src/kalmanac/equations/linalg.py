@@ -37,7 +37,7 @@ def sandwich(A: Value, P: Value) -> Value:
 
 
 def reciprocal(d: Value) -> Value:
-    """1 / d for a variance, and 0 if there is none (or so little that a multiple would overflow)."""
+    """1 / d for a variance, and 0 if there is none (or so little that it might overflow)."""
     smallest = np.finfo(np.float64 if epsilon() < 1e-10 else np.float32).smallest_normal
     return np.where(d < float(smallest) / epsilon(), 0.0, 1 / d)
 

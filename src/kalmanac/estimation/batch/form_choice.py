@@ -83,11 +83,17 @@ def _cautious(job: Job, factored: float) -> Job:
 def _factored(job: Job, form: Form, run: Run) -> tuple[Job, Form, Pass]:
     """Run a factored form; and again, uncollapsed, if a diffuse start was collapsed too soon."""
     done = run(job, form)
-    if done.lost and job.model.diffuse and not job.resume:
-        del done
-        job, form = _cautious(job, 1.0), UNCOLLAPSED
-        done = run(job, form)
-    return job, form, done
+    if not (done.lost and job.model.diffuse and not job.resume):
+        return job, form, done
+    del done
+    if not (done := run(job, UNCOLLAPSED)).lost:
+        return job, UNCOLLAPSED, done
+    del done  # The readings are sharp in their own right, which a collapse does no harm.
+    job = _cautious(job, 1.0)
+    if not (done := run(job, form)).lost:
+        return job, form, done
+    del done
+    return job, UNCOLLAPSED, run(job, UNCOLLAPSED)
 
 
 def examine(job: Job, form: Form) -> Pass:
