@@ -70,7 +70,10 @@ def test_steps_and_periods_may_be_timedeltas(span):
     model = ka.Model(blocks, {"y": ka.Sensor(measures="x + week", sigma=1)}, unit="day")
     assert (model.blocks["x"].tau, model.blocks["week"].period, len(model.states)) == (2, 7, 7)
     since = ka.filter(walk(unit="day"), np.zeros(4), t=t - t[0])
-    assert since.t.tolist() == [0, 2, 4, 6]
+    stamped = pickle.loads(pickle.dumps(ka.Readings(t - t[0], np.zeros(4))))
+    assert since.t.tolist() == ka.filter(walk(unit="day"), stamped).t.tolist() == [0, 2, 4, 6]
+    late = walk(unit="day").replace(delay=span)
+    assert late.sensors["y"].delay == 2
 
 
 def test_a_step_of_months_follows_the_calendar():

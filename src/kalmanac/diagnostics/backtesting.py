@@ -90,6 +90,9 @@ class Backtest(Result):
                 kind(h, self.std[met, j], "as the model claims"),
                 kind(h, self.naive_rmse[met, j], "last reading holds", color="muted"),
             ]
+            wide = bool(
+                np.fmax.reduce(self.naive_rmse[:, j]) > 10 * np.fmin.reduce(self.std[:, j]) > 0
+            )
             inside = [kind(h, 100 * self.coverage[met, j], "seen"), Rule(y=100 * self.level)]
             forecast = [
                 Band(t, mean - width, mean + width, band),
@@ -97,7 +100,7 @@ class Backtest(Result):
                 Line(t, mean, "forecast"),
             ]
             panels += [
-                Panel(f"RMS error of {name}", errors, x_label="rows ahead"),
+                Panel(f"RMS error of {name}", errors, x_label="rows ahead", y_log=wide),
                 Panel(f"{name} inside the {band}", inside, x_label="rows ahead", y_label="%"),
                 *[time_panel(f"The last forecast of {name}", forecast)] * (len(t) > 1),
             ]

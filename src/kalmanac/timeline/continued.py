@@ -9,7 +9,7 @@ from kalmanac.boundary import checks, durations
 from kalmanac.boundary.stamps import Stamps, stamps
 from kalmanac.errors import InputError, held_warnings
 from kalmanac.model.model import Model
-from kalmanac.model.readings import Readings
+from kalmanac.model.readings import Readings, times_in
 from kalmanac.model.record import stack_length
 from kalmanac.timeline import calendar, frames
 from kalmanac.timeline.merging import check_inputs, merged, timeline
@@ -25,7 +25,7 @@ def next_piece(model: Model, before: Timeline, z: Any, t: Any, u: Any, times: An
     first_row = before.first_row + before.length - 1
     if isinstance(z, dict):
         if held is not None:
-            parts = [(end, held)] + ([] if u is None else [(u.t, u.z)])
+            parts = [(end, held)] + ([] if u is None else [(times_in(u, model.unit), u.z)])
             u = Readings(*map(np.concatenate, zip(*parts, strict=True)))
         line = merged(model, z, u, times, start=end)
         if line.t[0] != end[0] or any(np.any(r.rows == 0) for r in line.sensors.values()):

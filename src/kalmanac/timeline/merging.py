@@ -13,10 +13,11 @@ from kalmanac.boundary.checks import Array
 from kalmanac.boundary.stamps import Stamps, seconds, stamps
 from kalmanac.errors import InputError, warn
 from kalmanac.functions.conventions import Role, try_out
+from kalmanac.model.block import block_traits
 from kalmanac.model.consistency import matrix_inputs, regressor_inputs
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
-from kalmanac.model.readings import Readings
+from kalmanac.model.readings import Readings, times_in
 from kalmanac.model.sensor import Sensor, needs_input, takes_input
 from kalmanac.timeline import frames
 from kalmanac.timeline.clock import Clock, time_order, united
@@ -161,7 +162,7 @@ def _check_cycles(model: Model, t: Stamps | None) -> None:
     if t is None or t.dtype.kind != "M" or model.unit or len(t) < 2:
         return
     for name, block in model.blocks.items():
-        period = block._given.get("period") if block._inner else None
+        period = block._given.get("period") if block_traits(block).inner else None
         if period is not None and np.max(period) < (step := np.median(seconds(np.diff(t)))):
             warn(
                 f"The dates count in seconds, so {name!r} repeats every {np.max(period):g} s, and "
@@ -198,8 +199,10 @@ def merged(
     _check_readings(model, readings, u)
     clock, names = Clock.of(model), [name for name in model.sensors if name in readings]
     times = None if times is None else stamps("times", times, model.unit)
-    plain = [(t, 0.0) for t in (start, times, logged, None if u is None else u.t)]
-    stamped = [(readings[name].t, model.sensors[name].delay) for name in names]
+    plain = [
+        (t, 0.0) for t in (start, times, logged, None if u is None else times_in(u, model.unit))
+    ]
+    stamped = [(times_in(readings[name], model.unit), model.sensors[name].delay) for name in names]
     clocks, shift = clock.common(plain + stamped)
     t, (start, asked, logged, of_u, *own) = _instants(clocks, [d for _, d in plain + stamped])
     if not (firsts := [c.min() for c in (start, of_u, *own) if c is not None and len(c)]):
