@@ -98,23 +98,30 @@ def frames(model: ka.Model) -> None:
     compare(f"a frame of {TRACKS} tracks and detections", tracking, model, FRAMES, 5)
 
 
-def slowest(what: str, model: ka.Model, rows: list[np.ndarray], **options: Any) -> None:
-    """Calls of every kind, in CPU time. Python's collector is the program's own to schedule."""
-    kf, R, longest = ka.Filter(model, **options).compile(), 2 * model.R, 0.0
+def slowest(what: str, model: ka.Model, rows: list[np.ndarray]) -> None:
+    """Calls of every kind, in CPU time, on a filter whose code nothing has used.
+
+    Each call counts by the quicker of two runs: a stall of the filter's own is in both, and one of
+    the machine's is not. Python's collector is the program's own to schedule.
+    """
+    seconds, R = np.empty((2, 100_000)), 2 * model.R
     calls = [
-        lambda k: kf.update(rows[k % ROWS], t=float(k)),
-        lambda k: kf.update(None if k % 3 else rows[k % ROWS], R=R, t=k),
-        lambda k: kf.predict(t=k),
-        lambda k: kf.distance(rows[:3]),
-        lambda k: (kf.x, kf.P, kf.expected()),
+        lambda kf, k: kf.update(rows[k % ROWS], t=float(k)),
+        lambda kf, k: kf.update(rows[k % ROWS] if k % 7 else None, R=R, t=float(k)),
+        lambda kf, k: kf.distance(rows[:3]),
+        lambda kf, k: (kf.x, kf.P, kf.expected()),
+        lambda kf, k: setattr(kf, "P", 2 * kf.P) if k > 50 else None,
     ]
     gc.disable()
-    for k in range(100_000):
-        began = time.thread_time()
-        calls[k % len(calls)](k)
-        longest = max(longest, time.thread_time() - began)
+    for run in seconds:
+        kf = ka.Filter(model.replace()).compile()
+        for k in range(len(run)):
+            began = time.thread_time()
+            calls[k % len(calls)](kf, k)
+            run[k] = time.thread_time() - began
     gc.enable()
-    show(f"slowest of 100,000 calls after compile(), {what}, ms", 1e3 * longest, at_most=1)
+    longest, note = 1e3 * seconds.min(axis=0).max(), f"{1e3 * seconds.max():.2g} ms in either run"
+    show(f"slowest of 100,000 calls after compile(), {what}, ms", longest, at_most=1, note=note)
 
 
 def main() -> None:

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from kalmanac.boundary.checks import Array
-from kalmanac.engine import Value, tree_map
+from kalmanac.engine import Value
 from kalmanac.equations import regression
 from kalmanac.equations.diffuse import Augmented, Diffuse
-from kalmanac.equations.form import Encoded, Factored, Form
+from kalmanac.equations.form import Encoded, Form
 from kalmanac.equations.linalg import sandwich
 from kalmanac.equations.paired import Paired
 from kalmanac.equations.ud import UD, UDFactors
-from kalmanac.estimation.core.steps import State
 from kalmanac.model.model import Model
 
 # As the form of a run: keep the start open to the end, for a log that begins all but blind.
@@ -78,11 +77,3 @@ def in_coordinates(running: Form, cov: Augmented, error: Value, P: Value) -> tup
     inverse = np.vstack([inverse, np.zeros(cov.A.shape[::-1])])
     finite = running.encode(sandwich(inverse, P))
     return inverse @ error, running.coordinates(cov)._replace(finite=finite)
-
-
-def hand_over(running: Form, form: Form, state: State) -> State | None:
-    """One series' state as `form` holds it, or None if the `running` form must go on."""
-    if not isinstance(running, Diffuse) or not is_over(state.cov, not isinstance(form, Factored)):
-        return None
-    with np.errstate(all="ignore"):
-        return tree_map(np.copy, state._replace(cov=converted(form, state.cov)))  # type: ignore[no-any-return]

@@ -26,7 +26,7 @@ class Forgetting(NamedTuple):
     Q: Value = None
 
 
-class SensorNoise(NamedTuple):
+class FollowedR(NamedTuple):
     """What is known of a sensor's noise. Each field has an entry for each component."""
 
     factor: Value
@@ -38,7 +38,7 @@ class SensorNoise(NamedTuple):
     """The log odds that the noise has jumped."""
 
 
-class ProcessNoise(NamedTuple):
+class FollowedQ(NamedTuple):
     """What is known of the process noise, and the slopes of x and P in its factor's logarithm."""
 
     factor: Value
@@ -50,16 +50,16 @@ class ProcessNoise(NamedTuple):
 class Noise(NamedTuple):
     """All that adaptation remembers."""
 
-    R: dict[str, SensorNoise]
-    Q: ProcessNoise | None
+    R: dict[str, FollowedR]
+    Q: FollowedQ | None
 
 
 def begun(forgetting: Forgetting | None, sizes: Mapping[str, int], n: int) -> Noise | None:
     """The model's own noise, trusted as much as one reading."""
     if forgetting is None:
         return None
-    sensors = {name: SensorNoise(*np.ones((2, m)), *np.zeros((3, m))) for name, m in sizes.items()}
-    process = ProcessNoise(np.float64(1), np.float64(1), np.zeros(n), np.zeros((n, n)))
+    sensors = {name: FollowedR(*np.ones((2, m)), *np.zeros((3, m))) for name, m in sizes.items()}
+    process = FollowedQ(np.float64(1), np.float64(1), np.zeros(n), np.zeros((n, n)))
     return Noise({} if forgetting.R is None else sensors, None if forgetting.Q is None else process)
 
 
@@ -75,8 +75,8 @@ def _gathered(information: Value, keep: Value, more: Value) -> Value:
 
 
 def followed_R(
-    noise: SensorNoise, keep: Value, y: Value, S: Value, R: Value, known: Value, *, gated: bool
-) -> tuple[SensorNoise, Value]:
+    noise: FollowedR, keep: Value, y: Value, S: Value, R: Value, known: Value, *, gated: bool
+) -> tuple[FollowedR, Value]:
     """Learn from the innovations `y`, of variances `S`, of which the sensor's own noise is `R`.
 
     Also gives the factor by which this very reading must be doubted, if its noise has just jumped.
@@ -100,25 +100,25 @@ def followed_R(
     wider = np.maximum(np.maximum(size, e * e), 1.0)
     change = np.where(up, 1 + (wider - 1) / share, np.where(down, 1 / _RATIO, change))
     factor, anew = np.clip(noise.factor * change, _LEAST, _MOST), up | down
-    after = SensorNoise(
+    after = FollowedR(
         factor,
         np.where(anew, 1.0, information),
         np.where(up, e / np.sqrt(wider), last),
         np.where(anew, 0.0, risen),
         np.where(anew, 0.0, fallen),
     )
-    kept = SensorNoise(*(np.where(known, new, old) for new, old in zip(after, noise, strict=True)))
+    kept = FollowedR(*(np.where(known, new, old) for new, old in zip(after, noise, strict=True)))
     return kept, np.where(up, factor / noise.factor, 1.0)
 
 
-def carried(noise: ProcessNoise, F: Value, Q: Value) -> ProcessNoise:
+def carried(noise: FollowedQ, F: Value, Q: Value) -> FollowedQ:
     """The slopes after a prediction."""
     return noise._replace(dx=F @ noise.dx, dP=symmetric(sandwich(F, noise.dP) + Q))
 
 
 def followed_Q(
-    noise: ProcessNoise, keep: Value, y: Value, H: Value, S: Value, K: Value, present: Value
-) -> ProcessNoise:
+    noise: FollowedQ, keep: Value, y: Value, H: Value, S: Value, K: Value, present: Value
+) -> FollowedQ:
     """Learn from a reading by its likelihood. `y` is NaN where missing or not yet predictable."""
     usable = np.all(~present | ~np.isnan(y))
     known = present & usable
@@ -132,4 +132,4 @@ def followed_Q(
     factor = noise.factor * np.exp(np.clip(score / information, -1.0, 1.0))
     rest = np.eye(len(K)) - K @ H
     dx, dP = rest @ (noise.dx + noise.dP @ (e @ seen)), sandwich(rest, noise.dP)
-    return ProcessNoise(np.clip(factor, _LEAST, _MOST), information, dx, dP)
+    return FollowedQ(np.clip(factor, _LEAST, _MOST), information, dx, dP)

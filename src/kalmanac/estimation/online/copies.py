@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.errors import warn
 
 
@@ -65,3 +66,13 @@ COPY_OF: dict[str, type[Copy]] = {
     letter: type("Copy", (Copy,), {"letter": letter, "__slots__": ()})
     for letter in ("x", "P", "R", "Q", "F", "B", "G", "A", "Qc", "L", "H", "D", "C")
 }
+
+
+def copy_of(letter: str, array: Array) -> Array:
+    """What a filter hands out as its attribute `letter`."""
+    return array.view(COPY_OF[letter]).copy()
+
+
+def plain(value: Any) -> Any:
+    """A copy that comes back, as the plain array that a kernel takes."""
+    return np.asarray(value) if isinstance(value, Copy) else value

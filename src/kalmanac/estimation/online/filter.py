@@ -1,7 +1,7 @@
 """The filter that takes one reading at a time."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,22 +16,21 @@ from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.parts import with_parts
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core import steps
-from kalmanac.estimation.online import steering, stored
-from kalmanac.estimation.online.copies import COPY_OF, Copy
+from kalmanac.estimation.online import attributes, steering, stored
+from kalmanac.estimation.online.copies import COPY_OF, copy_of, plain
 from kalmanac.estimation.online.journal import Event, Journal, happen
 from kalmanac.estimation.online.machine import Machine, Taken
 from kalmanac.estimation.online.program import Settings, setup_for
 from kalmanac.model.model import Model
 from kalmanac.model.readings import with_covariances
-from kalmanac.model.record import arguments_of
 from kalmanac.timeline.merging import by_sensor, check_inputs, sizes
 
 
 def _stamp(model: Model, name: str, t: Any) -> Any:
     if type(t) is int and abs(t) < 2**62:
         return np.int64(t)
-    plain = isinstance(t, float) and abs(t) < np.inf
-    return np.float64(t) if plain else stamps(name, [t], model.unit)[0]
+    finite = isinstance(t, float) and abs(t) < np.inf
+    return np.float64(t) if finite else stamps(name, [t], model.unit)[0]
 
 
 class Expectation(NamedTuple):
@@ -41,39 +40,6 @@ class Expectation(NamedTuple):
     """(m,); NaN for what the readings have not determined yet."""
     S: Array
     """(m, m) the covariance of a reading about z."""
-
-
-def _plain(value: Any) -> Any:
-    return np.asarray(value) if isinstance(value, Copy) else value
-
-
-def _copy(letter: str, array: Array) -> Array:
-    return array.view(COPY_OF[letter]).copy()
-
-
-def _of_the_model(letter: str) -> property:
-    """An argument of the dynamics or of the one sensor. To assign it is to change the model."""
-
-    def get(kf: "Filter") -> Any:
-        dynamics, *sensors = map(arguments_of, (kf.model.dynamics, *kf.model.sensors.values()))
-        given = dynamics if letter in dynamics or len(sensors) > 1 else sensors[0]
-        if letter not in given:
-            raise AttributeError(f"This model has no single {letter}. See kf.model.")
-        return _copy(letter, M) if isinstance(M := given[letter], np.ndarray) else M
-
-    def assign(kf: "Filter", value: Any) -> None:
-        kf.model = kf.model.replace(**{letter: value})
-
-    return property(get, assign)
-
-
-def _refused(name: str, mend: str) -> property:
-    """An attribute that users of other filters assign, and that would do nothing here."""
-
-    def refuse(kf: "Filter", value: Any = None) -> NoReturn:
-        raise AttributeError(f"A Filter has no {name} to read or assign. {mend}")
-
-    return property(refuse, refuse)
 
 
 class Filter(Stored):
@@ -98,11 +64,13 @@ class Filter(Stored):
 
     _journal: Journal = ()
     _last: Taken | None = None
-    F, B, G, A, Qc, L, H, D, C = map(_of_the_model, ("F", "B", "G", "A", "Qc", "L", "H", "D", "C"))
-    x0, P0 = _refused("x0", "Assign kf.x."), _refused("P0", "Assign kf.P.")
-    alpha = _refused("alpha", "Give ka.Filter(model, fading=alpha).")
-    fading = _refused("fading", "Give ka.Filter(model, fading=...).")
-    fx = hx = M = _refused(
+    F, B, G, A, Qc, L, H, D, C = map(
+        attributes.of_the_model, ("F", "B", "G", "A", "Qc", "L", "H", "D", "C")
+    )
+    x0, P0 = attributes.refused("x0", "Assign kf.x."), attributes.refused("P0", "Assign kf.P.")
+    alpha = attributes.refused("alpha", "Give ka.Filter(model, fading=alpha).")
+    fading = attributes.refused("fading", "Give ka.Filter(model, fading=...).")
+    fx = hx = M = attributes.refused(
         "fx, hx or M", "Assign kf.model = kf.model.replace(...) a new f, h or C."
     )
 
@@ -387,7 +355,7 @@ class Filter(Stored):
     def _assign(self, x: Any, P: Any, letter: str) -> None:
         machine = self._machine
         attempt, setup = machine.program.direct.get("assign"), machine.program.setup
-        if attempt and attempt(machine.buffer, _plain(x), _plain(P)):
+        if attempt and attempt(machine.buffer, plain(x), plain(P)):
             return
         if self._journal:
             raise InputError(
@@ -407,7 +375,7 @@ class Filter(Stored):
         """(n,) a copy of the state."""
         if (x := self._machine.x) is not None:
             return x.copy()
-        return _copy("x", self._shown(*self._machine.belief())[0])
+        return copy_of("x", self._shown(*self._machine.belief())[0])
 
     @x.setter
     def x(self, x: ArrayLike) -> None:
@@ -420,7 +388,7 @@ class Filter(Stored):
         if (direct := machine.program.direct.get("P")) and (data := direct[0](machine.buffer)):
             return COPY_OF["P"](direct[1], float, data, direct[2]).copy()
         n = len(machine.setup.model.P0)
-        return _copy("P", machine.belief()[1][:n, :n])
+        return copy_of("P", machine.belief()[1][:n, :n])
 
     @P.setter
     def P(self, P: ArrayLike) -> None:
@@ -430,7 +398,7 @@ class Filter(Stored):
     def R(self) -> Array:
         """(m, m) a copy of the covariance of the one sensor's noise."""
         machine = self._machine
-        return _copy("R", machine.setup.model.R if machine.R is None else machine.R)
+        return copy_of("R", machine.setup.model.R if machine.R is None else machine.R)
 
     @R.setter
     def R(self, R: ArrayLike) -> None:
@@ -447,7 +415,7 @@ class Filter(Stored):
     def Q(self) -> Array:
         """(r, r) a copy of the covariance of one step's noise, before G is applied."""
         machine = self._machine
-        return _copy("Q", machine.setup.model.Q if machine.Q is None else machine.Q)
+        return copy_of("Q", machine.setup.model.Q if machine.Q is None else machine.Q)
 
     @Q.setter
     def Q(self, Q: ArrayLike) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from kalmanac.engine import Table, Value, branch, fold
 from kalmanac.equations.form import Form
+from kalmanac.estimation.binding import start
 from kalmanac.estimation.core import guarded, motions, steps
 from kalmanac.estimation.core.driver import load, store
 from kalmanac.estimation.core.guarded import Memory, Report, Rules
@@ -88,3 +89,8 @@ def decode(constants: Constants, memory: Any, given: Any, counts: Value, results
     form, system, _ = constants
     x, cov = load(memory.state.x), form.restate(load(memory.state.cov), system.links)
     _finish(results, Report(), (steps.estimate(form, system.space, x, cov), form.decode(cov)))
+
+
+def convert(form: Form, memory: Any, given: Any, counts: Value, results: Any) -> None:
+    """Finds the covariance of a diffuse start that is over, as `form` holds it."""
+    _finish(results, Report(), start.converted(form, load(memory.state.cov)))

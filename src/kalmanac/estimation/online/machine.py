@@ -11,7 +11,7 @@ import numpy as np
 from kalmanac.boundary.checks import Array
 from kalmanac.engine import tree_map
 from kalmanac.engine.transaction import Place
-from kalmanac.equations.form import Form
+from kalmanac.equations.form import Factored, Form
 from kalmanac.equations.paired import Paired
 from kalmanac.errors import InputError, warn
 from kalmanac.estimation.binding import faults, start
@@ -247,10 +247,17 @@ class Machine:
         data = call.transaction.run(self.buffer, *arguments)
         if _NUMBER(data)[0]:
             self._explain(call, Report(*(float(at(data)) for at in report)), row, arguments[0])
-        running, form = self.program.form, self.setup.form
-        if start.is_open(running) and (state := start.hand_over(running, form, self.memory.state)):
-            self.enter(form, self.memory._replace(state=state))
+        if self.program.starting:
+            self._hand_over()
         return data
+
+    def _hand_over(self) -> None:
+        """Go on in the chosen form, if the diffuse start is over."""
+        form, memory = self.setup.form, self.memory
+        if start.is_over(memory.state.cov, not isinstance(form, Factored)):
+            converter = self.program.converter().transaction
+            _, _, cov = converter.results.views(converter.run(self.buffer))
+            self.enter(form, memory._replace(state=memory.state._replace(cov=cov)))
 
     def _is_news(self, topic: str) -> bool:
         news, self.notes = topic not in self.notes, self.notes | {topic}

@@ -153,6 +153,8 @@ class Program:
     ----------
     plain : bool
         Whether a step is nothing but a run of its kernel.
+    starting : bool
+        Whether it runs a diffuse start that is to be handed over. A lag keeps its start open.
     timed : bool
         Whether the gap between two stamps tells how far to step.
     direct : dict
@@ -165,6 +167,7 @@ class Program:
         self.strict = not isinstance(form, Factored | Paired)
         self.plain = form == setup.form and not (setup.window or setup.binding.discretized_outside)
         self.usual_step = setup.rules.period or 1.0
+        self.starting = start.is_open(form) and not isinstance(form, Paired)
         self.timed = bool(setup.rules.period) or not setup.rules.per_step
         self.direct: dict[Any, Any] = {}
         self.calls: dict[Hashable, Call] = {}
@@ -241,6 +244,17 @@ class Program:
             self.calls["decode"] = self._call(kernels.decode, self.setup.bare, (), found)
         return self.calls["decode"]
 
+    def converter(self) -> Call:
+        """See `kernels.convert`."""
+        if "convert" not in self.calls:
+            setup = self.setup
+            found, constants = setup.form.encode(np.eye(len(setup.inner.P0))), [setup.form]
+            transaction = Transaction(
+                kernels.convert, constants, self.layout, (), (0.0, Report(), found), setup.backend
+            )
+            self.calls["convert"] = Call(transaction, setup.bare)
+        return self.calls["convert"]
+
     def compile(self, u: Array | None, sensors: Mapping[str, tuple[int, Array | None]]) -> None:
         """Make every call, for inputs like `u` and each sensor's size and example parameters."""
         setup, untied = self.setup, self.setup.inner is self.setup.built
@@ -252,5 +266,7 @@ class Program:
                 self.updater(name, m, brings, params, u)
                 self.comparer(name, m, brings, params, u, 0)
         self.decoder()
-        if not (start.is_open(self.form) or isinstance(self.form, Paired)):
+        if self.starting:
+            self.converter()
+        elif not isinstance(self.form, Paired):
             self.assigner()
