@@ -47,7 +47,8 @@ def factored_doubt(s: Value, r: Value, magnitude: Value) -> tuple[Value, Value]:
     return np.minimum(s, np.where(r > 0, r, np.inf)), magnitude * epsilon()
 
 
-def _bierman(cov: UDFactors, h: Value, r: Value, *, exact: bool) -> Scalar:
+def bierman(cov: UDFactors, h: Value, r: Value, *, exact: bool) -> Scalar:
+    """The update by one scalar reading."""
     V, d = cov
     f, magnitude = seen(V, d, h, r, exact)
     g = d * f
@@ -98,7 +99,7 @@ class UD(Factored):
         return UDFactors(R[::-1, ::-1], d[::-1])
 
     def update(self, cov: Encoded, Y: Value, H: Value, R: Value, *, exact: bool = False) -> Update:
-        cov, dx, e, s, doubts = one_at_a_time(partial(_bierman, exact=exact), cov, Y, H, R)
+        cov, dx, e, s, doubts = one_at_a_time(partial(bierman, exact=exact), cov, Y, H, R)
         return Update(cov, dx, score(e, s), doubts)
 
     def basis(self, cov: Encoded) -> Value:

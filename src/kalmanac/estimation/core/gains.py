@@ -8,7 +8,8 @@ from kalmanac.equations.form import Encoded, Form, Update
 from kalmanac.equations.joseph import Joseph
 from kalmanac.equations.linalg import cancelled
 from kalmanac.equations.sequential import Sequential
-from kalmanac.estimation.core.observers import GivenGain, LinearReading
+from kalmanac.equations.ud import UD
+from kalmanac.estimation.core.observers import BoundSensor, GivenGain, LinearReading
 
 # The tolerance asks for nine digits, but a factored form is the last resort.
 _FIVE_DIGITS = 1e-3
@@ -19,6 +20,15 @@ def moved(form: Form, before: Encoded, step: Update) -> Value:
     """How far an update moves the mean of the state."""
     apart = form.mean(before)
     return step.dx[:, 0] if apart is None else step.dx[:, 0] + (form.mean(step.cov) - apart)
+
+
+def estimated(form: Form, sensor: BoundSensor, n: int) -> int:
+    """How many states come before the frozen ones, if `schmidt.update` can serve; or else 0."""
+    gain = sensor.gain
+    if not gain or gain.table is not None or gain.projection or sensor.exact or form != UD():
+        return 0
+    first = n - len(gain.frozen)
+    return first if gain.frozen == tuple(range(first, n)) else 0
 
 
 def with_gain(
@@ -65,7 +75,7 @@ def _schmidt(
 ) -> Update:
     """Schmidt's update (1966) is the optimal one, but that the frozen block stays as it was.
 
-    Where P is held, the graph then drops all work on that block. Factors mix the blocks, so they
+    Where P is held, the graph then drops all work on that block. Factors that mix the blocks
     must be given back what was taken.
     """
     optimal, K = optimal._replace(dx=np.where(frozen[:, None], 0.0, optimal.dx)), optimal.dx[:, 1:]

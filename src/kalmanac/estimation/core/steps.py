@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanac.engine import Value, branch, choose, epsilon, fold, loop, total
+from kalmanac.equations import schmidt
 from kalmanac.equations.form import Cancellation, Encoded, Factored, Form, Links, Update
 from kalmanac.equations.linalg import sandwich
 from kalmanac.equations.paired import Paired
@@ -283,6 +284,10 @@ class _Taking(NamedTuple):
     def follows_Q(self) -> bool:
         return self.system.forgetting is not None and self.system.forgetting.Q is not None
 
+    @property
+    def estimated(self) -> int:
+        return gains.estimated(self.form, self.observer, self.system.space.dimension)
+
     def masked(self, expected: Expected) -> LinearReading:
         z, present = self.reading.z, self.present
         return LinearReading(
@@ -292,10 +297,12 @@ class _Taking(NamedTuple):
         )
 
     def optimal(self, cov: Encoded, linear: LinearReading) -> Update:
-        """The optimal update. Where the gain is needed, it follows the correction in `dx`."""
+        """The best update allowed. Where the gain is needed, it follows the correction in `dx`."""
         y, H, R = linear
         gain = "K" in self.fields or self.observer.gain or self.follows_Q
         Y = np.hstack([y[:, None], np.eye(len(y))]) if gain else y[:, None]
+        if self.estimated:
+            return schmidt.update(cov, Y, H, R, self.estimated)
         return self.form.update(cov, Y, H, R, exact=self.observer.exact)
 
 
@@ -468,7 +475,7 @@ def _correct(
 ) -> tuple[State, Outcome]:
     """The third stage: move the update into the state, unless the reading was rejected."""
     form, system, _, reading, present, fields = taking
-    if gain := taking.observer.gain:
+    if (gain := taking.observer.gain) and not taking.estimated:
         step = gains.with_gain(form, state.cov, step, gain, linear, reading.j, present)
     dx, (nis, log_det, exact, residual) = step.dx[:, 0], step.score
     # A component with no variance is fine if it repeats what is known, and impossible if not.
