@@ -33,6 +33,12 @@ class Evaluator:
         The state and the further arguments, for their shapes.
     epsilon : float
         The rounding unit of its results.
+    reason : str
+        Why it is not traced; empty if it is, and this only fills the gaps in its trace.
+    caveat : str
+        What those gaps are, if they matter to C, which cannot fill them.
+    random : bool
+        Whether the same arguments may give different results.
     """
 
     def __init__(
@@ -42,14 +48,13 @@ class Evaluator:
         examples: tuple[Value, ...],
         spaces: tuple[Space, Space],
         epsilon: float,
+        *,
+        reason: str = "",
+        caveat: str = "",
+        random: bool = False,
     ) -> None:
         self.function, self.shape, self.spaces, self.epsilon = function, shape, spaces, epsilon
-        self.trouble = ""
-        self.reason = ""
-        """Why the function is not traced; empty if it is, and this only fills the trace's gaps."""
-        self.caveat = ""
-        """What those gaps are, if they matter to C, which cannot fill them."""
-        self.random = False
+        self.reason, self.caveat, self.random, self.trouble = reason, caveat, random, ""
         self._places: list[tuple[slice, Shape] | None] = []
         self.size = 0
         for example in examples:

@@ -1,6 +1,6 @@
 """Users' functions, made ready for the driver: traced if they can be, and called back if not."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -55,6 +55,8 @@ class Traced(NamedTuple):
 
 
 Function = Traced | Untraced
+_checked_traces: dict[Hashable, Traced] = {}
+_MOST_KEPT = 64
 
 
 def evaluators(part: Any) -> list[Evaluator]:
@@ -102,7 +104,7 @@ def prepared(
     )  # foreign
     if traces is None:
         sigma = np.ones(spaces[0].dimension) if sigma is None else sigma
-        return _checked(role, function, shape, examples, spaces, slope, sigma)
+        return _recalled(_Request(role, shape, examples, spaces, slope, sigma), function)
     key = (shape, spaces, slope, *(None if e is None else np.shape(e) for e in examples))
     if key not in traces:
         call = fitted(role, function, shape, *examples)[1]
@@ -114,62 +116,90 @@ def prepared(
     return found
 
 
-def _checked(
-    role: Role,
-    function: Call,
-    shape: Shape,
-    examples: tuple[Value, ...],
-    spaces: tuple[Space, Space],
-    slope: bool,
-    sigma: Value,
-) -> Function:
+class _Request(NamedTuple):
+    role: Role
+    shape: Shape
+    examples: tuple[Value, ...]
+    spaces: tuple[Space, Space]
+    slope: bool
+    sigma: Value
+
+    @property
+    def key(self) -> Hashable:
+        numbers = [
+            None if v is None else (np.shape(v), np.asarray(v).tobytes())
+            for v in (*self.examples, self.sigma)
+        ]
+        return self.role, self.shape, self.spaces, self.slope, *numbers
+
+
+def _recalled(asked: _Request, function: Call) -> Function:
+    """Every call traces afresh, since a global may have changed. Most find the same again."""
+    role, shape, examples, spaces, slope, _ = asked
     # Trials run on a copy, so that they leave no mark on the user's objects.
     try:
         adapt, trial, first = fitted(role, snapshot(function), shape, *examples)
     except InputError:
         adapt, trial, first = fitted(role, function, shape, *examples)
-    call = adapt(function)
-    points = [examples, *_probes(examples, spaces[0], sigma)]
-    results = [first, *(purity.result_of(trial, shape, point) for point in points[1:])]
-    single = _is_single(np.array(results[1:]))
-    usable = [k for k, result in enumerate(results) if k == 0 or np.isfinite(result).all()]
-    last = usable[-1]
-    if last < len(points) - 1:
-        results[last] = purity.result_of(trial, shape, points[last])
-    memory = purity.memory_of(call, trial, shape, points[last], results[last])
-    if memory:
+    call, key, earlier = adapt(function), asked.key, list[Traced]()
+
+    def is_known(identity: Hashable) -> bool:
+        found = _checked_traces.get((key, identity))
+        if found and purity.memory_of(call, trial, shape, examples, first) is None:
+            earlier.append(found)
+        return bool(earlier)
+
+    trace = tracing.traced(call, shape, examples, spaces if slope else None, is_known)
+    if earlier and not isinstance(trace, str):
+        values = dict(zip(trace.captured.code.parameters, trace.captured.constants, strict=False))
+        return earlier[0]._replace(captured=earlier[0].captured.with_parameters(values))
+    ready = _checked(asked, call, trial, first, trace)
+    if isinstance(ready, Traced) and not (ready.backup or isinstance(trace, str)):
+        if len(_checked_traces) >= _MOST_KEPT:
+            _checked_traces.clear()
+        _checked_traces[key, trace.identity] = ready
+    return ready
+
+
+def _checked(
+    asked: _Request, call: Call, trial: Call, first: Value, trace: tracing.Trace | str
+) -> Function:
+    """The trace, if it gives what `trial` does on numbers; `first` is that at the start."""
+    role, shape, examples, spaces, slope, sigma = asked
+    calls = [(examples, first)]
+    for point in _probes(examples, spaces[0], sigma):
+        if np.isfinite(result := purity.result_of(trial, shape, point)).all():
+            calls.append((point, result))
+    single = _is_single(np.array([result for _, result in calls[1:]]))
+    if point is not calls[-1][0]:
+        purity.result_of(trial, shape, calls[-1][0])
+    if memory := purity.memory_of(call, trial, shape, *calls[-1]):
         raise InputError(
             f"{role} is not a pure function: it changes {' and '.join(memory[:3])}, and its result "
             "depends on that. A filter does not call it once for each step. Make what it "
             "remembers a state (a clock has the rate 1), or pass it in u."
         )
-    trace: tracing.Trace | str = "it is not a pure function: the same arguments gave two results"
-    if memory is None:
-        trace = tracing.traced(call, shape, examples, spaces if slope else None)
-    if not isinstance(trace, str):
-        if all(_agrees(trace, points[k], results[k], single, strict=k == 0) for k in usable):
-            step = None
-            if slope:
-                nearby, moves = points[min(1, last) and usable[1]], role.sensor is None
-                with np.errstate(all="ignore"):
-                    step = guards.sidestep(
-                        trace.captured, examples, nearby, spaces[0], sigma, dynamics=moves
-                    )
-            if not trace.gaps:
-                return Traced(trace.captured, step)
-        else:
-            trace = (
-                "its trace gave other numbers than it does, as it does if it tests a type or rounds"
-            )
-    evaluator = Evaluator(call, shape, examples, spaces, 2.0**-23 if single else 2.0**-52)
-    if isinstance(trace, str):
-        evaluator.reason, evaluator.random = (
-            f"{role} cannot be traced: {trace}.",
-            memory is not None,
+    if memory is not None:
+        trace = "it is not a pure function: the same arguments gave two results"
+    elif not (isinstance(trace, str) or _agrees(trace, calls, single)):
+        trace = "its trace gave other numbers than it does, as when it tests a type or rounds"
+
+    def as_it_is(**told: Any) -> Untraced:
+        evaluator = Evaluator(
+            call, shape, examples, spaces, 2.0**-23 if single else 2.0**-52, **told
         )
         return called_back(evaluator, slope=slope)
-    evaluator.caveat = trace.caveat and f"{role} has {trace.caveat}"
-    return Traced(trace.captured, step, called_back(evaluator, slope=slope))
+
+    if isinstance(trace, str):
+        return as_it_is(reason=f"{role} cannot be traced: {trace}.", random=memory is not None)
+    nearby, moves, step = calls[:2][-1][0], role.sensor is None, None
+    if slope:
+        with np.errstate(all="ignore"):
+            step = guards.sidestep(
+                trace.captured, examples, nearby, spaces[0], sigma, dynamics=moves
+            )
+    caveat = trace.caveat and f"{role} has {trace.caveat}"
+    return Traced(trace.captured, step, as_it_is(caveat=caveat) if trace.gaps else None)
 
 
 @cache
@@ -211,13 +241,16 @@ def _is_single(results: Value) -> bool:
         )
 
 
-def _agrees(
-    trace: tracing.Trace, point: tuple[Value, ...], expected: Value, single: bool, *, strict: bool
-) -> bool:
+def _agrees(trace: tracing.Trace, calls: list[tuple[Any, Value]], single: bool) -> bool:
+    """A gap is allowed anywhere but at the start, where exported C could never leave it."""
     with np.errstate(all="ignore"):
-        found = trace.captured(*point)[0]
-        if trace.gaps and not strict and not np.isfinite(found).all():
-            return True
-        floor = (1e-5 if single else 1e-9) * np.abs(expected[np.isfinite(expected)]).max(initial=0)
-        close = np.abs(found - expected) <= 1e-6 * np.abs(expected) + floor
-        return bool((close | (found == expected) | (np.isnan(found) & np.isnan(expected))).all())
+        for k, (point, expected) in enumerate(calls):
+            found = trace.captured(*point)[0]
+            if k and trace.gaps and not np.isfinite(found).all():
+                continue
+            size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
+            limit = 1e-6 * np.abs(expected) + (1e-5 if single else 1e-9) * size
+            same = (found == expected) | (np.isnan(found) & np.isnan(expected))
+            if not (same | (np.abs(found - expected) <= limit)).all():
+                return False
+    return True

@@ -200,6 +200,11 @@ class StandIns:
         self.catches = self.catches or any(map(_handles_errors, self._copier.codes))
         return copy
 
+    @property
+    def codes(self) -> tuple[CodeType, ...]:
+        """The code of each function that was reached."""
+        return tuple(self._copier.codes)
+
     def _joining(self, helper: FunctionType) -> Any:
         if helper.__code__ in self.inline or package_of(helper) == "kalmanac":
             return helper

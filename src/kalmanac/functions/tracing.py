@@ -1,6 +1,7 @@
 """Record a user's function, with every path through it and its derivative."""
 
 import dis
+from collections.abc import Callable, Hashable
 from types import CodeType
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from kalmanac import engine
 from kalmanac.engine import Captured, Tracer, Untraceable, Value
 from kalmanac.engine.forking import Endless, Explorer, TooManyPaths
-from kalmanac.engine.graph import RECORDING, TooLarge
+from kalmanac.engine.graph import FLAGS, RECORDING, Graph, TooLarge
 from kalmanac.engine.tracer import lift, wrap
 from kalmanac.equations.space import Space
 from kalmanac.functions.conventions import Call, Shape, place, shaped
@@ -28,6 +29,8 @@ class Trace(NamedTuple):
     gaps: bool
     caveat: str
     """Words for the gaps at which the function returns a number and does not raise."""
+    identity: Hashable
+    """Equal for traces of the same code that record the same, but for their parameters' values."""
 
 
 class _Attempt(NamedTuple):
@@ -43,12 +46,16 @@ def traced(
     shape: Shape,
     examples: tuple[Value, ...],
     spaces: tuple[Space, Space] | None,
+    is_known: Callable[[Hashable], bool] = lambda _: False,
 ) -> Trace | str:
-    """The trace, with a derivative between `spaces` if they are given; or why there is none."""
+    """The trace, or why there is none.
+
+    It has a derivative between `spaces` if they are given, unless its identity `is_known`.
+    """
     attempt = _Attempt()
     while True:
         try:
-            return _recorded(function, shape, examples, spaces, attempt)
+            return _recorded(function, shape, examples, spaces, is_known, attempt)
         except CannotJoin as helper:
             attempt = attempt._replace(inline=attempt.inline | {helper.code})
         except Endless as loop:
@@ -69,16 +76,16 @@ def _recorded(
     shape: Shape,
     examples: tuple[Value, ...],
     spaces: tuple[Space, Space] | None,
+    is_known: Callable[[Hashable], bool],
     attempt: _Attempt,
 ) -> Trace:
-    made: list[tuple[Explorer, StandIns]] = []
+    made: list[tuple[Explorer, StandIns, Hashable]] = []
 
     def with_slope(x: Value, *args: Value) -> tuple[Value, ...]:
         graph = RECORDING.get()
         assert graph
         explorer = Explorer(graph, attempt.rounds, attempt.thorough, _is_gap)
         library = StandIns(graph, every_array=attempt.thorough, inline=attempt.inline)
-        made.append((explorer, library))
 
         def run() -> Value:
             graph.limit = _MOST_NODES if explorer.paths > 1 else graph.limit
@@ -91,17 +98,25 @@ def _recorded(
         value = wrap(graph, explorer.explored(run))
         if library.catches and explorer.complaint:
             raise explorer.complaint
-        if spaces is None:
+        identity = library.codes, _outline(graph), lift(graph, value).tobytes()
+        made.append((explorer, library, identity))
+        if is_known(identity) or spaces is None:
             return (value,)
         J = engine.derivative(value, x, spaces[0].lift(x))
         return value, J if spaces[1].flat else spaces[1].project(value) @ J
 
     captured = engine.capture(with_slope, *examples, parameters=attempt.parameters)
-    ((explorer, library),) = made
+    ((explorer, library, identity),) = made
     if explorer.paths > 1 and len(captured.code.steps) > _MOST_STEPS:
         raise TooLarge
     caveat = f"a loop that may need over {attempt.rounds} rounds" if explorer.cut else ""
-    return Trace(captured, explorer.gaps or library.catches, caveat)
+    return Trace(captured, explorer.gaps or library.catches, caveat, identity)
+
+
+def _outline(graph: Graph) -> Hashable:
+    """Where there is a test, a parameter's value may decide whether a guard holds, so it stays."""
+    tested = any(node.op in FLAGS for node in graph.nodes)
+    return tuple(n.detail[0] if n.op == "parameter" and not tested else n for n in graph.nodes)
 
 
 class _NoResult(Exception):
