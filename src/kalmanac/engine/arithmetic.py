@@ -109,7 +109,7 @@ def _joined(name: str, graph: Graph, parts: Any, *args: Any, **options: Any) -> 
 
 
 def _reduced(combine: np.ufunc, graph: Graph, a: Value, axis: int | None = None) -> Value:
-    entries = np.ravel(a) if axis is None else np.moveaxis(a, axis, 0)
+    entries: Value = np.ravel(a) if axis is None else np.moveaxis(a, axis, 0)
     if graph.packed and combine is np.logical_or and axis is None:
         return wrap(graph, vectors.any_of(graph, entries.ids.tolist()))
     if graph.whole and combine is np.logical_or and axis is None and blocks.in_memory(entries.ids):

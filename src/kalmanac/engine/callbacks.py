@@ -51,7 +51,7 @@ class Callback(Table):
                     address = yield
                     if views is None or address != known:
                         cells = (ctypes.c_double * (inputs + outputs)).from_address(address)
-                        known, views = address, np.split(np.frombuffer(cells), [inputs])
+                        known, views = address, np.split(np.ctypeslib.as_array(cells), [inputs])
                     if self.interrupt is None:
                         self.function(*views)
             except GeneratorExit:

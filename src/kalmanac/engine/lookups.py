@@ -36,7 +36,7 @@ def search(table: Any, count: Value, x: Value) -> Value:
         if isinstance(x, Tracer):
             args = int(x.ids), int(lift(x.graph, count))
             return wrap(x.graph, x.graph.pure(Node("search", args, _key(table.array))))
-        return np.float64(max(np.searchsorted(table.array[:, 0], x, "right") - 1, 0))
+        return np.float64(max(int(np.searchsorted(table.array[:, 0], x, "right")) - 1, 0))
 
     def halved(ends: tuple[Value, Value]) -> tuple[Value, Value]:
         middle = np.floor((ends[0] + ends[1]) * 0.5)
@@ -88,7 +88,7 @@ def each(graph: Graph, function: Any, x: Value) -> Value:
 def indexed(graph: Graph, array: Rows, index: tuple[Any, ...]) -> Value:
     """``array[index]``, where some whole numbers of the index are traced; NaN beyond its ends."""
     array = array[tuple(slice(None) if isinstance(i, Tracer) else i for i in index)]
-    kept = [i for i in index if isinstance(i, Tracer | slice)]
+    kept: list[Value] = [i for i in index if isinstance(i, Tracer | slice)]
     axes = [axis for axis, i in enumerate(kept) if isinstance(i, Tracer)]
     array = np.moveaxis(array, axes, range(len(axes)))
     k, inside = 0.0, True

@@ -15,7 +15,6 @@ from kalmanac.errors import InputError
 from kalmanac.functions.namespace import snapshot
 from kalmanac.functions.user_function import (
     Habits,
-    keywords,
     open_keywords,
     signature,
     user_function,
@@ -130,26 +129,25 @@ def positional(function: Call) -> list[str]:
     return [p.name for p in own if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
 
 
+def _order(function: Call, args: tuple[Value, ...]) -> tuple[int, ...] | None:
+    """Which of u and dt a function takes, where its arguments' names show another order."""
+    own = signature(user_function(function).original)
+    if not own or any(p.kind is p.VAR_POSITIONAL for p in own):
+        return None
+    names = [name.lower() for name in positional(function)[1:]]
+    if len(args) == 3 and names[:1] and names[0] in _STEP_NAMES and not _STEP_NAMES & {*names[1:2]}:
+        # FilterPy's order. What follows dt is the input, unless it has a default of its own.
+        third = own[2] if names[1:] else None
+        is_input = third and (third.default is None or third.name == "u") and args[1] is not None
+        return (1, 0) if is_input or (third and third.default is third.empty) else (1,)
+    return () if not names else (0,) if names == ["u"] and len(args) == 3 else None
+
+
 def _habits(role: Role, function: Call, args: tuple[Value, ...]) -> Iterator[Habits | None]:
-    """The ways to try, the manual's first. Only its arguments' names can tell another order."""
-    order, moves = None, role.name in _ARGUMENTS
-    if moves and len(args) == 3:
-        rest = [name.lower() for name in positional(function)[1:]]
-        if rest and rest[0] in _STEP_NAMES and not _STEP_NAMES.intersection(rest[1:2]):
-            # FilterPy's order. What follows dt is the input, unless it has a default of its own.
-            third = signature(user_function(function).original)[2:3] if rest[1:] else []
-            takes_u = any(p.default is p.empty or p.default is None or p.name == "u" for p in third)
-            needed = args[1] is not None or any(p.default is p.empty for p in third)
-            order = (1, 0) if takes_u and needed else (1,)
-        elif rest == ["u"]:
-            order = (0,)
-    elif (
-        moves
-        and len(positional(function)) == 1
-        and len(signature(user_function(function).original)) == 1 + len(keywords(function))
-    ):
-        order = ()
-    u = args[1] if moves else args[-1] if role.given_u else None
+    """The ways to try, the manual's first."""
+    moves = role.name in _ARGUMENTS
+    order = _order(function, args) if moves else None
+    u: Value = args[1] if moves else args[-1] if role.given_u else None
     yield None if order is None else Habits(order, moves)
     # One input arrives as an array of one, but a function may be written for a plain number.
     forms = ["vector", *["number"] * (np.shape(u) == (1,))]

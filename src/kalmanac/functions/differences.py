@@ -63,7 +63,7 @@ class Evaluator:
                 None if example is None else (slice(start, self.size), np.shape(example))
             )
         self.plain = not any(space.rotations or space.auxiliary for space in spaces)
-        self._idle: Array | None = None
+        self._idle: Value = None
         self._plan: tuple[list[int], Array] | None = None
 
     def _arguments(self, given: Array) -> list[Value]:
@@ -113,7 +113,7 @@ class Evaluator:
             out[len(y) :] = slope.ravel()
             self._note(~slope.any(axis=1))
 
-    def _note(self, idle: Array) -> None:
+    def _note(self, idle: Value) -> None:
         if self._idle is None or (self._idle > idle).any():
             self._idle = idle = idle if self._idle is None else idle & self._idle
             used, n = np.flatnonzero(~idle), len(idle)
@@ -159,8 +159,8 @@ class Evaluator:
             self.trouble = trouble
             return np.array(found)
 
-        def agree(a: Array, b: Array) -> Array:
-            close: Array = np.abs(a - b) <= _AGREEMENT * np.abs(a + b) + rounding / step
+        def agree(a: Array, b: Array) -> Value:
+            close = np.abs(a - b) <= _AGREEMENT * np.abs(a + b) + rounding / step
             return close & np.isfinite(a + b)
 
         wide = sides(step)

@@ -184,6 +184,7 @@ def _value(node: ast.expr, scope: Mapping[str, Value], tables: Mapping[str, Curv
     def of(*nodes: ast.expr) -> list[Value]:
         return [_value(part, scope, tables) for part in nodes]
 
+    found: Value
     match node:
         case ast.Constant(int() | float() as number):
             found = number

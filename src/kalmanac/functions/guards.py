@@ -42,7 +42,7 @@ def sidestep(
     move, tests = lift @ sigma * _STEPS[-1], function.tests(*start)
     if not tests or all(function.tests(x0 + side * move, *given) == tests for side in (1, -1)):
         return None
-    for j in np.flatnonzero(sigma > 0):
+    for j in np.flatnonzero(sigma > 0).tolist():
         (places,) = np.nonzero(lift[:, j])
         if len(places) == 1 and lift[places[0], j] == 1:
             i = places[0]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmanac.engine import Untraceable, Value, lookups
+from kalmanac.engine import Table, Untraceable, Value, lookups
 from kalmanac.engine.graph import Graph
 from kalmanac.engine.tracer import lift, wrap
 
@@ -159,7 +159,7 @@ def _grid(graph: Graph, curve: Any, x: Value) -> Value:
         for corner in itertools.product((0, 1), repeat=len(axes)):
             weight = math.prod(s if up else 1 - s for s, up in zip(shares, corner, strict=True))
             offset = int(np.ravel_multi_index(corner, values.shape[: len(axes)]))
-            y = y + weight * lookups.row(lookups.Table(flat), first + offset)
+            y = y + weight * lookups.row(Table(flat), first + offset)
         return y if fill is None else np.where(outside, fill, y)
 
     results = [lift(graph, one(point)) for point in np.reshape(points, (-1, len(axes)))]

@@ -93,7 +93,7 @@ def _number(real: type, of_tracer: Callable[[Tracer], Value]) -> _Kind:
     def convert(*args: Any) -> Any:
         if not holds_tracer(args[:1]):
             return real(*args)
-        value = args[0] if isinstance(args[0], Tracer) else np.stack(list(args[0]))
+        value: Value = args[0] if isinstance(args[0], Tracer) else np.stack(list(args[0]))
         return of_tracer(value) if issubclass(real, np.number) else of_tracer(_scalar(value))
 
     return _kind(real, convert)

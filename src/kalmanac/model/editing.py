@@ -149,7 +149,8 @@ def changed(model: AnyModel, changes: dict[str, Any]) -> AnyModel:
         base = model.base.replace(**own)
         parts = Sum([base, *model.blocks.values()]) if model.blocks else base
         model = model.replace(dynamics=parts)
-    return model.replace(**rest) if rest or not own else model
+    result: AnyModel = model.replace(**rest) if rest or not own else model
+    return result
 
 
 def _given_functions(model: Any) -> dict[str, Any]:
@@ -232,4 +233,4 @@ def with_scale(model: AnyModel, name: str, factors: Any) -> AnyModel:
         changes[f"{name}.h"] = user_function(own.h).then(Rescaled(factors))
     else:
         changes[f"{name}.H"] = wired.H * factors[:, None]
-    return model.replace(**changes)
+    return changed(model, changes)

@@ -217,7 +217,7 @@ def build_observer(
 
 
 def _check_known(H: Array, rows: SensorRows | None, of: str) -> None:
-    unknown = np.isnan(H).any(axis=-1)
+    unknown: Any = np.isnan(H).any(axis=-1)
     if (
         unknown.any()
         and (needed := unknown & (rows is None or ~np.isnan(rows.z).all(axis=0))).any()

@@ -127,8 +127,9 @@ def _dynamics(table: schema.ModelTable, blocks: list[Block], names: Vocabulary) 
             "or with formulas f or dxdt; or a table [blocks.NAME]."
         )
     with _inside("in [dynamics],"):
-        nonlinear = [_of_formulas(given, names)] if _moving_formulas(table) else []
-        base = nonlinear or ([_matrices(given)] if given else [])
+        base: list[Any] = []
+        if given:
+            base = [_of_formulas(given, names) if _moving_formulas(table) else _matrices(given)]
     return [*base, *blocks] if blocks else base[0]
 
 
@@ -143,7 +144,8 @@ def _of_formulas(given: dict[str, Any], names: Vocabulary) -> Nonlinear | ODE:
             f"{key} has {len(given[key])} formulas, but the states are {', '.join(names.states)}. "
             "Give one for each."
         )
-    return (Nonlinear if key == "f" else ODE)(**given | {key: names.function(key, given[key])})
+    given[key] = names.function(key, given[key])
+    return (Nonlinear if key == "f" else ODE)(**given)
 
 
 def _blocks(table: schema.ModelTable) -> list[Block]:
@@ -193,7 +195,8 @@ def _with_h(given: dict[str, Any], table: schema.SensorTable, names: Vocabulary)
     m = len(table.h)
     if "sigma" in given:
         given["sigma"] = checks.sizes("sigma", given["sigma"], m)
-    sensor = Sensor(**given | {"h": names.function("h", table.h, table.params_columns or ())})
+    given["h"] = names.function("h", table.h, table.params_columns or ())
+    sensor = Sensor(**given)
     for key, size in (
         ("its noise is for", sensor.size),
         ("columns names", len(table.columns or ())),
