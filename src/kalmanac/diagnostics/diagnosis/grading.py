@@ -27,7 +27,7 @@ def graded(given: Case, confirmed: Confirmed) -> tuple[str, str]:
     worst = ratios.argmax() if high > _MOST or high * low >= 1 else ratios.argmin()
     name, ratio = given.model.error_states[worst], ratios[worst]
     # Repairs that do not explain the log are a poor stand-in for the truth.
-    how = "is about" if confirmed.left < SLIGHT else "may be"
+    how = "is about" if confirmed.explained else "may be"
     size = f"{float(f'{ratio:.2g}'):g}"
     words = f"the real error of {name} {how} {size} times the sigma that it claims."
     return "usable" if _LEAST <= ratio <= _MOST else "unreliable", words

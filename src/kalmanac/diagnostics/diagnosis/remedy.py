@@ -18,11 +18,13 @@ class Nature(IntEnum):
 
     PLAIN = 0
     """The log itself shows it, or it ends a gross misfit with no number left to fit."""
-    MECHANISM = 1
+    TIMING = 1
+    """It moves readings in time, which can soak up little else."""
+    MECHANISM = 2
     """It has a physical cause and a few constants, and the states keep their meaning."""
-    NOISE = 2
+    NOISE = 3
     """It moves the trust between model and sensors, and so can soak up any other error."""
-    STRUCTURE = 3
+    STRUCTURE = 4
     """It changes what the states mean, or ties them to where this log happened to be."""
 
 

@@ -37,8 +37,9 @@ _MOST_WORK = 4e8
 _SLIGHT = 0.005
 # A mechanism goes before a repair that only soaks up error, if it gains this share as much.
 _NEARLY = 0.85
-# Its gains in this many stretches of the log must be positive by this many standard errors.
-_STRETCHES, _STEADY = 10, 2.0
+# Its gains in this many stretches of the log must be positive by this many standard errors,
+# or in this share of them.
+_STRETCHES, _STEADY, _MOSTLY = 10, 2.0, 0.8
 
 
 class Entry(NamedTuple):
@@ -131,13 +132,14 @@ class RepairSearch:
         That holds where the innovations are not white, which a standard error does not.
         """
         for i, (repair, _, values, _) in enumerate(fit.entries):
-            if repair.nature != Nature.MECHANISM or repair.is_local or not len(values):
+            if repair.nature >= Nature.NOISE or repair.is_local or not len(values):
                 yield True
                 continue
             runs = (self._run(own) for own in (fit.entries, fit.entries[:i] + fit.entries[i + 1 :]))
             with_it, without = (np.log(run.s) + run.e**2 / run.s for run in runs)
             parts = np.array([own.sum() for own in np.array_split(without - with_it, _STRETCHES)])
-            yield bool(parts.mean() > _STEADY * parts.std(ddof=1) / _STRETCHES**0.5)
+            sure = parts.mean() > _STEADY * parts.std(ddof=1) / _STRETCHES**0.5
+            yield bool(sure or np.mean(parts > 0) >= _MOSTLY)
 
     def _is_thorough(self, fit: RepairSet) -> bool:
         return self.scene.detailed and len(fit.entries) <= _THOROUGH - (self._work > _MOST_WORK)
@@ -185,7 +187,7 @@ class RepairSearch:
             for trial in self._rounds.get(key, [])
             if trial.score > fit.score - CLOSE
             and (rival := trial.entries[-1]).gain > self._entry_price
-            and not (rival.repair.is_vague and own.nature == Nature.MECHANISM)
+            and not (rival.repair.is_vague and own.nature < Nature.NOISE)
             and not any(rival.repair.claims & entry.repair.claims for entry in fit.entries)
         )
 

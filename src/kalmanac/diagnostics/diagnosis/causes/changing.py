@@ -1,7 +1,7 @@
 """A sensor's noise that changes: for a stretch of the log, or with the size of some quantity."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -10,7 +10,7 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis.case import Case, with_sensor
-from kalmanac.diagnostics.diagnosis.causes.noise import FACTOR
+from kalmanac.diagnostics.diagnosis.causes.noise import FACTOR, SensorLevel
 from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channel, Channels
@@ -64,6 +64,10 @@ class _Changing(Repair):
     def is_credible(self, values: Array) -> bool:
         factors = self._factors(values)[self.scene.row[self.part[0].at]]
         return bool(factors.max() > _LEAST_CHANGE * factors.min())
+
+    def revised(self, values: Array, look: Callable[[Repair, Array], Residuals]) -> Repair | None:
+        """Other repairs may since have explained the change."""
+        return None if self.is_credible(values) else SensorLevel(self.scene, (self.part,))
 
     def mended(self, model: Model, values: Array, errors: Array) -> None:
         return None

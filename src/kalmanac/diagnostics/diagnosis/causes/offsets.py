@@ -139,9 +139,6 @@ class _Jump(Repair):
     row: int
     errors: Array
 
-    is_local = True
-    nature = Nature.MECHANISM
-
     @property
     def surcharge(self) -> float:
         return float(np.log(len(self.scene.rows))) if self.row else 2.0

@@ -43,7 +43,7 @@ class Delay(Repair):
     part: Channels
     coarse: float = 0.0
     idle_at_start = False
-    nature = Nature.MECHANISM
+    nature = Nature.TIMING
 
     @classmethod
     def proposals(cls, clues: Residuals) -> Iterator[Self]:
