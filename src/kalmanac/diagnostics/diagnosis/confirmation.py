@@ -23,7 +23,7 @@ _HARMLESS, _IF_RIVAL = 1.1, (1.2, 1.5)
 _SMALL_MOVE = 0.5
 # A mechanism may move it by this many. To move it further, it must cut the NIS to this share, leave
 # it under this, and not move it by more than this many times the sigmas that the innovations were.
-_MODEST_MOVE, _CLEARLY, _LOST, _IN_PROPORTION = 1.5, 0.7, 10.0, 4.0
+_MODEST_MOVE, _CLEARLY, _LOST, _IN_PROPORTION = 1.5, 0.7, 10.0, 8.0
 UNEXPLAINED = "the repairs do not explain the log, and this one would move the estimate"
 AMBIGUOUS = "it would do harm if the other explanation is the true one"
 REJECTED = "with it the real filter does no better"
@@ -71,7 +71,7 @@ def _misfit(case: Case) -> float:
 
 
 def _surprise(run: Followed) -> Array:
-    """Each sensor's mean NIS for a component, gates or no gates, with no reading counted as wild."""
+    """Each sensor's mean NIS for one component, with the wildest readings clipped."""
     sizes = []
     for seen in run.estimate.sensors.values():
         if (read := ~np.isnan(seen.nis)).any():

@@ -5,7 +5,7 @@ import numpy as np
 from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.confirmation import Confirmed
 from kalmanac.diagnostics.diagnosis.consequences import Gap
-from kalmanac.diagnostics.innovations.severity import GROSS, SLIGHT, misfit
+from kalmanac.diagnostics.innovations.severity import GROSS, misfit
 
 # A claimed sigma is usable while the real error lies between these multiples of it.
 _LEAST, _MOST = 0.4, 2.0

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.mistakes.mistake import FITTED, RARE, Mistake
@@ -69,6 +70,14 @@ class WrongNumber(Mistake):
         return Finding("wrong_dynamics", summary, advice, size=self.value, stderr=error)
 
 
+def _comes_round(z: Array, innovations: Array) -> bool:
+    """Whether readings, in turns, leap by one out of calm, or lie one from their prediction."""
+    leaps = np.abs(np.diff(z))
+    leap = (np.abs(leaps - 1) < 0.12).any() and np.median(leaps) < 0.1
+    bounded = np.ptp(z) < 1.2 or np.median(leaps) < 0.02
+    return bool(leap or (bounded and (np.abs(np.abs(innovations) - 1) < 0.12).any()))
+
+
 @dataclass(frozen=True, eq=False)
 class Unwrapped(Mistake):
     """A component that comes round after a turn of `value`, and is not declared to."""
@@ -83,15 +92,9 @@ class Unwrapped(Mistake):
             z, sensor = rows.z[0], case.model.sensors[name]
             y = z if case.run is None else case.run.estimate.sensors[name].innovation
             for c in sorted(set(range(z.shape[1])) - set(sensor.angles)):
-                for turn in (2 * np.pi, 360.0):
-                    # Either the readings or their prediction leap by a turn, or lie one apart.
-                    leaps = np.hstack(
-                        [np.diff(own[~np.isnan(own)], prepend=0) for own in (z[:, c], y[:, c])]
-                    )
-                    within = not np.fmax.reduce(np.abs(z[:, c]), initial=0) > 1.2 * turn
-                    wraps = np.abs(np.abs(leaps) / turn - 1) < 0.12
-                    calm = np.median(np.abs(leaps)) < 0.1 * turn if len(leaps) else False
-                    if wraps.any() and calm and (within or case.model._space.angles):
+                read, missed = (own[~np.isnan(own[:, c]), c] for own in (z, y))
+                for turn in (2 * np.pi, 360.0) if len(read) > 1 else ():
+                    if _comes_round(read / turn, missed / turn):
                         yield cls(turn, name, c, z.shape[1])
 
     @property
