@@ -57,6 +57,9 @@ nav:
       - monitor.md
       - allan.md
       - reports.md
+  - Fit and forecast:
+      - identification.md
+      - forecasting.md
   - Design and deploy:
       - design.md
       - design-study.md

@@ -1,6 +1,7 @@
 """MkDocs hook: the API reference lists every public name, and the results that they return."""
 
 import inspect
+import typing
 from typing import Any
 
 import kalmanac as ka
@@ -21,6 +22,8 @@ def reference() -> str:
         parts += [f"## {title}", *map(entry, things)]
         public += things
     returned = {inspect.signature(f).return_annotation for f in public if inspect.isfunction(f)}
+    returned |= {kind for union in returned for kind in typing.get_args(union)}
+    returned.add(inspect.signature(ka.Estimate.signal).return_annotation)
     results = [kind for kind in returned if is_ours(kind) and kind not in public]
     parts += ["## Results", *map(entry, sorted(results, key=lambda kind: kind.__name__))]
     return "\n\n".join(parts)

@@ -105,3 +105,14 @@ def test_an_error_names_its_log():
         ka.tune(level(), [NILE[:5], NILE[:7]], t=[np.arange(5)])
     with pytest.raises(ka.InputError, match="diffuse start allows for any"):
         ka.tune(level(), NILE, free="x0")
+
+
+def test_a_wide_prior_finds_the_top_of_the_exact_diffuse_likelihood():
+    blocks = ka.dynamics.RandomWalk("level", q=1) + ka.dynamics.Seasonal("week", period=7)
+    model = ka.Model(blocks, {"y": ka.Sensor(measures="level + week", sigma=1)})
+    z = NILE + 1e6 + np.resize([300, 0, 0, -100, 50, 0, -250], 100)
+    fit, season = ka.tune(model, z), [{"period": 7}]
+    peer = sm.tsa.UnobservedComponents(z, "llevel", freq_seasonal=season, use_exact_diffuse=True)
+    values = np.array([fit.parameters["R"], fit.parameters["level.q"], 0])
+    assert fit.loglik == pytest.approx(peer.loglike(values), abs=1e-6)
+    assert_allclose(peer.score(values)[:2] * [fit.stderr["R"], fit.stderr["level.q"]], 0, atol=5e-3)

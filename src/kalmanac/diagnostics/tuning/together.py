@@ -113,7 +113,8 @@ def _newton(
         sharp = (np.einsum("kii->ki", measured) > 0).all(axis=1)
         sharp[sharp] = maximum.modes(measured[sharp])[0][:, 0] > PARALLEL
         expected = _holding(information[k] * _outer(points[k] / before[k]), held)
-        curvature = np.where(sharp[:, None, None], measured, expected)
+        # Where the likelihood does not bend down, steps by the expected curvature would crawl.
+        curvature = np.where(sharp[:, None, None], measured, expected / 10)
         step[k], left = _proposal(slope / sizes, curvature, held)
         covariance[k] = np.linalg.inv(curvature) * _outer(points[k] * (1 + step[k]) * ~held)
         close = sharp & (left < 10 * TOP) & (np.abs(step[k]).max(axis=1) < _LAST)
