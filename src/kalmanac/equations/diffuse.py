@@ -1,7 +1,7 @@
 """An exact diffuse start, by de Jong's augmented filter (1991).
 
 The error is ``A δ`` plus a finite part, where δ is what is unknown of the start. The UD form
-filters as if δ were 0, and its innovations are readings of δ for a `Regression`. Once that is well
+filters as if δ were 0, and its innovations are readings of δ for a regression. Once that is well
 conditioned, it is collapsed into the finite part. The likelihood is that of Durbin and Koopman
 (2012, section 7.2.2).
 """
@@ -15,7 +15,7 @@ from kalmanac.engine import Value, branch, epsilon, fold
 from kalmanac.equations import regression
 from kalmanac.equations.form import Encoded, Factored, Links, Score, Update
 from kalmanac.equations.linalg import block_diagonal, cancelled, ldl, reciprocal, symmetric
-from kalmanac.equations.regression import Regression, product, reach
+from kalmanac.equations.regression import Unknowns, product, reach
 from kalmanac.equations.ud import UD, UDFactors
 
 _UD = UD()
@@ -35,7 +35,7 @@ class Augmented(NamedTuple):
 
     finite: UDFactors
     A: Value
-    known: Regression
+    known: Unknowns
 
 
 class _Reading(NamedTuple):
@@ -227,7 +227,9 @@ class Diffuse(Factored):
         taken = branch(
             informative,
             lambda _: regression.take(cov.known, A, e, terms, y, weight),
-            regression.Taken(cov.known._replace(stalled=stalled), A, zeros, zeros, y * y * weight),
+            regression.Absorbed(
+                cov.known._replace(stalled=stalled), A, zeros, zeros, y * y * weight
+            ),
         )
         ((value, magnitude),) = step.doubts
         return _Reading(

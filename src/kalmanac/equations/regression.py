@@ -37,7 +37,7 @@ class Solved(NamedTuple):
     """What the unseen c add. It makes the prior's κ I that of the states, in their own units."""
 
 
-class Regression(NamedTuple):
+class Unknowns(NamedTuple):
     """What is known of d unknowns: the weighted equations ``rows @ [δ, -1] = 0``."""
 
     rows: Value
@@ -75,10 +75,10 @@ class Regression(NamedTuple):
         return np.max(self.solution.variances * self.solution.terms)
 
 
-class Taken(NamedTuple):
+class Absorbed(NamedTuple):
     """The result of one reading."""
 
-    regression: Regression
+    regression: Unknowns
     A: Value
     """The slope of the state in the unknowns, which may have been exchanged for others."""
     dx: Value
@@ -89,12 +89,12 @@ class Taken(NamedTuple):
     """The change in -2 log-likelihood."""
 
 
-def ignorant(d: int) -> Regression:
+def ignorant(d: int) -> Unknowns:
     """Before any reading."""
     zeros, ones, zero = np.zeros(d), np.ones(d), np.float64(0)
     solution = Solved(zeros, np.eye(d), zeros, ones, zeros, zero, zero)
     rows = np.zeros((d, d + 1))
-    return Regression(rows, zeros, zeros, ones, np.eye(d), zeros, zero, zero, solution)
+    return Unknowns(rows, zeros, zeros, ones, np.eye(d), zeros, zero, zero, solution)
 
 
 def product(A: Value, B: Value, tolerance: Value) -> Value:
@@ -102,7 +102,7 @@ def product(A: Value, B: Value, tolerance: Value) -> Value:
     return cancelled(A @ B, np.abs(A) @ np.abs(B), tolerance)
 
 
-def reach(known: Regression, A: Value, variances: Value, H: Value = None) -> tuple[Value, Value]:
+def reach(known: Unknowns, A: Value, variances: Value, H: Value = None) -> tuple[Value, Value]:
     """The slopes of ``A δ``, or ``H A δ``, in the seen c and in the unseen c.
 
     The seen c are scaled to unit variance. `variances` come from other sources.
@@ -151,7 +151,7 @@ def reduced(X: Value, among: Value, count: int, tolerance: Value) -> Value:
     return fold(0.0, float(len(places)), eliminate, X)
 
 
-def _log_volume(known: Regression) -> Value:
+def _log_volume(known: Unknowns) -> Value:
     """``log det N'N``, where the columns of N are the unseen directions of the first unknowns."""
     N = reach(known, known.origin, 0.0)[1]
     N = reduced(N, known.solution.unseen, len(N), known.tolerance)
@@ -159,7 +159,7 @@ def _log_volume(known: Regression) -> Value:
     return np.sum(np.log(np.where((lengths > 0) & (lengths < np.inf), lengths, 1.0)))
 
 
-def _solved(known: Regression, further: Value) -> tuple[Regression, Value]:
+def _solved(known: Unknowns, further: Value) -> tuple[Unknowns, Value]:
     """Solve by Gram-Schmidt, passing over each column that the earlier ones explain.
 
     Also gives the solution for one `further` right-hand side.
@@ -189,7 +189,7 @@ def _solved(known: Regression, further: Value) -> tuple[Regression, Value]:
     return known._replace(solution=solution._replace(volume=volume)), -X[d:, d + 1]
 
 
-def take(known: Regression, A: Value, e: Value, terms: Value, y: Value, weight: Value) -> Taken:
+def take(known: Unknowns, A: Value, e: Value, terms: Value, y: Value, weight: Value) -> Absorbed:
     """Take the reading ``y = e δ + noise``, where `weight` is 1 / variance, or 0 if it is exact.
 
     `terms` are the sizes that `e` was summed from. The state's slope `A` is carried along.
@@ -221,19 +221,19 @@ def take(known: Regression, A: Value, e: Value, terms: Value, y: Value, weight: 
     after, A = known.solution, table[:n, :d]
     stalled = np.where(np.sum(after.unseen) < np.sum(before.unseen), 0.0, known.stalled + 1)
     cost = cost + weights[d] + (after.cost - before.cost) + (after.volume - before.volume)
-    return Taken(
+    return Absorbed(
         known._replace(stalled=stalled), A, -table[:n, d], A @ gain - table[:n, d + 1], cost
     )
 
 
-def centred(known: Regression) -> Regression:
+def centred(known: Unknowns) -> Unknowns:
     """The same knowledge, of the unknowns less their mean."""
     U, solution = known.rows[:, :-1], known.solution
     rows = np.hstack([U, (known.rows[:, -1] - U @ solution.mean)[:, None]])
     return known._replace(rows=rows, solution=solution._replace(mean=np.zeros(len(U))))
 
 
-def remainder(known: Regression, doubt: Value) -> Regression:
+def remainder(known: Unknowns, doubt: Value) -> Unknowns:
     """The unseen c alone, as the new unknowns. With `doubt` they keep the rounding met so far."""
     solution, fresh = known.solution, ignorant(len(known.live))
     terms = np.where(doubt, solution.terms * solution.unseen, 0.0)
