@@ -59,7 +59,7 @@ def labels_of(arguments: Arguments) -> Labels:
     t, shown, name = arguments.stamps["t"], arguments.stamps["shown"], arguments.time
     if t.dtype.is_temporal():
         is_local = shown.dtype == pl.Datetime("ns", None)
-        time = "time (as the log has it, with no zone)" if is_local else _UTC
+        time = "time (UTC, unless the log has no zone)" if is_local else _UTC
     elif shown.dtype == pl.String:
         time = "time (s since midnight)"
     elif arguments.numbered or (arguments.t is None and not isinstance(arguments.z, dict)):

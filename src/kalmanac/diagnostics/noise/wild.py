@@ -9,7 +9,8 @@ from kalmanac.boundary.checks import Array
 # Times the usual surprise of a step, on a line and in space: about seven of its sigmas.
 _LEAP = (7.0, 4.2)
 _NEIGHBOURS, _STRETCH = 9, 61
-_LONGEST = 15  # readings in one excursion
+# Readings in one excursion. A signal may have pulses, but nothing moves through space in leaps.
+_LONGEST = (15, 60)
 _END = 3
 
 
@@ -36,12 +37,13 @@ def wild_rows(t: Array, z: Array, least: float = 0.0) -> NDArray[np.bool_]:
     nearby = np.maximum(nearby, 0.7 * ndimage.median_filter(bends, _STRETCH // 3, mode="mirror"))
     scale = np.maximum(nearby, np.median(size[size > 0]))
     size /= np.maximum(scale * _LEAP[z.shape[1] > 1], least)
+    longest = _LONGEST[z.shape[1] > 1]
     found, after = np.flatnonzero(size > 0.7).tolist(), 0
     for index, k in enumerate(found):
         if k < after:
             continue
         away = leaps[k]
-        for j in (j for j in found[index + 1 : index + _LONGEST + 1] if j - k <= _LONGEST):
+        for j in (j for j in found[index + 1 : index + longest + 1] if j - k <= longest):
             away = away + leaps[j]
             is_back = np.linalg.norm(away) < 0.5 * np.linalg.norm(leaps[k])
             if is_back and max(size[k], size[j]) > 1:

@@ -62,7 +62,17 @@ def bookkeeping(log: Log) -> dict[str, str]:
         sources = (other for other in rest[:index] if other not in found)
         if kind := next(filter(None, (_derived(log, name, other) for other in sources)), None):
             found[name] = kind
+    rest = [name for name in rest if name not in found]
+    exact = [name for name in rest if _is_noiseless(_known(log, name))]
+    if len(exact) < len(rest):  # Such as a simulation's truth, beside its readings.
+        found |= dict.fromkeys(exact, "free of noise")
     return {name: found[name] for name in log if name in found}
+
+
+def _is_noiseless(values: Array) -> bool:
+    """Any noise, even that of rounding, makes third differences change sign at most rows."""
+    jerks = np.diff(values, n=3)
+    return len(jerks) > 30 and bool(np.mean(jerks[1:] * jerks[:-1] > 0) > 0.85)
 
 
 def _kind(log: Log, name: str) -> str | None:
