@@ -32,7 +32,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Signal:
+class TunedColumn:
     """One column of readings."""
 
     part: Part
@@ -46,7 +46,7 @@ class Look:
     """The tables, their readings, and what was noticed on the way."""
 
     parts: list[Part] = field(default_factory=list)
-    channels: list[Signal] = field(default_factory=list)
+    channels: list[TunedColumn] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
@@ -168,13 +168,13 @@ def _columns(part: Part, stated: Sequence[str], look: Look) -> list[str]:
     return chosen[:MOST_COLUMNS]
 
 
-def _tuned(part: Part, name: str) -> Signal:
+def _tuned(part: Part, name: str) -> TunedColumn:
     log = part.log
     t = np.arange(float(len(log))) if log.t is None else log.seconds
     rules = survey.rules(log, name, t)
     z = Cleaner(*rules).clean(t, log.numbers([name]))[:, 0]
     try:
-        return Signal(part, name, rules, first_guess(t, z))
+        return TunedColumn(part, name, rules, first_guess(t, z))
     except KalmanacError as error:
         raise InputError(
             f"{log.name}, column {names.quoted(name)} cannot be tuned: {error} "

@@ -8,7 +8,7 @@ from typing import get_args
 
 import numpy as np
 
-from kalmanac.cli.first_look import Look, Part, Signal
+from kalmanac.cli.first_look import Look, Part, TunedColumn
 from kalmanac.files.feeding.feeds import INPUTS, stem
 from kalmanac.files.logs import names, units
 from kalmanac.files.logs.log import Log
@@ -109,7 +109,7 @@ def _unit(log: Log) -> str | None:
     )
 
 
-def _block(state: str, channel: Signal) -> list[str]:
+def _block(state: str, channel: TunedColumn) -> list[str]:
     guess = channel.guess
     motion, driven = _MOTIONS[guess.kind]
     doubts = "" if guess.converged else " The tuning did not converge."
@@ -123,7 +123,7 @@ def _block(state: str, channel: Signal) -> list[str]:
     ]
 
 
-def _sensor(state: str, channel: Signal) -> list[str]:
+def _sensor(state: str, channel: TunedColumn) -> list[str]:
     unit, guess = units.split_unit(channel.column)[1], channel.guess
     noise = "the standard deviation of a reading" + (f", in {_inert(unit)}" if unit else "")
     if guess.sigma_is_floor:
@@ -147,7 +147,7 @@ def _source(part: Part, logs: Sequence[Log]) -> list[str]:
     return [f"{key} = {_string(value)}" for key, value in keys.items() if value]
 
 
-def _rules(channel: Signal) -> list[str]:
+def _rules(channel: TunedColumn) -> list[str]:
     missing, held, wraps = channel.rules
     lines = [f"missing = {missing!r}  # what the log holds when there is no fix"] * (missing == 0)
     if held is not None:

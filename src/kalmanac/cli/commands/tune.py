@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from kalmanac.diagnostics.innovations.battery import InnovationTests
     from kalmanac.diagnostics.tuning.result import Fit
     from kalmanac.estimation.batch.estimate import Estimate
+    from kalmanac.files.feeding.arguments import Arguments
     from kalmanac.files.models.model_file import ModelFile
     from kalmanac.model.model import Model
 
@@ -171,6 +172,7 @@ class _Tuned(NamedTuple):
     intervals: dict[str, tuple[float, float]]
     estimates: list["Estimate"]
     tests: list["InnovationTests"]
+    runs: list["Arguments"]
 
     @property
     def passed(self) -> bool:
@@ -224,7 +226,7 @@ def _tuned(file: "ModelFile", run: "Run", level: float | None, apart: bool) -> _
     ]
     model = fit.model.replace(period=None) if runs[0].numbered else fit.model
     intervals = fit.interval(level) if level and fit.converged else {}
-    return _Tuned(fit, model, intervals, estimates, [*map(innovation_tests, estimates)])
+    return _Tuned(fit, model, intervals, estimates, [*map(innovation_tests, estimates)], runs)
 
 
 def _summary(level: float | None, file: "ModelFile", run: "Run", _: Progress) -> "LogSummary":
@@ -246,12 +248,13 @@ def _summary(level: float | None, file: "ModelFile", run: "Run", _: Progress) ->
 def _report(file: "ModelFile", run: "Run", tuned: _Tuned) -> None:
     """Of several logs, the page shows the one that fails the most tests."""
     if run.report:
-        from kalmanac.report.writing import write_report
+        from kalmanac.report.labels import labels_of
+        from kalmanac.report.writing import write_page
 
         worst = max(range(len(tuned.tests)), key=lambda log: len(tuned.tests[log].failed))
         which = f", on {Path(run.logs[worst]).name}" * (len(tuned.tests) > 1)
         title = f"{Path(file.path).name}, tuned{which}"
-        write_report(tuned.estimates[worst], run.report, title=title)
+        write_page(tuned.estimates[worst], run.report, title, labels_of(tuned.runs[worst]))
 
 
 def _wishes(words: list[str]) -> dict[str, str | None]:
