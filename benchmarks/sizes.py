@@ -40,8 +40,8 @@ def compare(name: str, model: ka.Model, rows: int, target: float, rate: float) -
     agree(answers["ours"].x, answers["statsmodels"].filtered_state.T)
     agree(answers["ours"].P, answers["statsmodels"].filtered_state_cov.T)
     agree(answers["ours"].loglik, answers["statsmodels"].llf)
-    # The plainest update and prediction, with no use made of symmetry.
-    arithmetic = (2 * np.count_nonzero(model.F) * n + 2 * n * n * m + 2 * n * m * m) / rate
+    # The short update and the prediction, with only half of each symmetric result computed.
+    arithmetic = (1.5 * np.count_nonzero(model.F) * n + 1.5 * n * n * m + n * m * m) / rate
     note = (
         f"{1e6 * seconds['ours'] / rows:.3g} µs a row; limits: arithmetic {1e6 * arithmetic:.2g}, "
         f"writing {1e6 * seconds['write'] / rows:.2g}"

@@ -1,4 +1,4 @@
-"""Where kalmanac is at its weakest: short logs, covariances that can freeze, and large models."""
+"""Where kalmanac is at its weakest: short logs, and a large smoother in the UD form."""
 
 import time
 from functools import partial
@@ -7,25 +7,19 @@ import kalmanac as ka
 from benchmarks import problems
 from benchmarks.harness import agree, race, show
 
-# The model, the rows, whether any value is missing, the estimator and the form.
+# The model, the rows, the estimator and the form.
 CASES = {
-    "tracker, 10 rows": (problems.tracker(), 10, True, "filter", "auto"),
-    "tracker, 100 rows": (problems.tracker(), 100, True, "filter", "auto"),
-    "tracker, 1,000 rows": (problems.tracker(), 1000, True, "filter", "auto"),
-    "24 states, complete rows": (problems.dense(24), 5000, False, "filter", "auto"),
-    "60 states, complete rows": (problems.dense(60), 2000, False, "filter", "auto"),
-    "24 states, smoother": (problems.dense(24), 2000, True, "smooth", "auto"),
-    "60 states, smoother": (problems.dense(60), 500, True, "smooth", "auto"),
-    "60 states, UD": (problems.dense(60), 500, True, "filter", "ud"),
-    "60 states, UD smoother": (problems.dense(60), 200, True, "smooth", "ud"),
-    "150 states": (problems.dense(150), 200, True, "filter", "auto"),
+    "tracker, 10 rows": (problems.tracker(), 10, "filter", "auto"),
+    "tracker, 100 rows": (problems.tracker(), 100, "filter", "auto"),
+    "tracker, 2,000 rows": (problems.tracker(), 2000, "filter", "auto"),
+    "tracker, 10 rows, smoothed": (problems.tracker(), 10, "smooth", "auto"),
+    "60 states, UD smoother": (problems.dense(60), 100, "smooth", "ud"),
 }
 
 
 def main() -> None:
-    for name, (model, rows, holes, call, form) in CASES.items():
-        z = ka.simulate(model, rows, rng=1).z
-        z = problems.with_holes(z) if holes else z
+    for name, (model, rows, call, form) in CASES.items():
+        z = problems.with_holes(ka.simulate(model, rows, rng=1).z)
         peer = problems.statsmodels_for(model, z)
         peer.set_smoother_output(0, smoother_state=True, smoother_state_cov=True)
         backend = "native" if rows <= 100 else None

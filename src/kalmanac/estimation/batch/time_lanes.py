@@ -57,7 +57,7 @@ def _agree(ended: State, began: State) -> Any:
 def cross(leg: Leg, start: int, stop: int) -> int:
     """Filter the rows from `start` for as far as the pieces join, and say how far that was."""
     count, rows = jit.processor().width, stop - start
-    length = (rows - max(_LEAST_OVERLAP, rows // 64)) // count
+    length = (rows - max(_LEAST_OVERLAP, rows // 128)) // count
     joint, span = stop - count * length, np.zeros(3)
     tables = tree_map(lambda leaf: _pieces(leaf, count, length), (leg.system, leg.log, leg.out))
     saved = tree_map(lambda array: np.repeat(array, count, axis=0), leg.saved)

@@ -1,6 +1,7 @@
 """From a model, and the rows that it will run on, to the `System` that kernels take."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -236,6 +237,9 @@ def singular(covariances: Array) -> bool:
     if not variances.all() or np.count_nonzero(covariances) == variances.size:
         return not variances.all()
     if covariances.ndim == 2:
+        with suppress(np.linalg.LinAlgError):  # LAPACK settles the usual case far more quickly.
+            if (np.diagonal(np.linalg.cholesky(covariances)) ** 2 > 1e-6 * variances).all():
+                return False
         with np.errstate(all="ignore"):
             return not ldl(covariances, semidefinite=True).d.all()
     sigma = np.sqrt(variances)
@@ -310,6 +314,8 @@ def groups(model: Model, motion: motions.Motion, observers: dict[str, BoundSenso
         return (table.pattern != 0).reshape(-1, *table.shape[-2:]).any(axis=0)
 
     tied = used(motion.F) | used(motion.Q) | (model.P0 != 0)
+    if tied[0].all():
+        return bytes(2 * n)
     for observer in observers.values():
         H = used(observer.h)
         tied = tied | H.T @ discretization.reachable(used(observer.R)) @ H
