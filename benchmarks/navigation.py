@@ -140,6 +140,76 @@ def highway(data: Path) -> None:
         show(f"comma2k19: {axis} (°)", np.degrees(np.sqrt(np.mean(error**2))))
 
 
+def _claimed(nav, reference, before=0.0):
+    t = reference.t - before
+    return np.column_stack([np.interp(t, nav.t, sd) for sd in nav.position_std.T[:2]])
+
+
+def _outages(folder: Path, first: float = 45.0, end: float = np.inf, **options):
+    """Errors and claims after 15 s without fixes, once a minute, in four staggered runs."""
+    imu, fixes = load(folder, "imu", "gnss")
+    since, found, claimed = (fixes.t - fixes.t[0]).round(3).to_numpy(), [], []
+    for start in first + np.arange(0, 60, 15):
+        starts = np.arange(start, min(end, since[-1] - 1) - 15, 60)[:, None]
+        withheld = (since > starts) & (since <= starts + 15)
+        nav = ka.nav.ins_gnss(imu, fixes[~withheld.any(axis=0)], **options)
+        scored = fixes.iloc[[np.flatnonzero(rows)[-1] for rows in withheld]]
+        found.append(errors(nav, scored))
+        claimed.append(_claimed(nav, scored, 0.05))
+    return rms(np.vstack(found)), rms(np.vstack(claimed))
+
+
+def _at_rest(folder: Path):
+    ranges, reference = load(folder, "ranges", "reference")
+    nav = ka.nav.gnss(ranges)
+    error = rms(errors(nav, reference))
+    by_elevation = ranges.assign(sd_pseudorange=1 / np.sin(ranges.elevation))
+    baseline = rms(least_squares(by_elevation, reference, weighted=True))
+    show(f"{folder.name}: error over weighted least squares'", error / baseline, at_most=1.05)
+    return error, rms(_claimed(nav, reference))
+
+
+def other_receivers(data: Path) -> None:
+    scores = {
+        "x8_plane": _outages(data / "x8_plane", 270, 570),
+        "quad": _outages(data / "quad"),
+        "dresden_car": _outages(data / "dresden_car", vehicle="car"),
+        **{name: _at_rest(data / name) for name in ("phone_duty", "mosaic_static", "geonet_30s")},
+    }
+    for name, (error, claim) in scores.items():
+        note = f"{error:.2f} m, claims {claim:.2f} m"
+        show(f"{name}: error over claim", error / claim, at_most=2.5, note=note)
+    found, claimed = np.transpose(list(scores.values()))
+    show("six recordings: geometric mean error (m)", np.exp(np.log(found).mean()), at_most=7.5)
+    show("six recordings: median error over claim", np.median(found / claimed), at_least=0.5)
+
+
+def live(data: Path) -> None:
+    """The drive as a car, a sample at a time. The time includes the fixes and the loop."""
+    imu, fixes = load(data / "drive", "imu", "gnss")
+    vectors = (imu.filter(like=sensor).to_numpy().copy("C") for sensor in ("gyro", "accel"))
+    samples, found, costs = list(zip(imu.t.tolist(), *vectors, strict=True)), [], []
+    for first in (60, 90):
+        kept, scored = with_outages(fixes, first)
+        due = dict(
+            zip(np.searchsorted(imu.t, kept.t).tolist(), kept.to_dict("records"), strict=True)
+        )
+        ends = dict(
+            zip(np.searchsorted(imu.t, scored.t).tolist(), scored[PLACE].values, strict=True)
+        )
+        nav, start = ka.nav.Navigator(lever_arm=LEVER_ARM, vehicle="car"), time.process_time()
+        for k, sample in enumerate(samples):
+            nav.imu(*sample)
+            if k in due:
+                nav.fix(**due[k])
+            if k in ends:
+                offset = pymap3d.geodetic2ned(nav.lat_deg, nav.lon_deg, nav.height, *ends[k])
+                found.append(offset + nav.rotation.apply(LEVER_ARM))
+        costs.append((time.process_time() - start) / len(samples))
+    show("Navigator, as a car: after 15 s outages (m)", rms(found), at_most=3)
+    show("Navigator: µs a sample", 1e6 * min(costs), at_most=20)
+
+
 def python_ins(imu, fixes, first_rpy):
     """Its 15-state filter on positions, given the first attitude. Returns the trajectory."""
     from pyins import filters, measurements, strapdown
@@ -183,5 +253,5 @@ def speed(data: Path, cut: float = 100.0) -> None:
 
 def main() -> None:
     if data := recordings():
-        for part in (speed, drive, walk, berlin, highway):
+        for part in (speed, drive, live, walk, berlin, highway, other_receivers):
             part(data)

@@ -120,7 +120,7 @@ def _floats(name: str, values: Value) -> Value:
 
 def _one(name: str, value: Value, shape: tuple[int, ...]) -> Value:
     """Refuse a stack: three rows of angles would otherwise be read as roll, pitch and yaw."""
-    array = value if hasattr(value, "shape") else _floats(name, value)
+    array = value if hasattr(value, "shape") else _floats(name, value)  # foreign
     if array.shape != shape:
         raise InputError(
             f"{name} has shape {array.shape}, but must have shape {shape}. "

@@ -109,7 +109,7 @@ def test_simulated_noise_has_the_stated_density_and_repeats_with_its_seed():
     parked, noise = [[0, 0, 0], [40, 0, 0]], ka.nav.ImuNoise(gyro=1e-3, accel=2e-2)
     imu = trip(parked, noise=noise).imu
     assert_allclose(vectors(imu, "gyro_").std(axis=0), 1e-3 * 50**0.5, rtol=0.06)
-    seen, measured = monitor.Monitor(), []
+    seen, measured = monitor.ImuMonitor(), []
     for row in np.hstack([vectors(imu, "gyro_"), vectors(imu, "accel_")])[:600]:
         seen = monitor.watch(seen, row, imu["t"][1])
         measured.append(seen.white_noise()[3:])

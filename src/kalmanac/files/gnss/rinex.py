@@ -14,6 +14,7 @@ from kalmanac.files.gnss.raw import BEIDOU_BEHIND, SYSTEMS, Measurement
 
 _GPS_EPOCH = datetime.datetime(1980, 1, 6)
 # The pseudoranges of each system's first frequency, best first. RINEX 3.02 put BeiDou's in band 1.
+_CODES: dict[str, tuple[str, ...]]
 _CODES = dict.fromkeys(SYSTEMS, ("C1C", "C1X", "C1B", "C1L", "C1S", "C1W", "C1P", "C1", "P1"))
 _CODES["C"] = ("C2I", "C2X", "C2Q", "C1I", "C2", "C1")
 _FIELD = 16

@@ -78,7 +78,9 @@ def _check_log(seconds: Array, rows: dict[str, Array]) -> None:
                 "Leave mag out." if name == "mag" else "Attitude needs a gyro and an accelerometer."
             )
             raise InputError(f"{name} has no usable row: all are missing or zero. {mend}")
-    repeats = np.count_nonzero(seconds[1:] == seconds[:-1])
+    same = np.flatnonzero(seconds[1:] == seconds[:-1])
+    # A row that was merely written twice loses nothing.
+    repeats = np.count_nonzero((rows["gyro"][same] != rows["gyro"][same + 1]).any(axis=1))
     if repeats > 0.01 * len(seconds):
         warn(
             f"{repeats:,} of {len(seconds):,} rows have the stamp of the row before. They cover no "

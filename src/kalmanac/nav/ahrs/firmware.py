@@ -5,6 +5,7 @@ import numpy as np
 from kalmanac.boundary.checks import Array
 from kalmanac.engine import Value
 from kalmanac.export.sources import Extension
+from kalmanac.model.dynamics import Nonlinear
 from kalmanac.model.model import Model
 from kalmanac.nav import rotations
 from kalmanac.nav.ahrs import motion
@@ -17,7 +18,8 @@ EXAMPLE_STEP = 0.2  # s
 
 def is_attitude(model: object) -> bool:
     """Whether this is `attitude_model`, or the model of an `attitude` run."""
-    return isinstance(model, Model) and getattr(model.dynamics, "f", None) is motion.move
+    dynamics = model.dynamics if isinstance(model, Model) else None
+    return isinstance(dynamics, Nonlinear) and dynamics.f is motion.move
 
 
 def extension(model: Model) -> Extension:

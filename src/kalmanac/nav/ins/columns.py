@@ -31,14 +31,14 @@ class TableColumns:
 
     def __init__(self, label: str, table: Any) -> None:
         self.label, self._table = label, table
-        fields = getattr(getattr(table, "dtype", None), "names", None)
-        if not (fields or hasattr(table, "keys") or hasattr(table, "columns")):
+        fields = getattr(getattr(table, "dtype", None), "names", None)  # foreign
+        if not (fields or hasattr(table, "keys") or hasattr(table, "columns")):  # foreign
             raise InputError(
                 f"{label} must be a table with named columns (a dict, a data frame, or what "
                 f"ka.read_log returns), not {type(table).__name__}."
             )
         self._names = fields or table
-        self._is_log = hasattr(type(table), "numbers")
+        self._is_log = hasattr(type(table), "numbers")  # foreign
         own_time = table.t if self._is_log else None
         t = stamps(f"{label}: t", self._raw("t") if own_time is None else own_time)
         if not len(t):
@@ -78,7 +78,7 @@ class TableColumns:
 
     def _raw(self, name: str) -> Any:
         if name not in self:
-            found = ", ".join(map(str, getattr(self._table, "columns", self._names)))
+            found = ", ".join(map(str, getattr(self._table, "columns", self._names)))  # foreign
             raise InputError(f'{self.label} needs a column "{name}". It has: {found}.')
         return self._table[name]
 

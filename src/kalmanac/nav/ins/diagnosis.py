@@ -4,7 +4,7 @@ The general diagnosis would object to the model's deliberate caution, and to a c
 which are not white. Nor could it see a lag, since the filter estimates that and allows for it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from kalmanac.diagnostics.diagnosis.findings import Diagnosis, Finding, as_findi
 from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.nav.ins.epochs import Epochs
 from kalmanac.nav.ins.problem import Setting
+
+Wording = Callable[[float], str]
 
 _LAG = 0.05  # s: loggers seldom do much better
 _DOUBTED, _MOST_DOUBTED = 0.5, 0.2  # a reading's weight, and a share of the readings
@@ -23,11 +25,15 @@ _LAGGING = {
 }
 
 
-def diagnosis(estimate: Estimate, setting: Setting) -> Diagnosis:
+def diagnosis(estimate: Estimate, setting: Setting, *, dated: bool) -> Diagnosis:
     """The gravest finding first. A wrong unit, axis or clock makes any other meaningless."""
+
+    def when(t: float) -> str:
+        return str(np.datetime64(round(1000 * t), "ms")) if dated else f"t = {t:.3f}"
+
     findings = as_findings(setting.faults) or [
-        *_of_the_imu(estimate, setting),
-        *_of_the_sensors(estimate),
+        *_of_the_imu(estimate, setting, when),
+        *_of_the_sensors(estimate, when),
     ]
     notes = [
         f"{what} by {late[0]:.2f} s, which was allowed for."
@@ -52,7 +58,7 @@ def doubted(weight: np.ndarray) -> float:
     return float(np.mean(weight < _DOUBTED)) if len(weight) else 0.0
 
 
-def _of_the_imu(estimate: Estimate, setting: Setting) -> Iterator[Finding]:
+def _of_the_imu(estimate: Estimate, setting: Setting, when: Wording) -> Iterator[Finding]:
     if setting.gap:
         yield Finding(
             "jump", setting.gap, "Check the track there, and the logger.", state="attitude"
@@ -60,7 +66,7 @@ def _of_the_imu(estimate: Estimate, setting: Setting) -> Iterator[Finding]:
     if setting.revised:
         yield Finding(
             "jump",
-            f"The heading proved wrong and was set again, first at t = {setting.revised[0]:.3f}.",
+            f"The heading proved wrong and was set again, first at {when(setting.revised[0])}.",
             "Do not trust the attitude before that. If it recurs, check the IMU's axes and range.",
             state="attitude",
             time=setting.revised[0],
@@ -85,7 +91,7 @@ def _of_the_imu(estimate: Estimate, setting: Setting) -> Iterator[Finding]:
         )
 
 
-def _of_the_sensors(estimate: Estimate) -> Iterator[Finding]:
+def _of_the_sensors(estimate: Estimate, when: Wording) -> Iterator[Finding]:
     for sensor, seen in estimate.sensors.items():
         if sensor == "stop" or not len(seen.t):  # Refusing a stop is no fault.
             continue
@@ -101,7 +107,7 @@ def _of_the_sensors(estimate: Estimate) -> Iterator[Finding]:
             yield Finding(
                 "outliers",
                 f'Most readings of "{sensor}" were too far off to count in full for {run[1]:.3g} s '
-                f"from t = {run[0]:.3f}.",
+                f"from {when(run[0])}.",
                 "Either they or the track are wrong there, perhaps by many times the sigma.",
                 sensor,
                 size=run[1],
@@ -121,7 +127,8 @@ def _worst_run(t: np.ndarray, weight: np.ndarray) -> tuple[float, float] | None:
     """The start and the length of the longest run of epochs whose readings were mostly doubted."""
     epochs = Epochs(t)
     bad = (
-        epochs.total((weight < _DOUBTED) * 1.0) >= epochs.total(np.ones(len(t))) * _MOST_OF_AN_EPOCH
+        epochs.total(np.where(weight < _DOUBTED, 1.0, 0.0))
+        >= epochs.total(np.ones(len(t))) * _MOST_OF_AN_EPOCH
     )
     first, stop = np.flatnonzero(np.diff(np.r_[0, bad, 0])).reshape(-1, 2).T
     lasted = np.where(stop - first >= 3, epochs.t[stop - 1] - epochs.t[first], 0.0)

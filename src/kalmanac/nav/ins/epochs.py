@@ -12,7 +12,7 @@ from kalmanac.nav.ins.trailing import Rows
 _ITERATIONS = 7  # From the Earth's centre, Gauss-Newton settles in five.
 
 
-class Fit(NamedTuple):
+class EpochFits(NamedTuple):
     """Each epoch's unknowns and their sigmas, NaN with too few rows; and the recent noise."""
 
     x: Array
@@ -49,7 +49,7 @@ class Epochs:
         x = np.linalg.solve(normal, self.total(weighted * np.nan_to_num(y)[:, None])[..., None])
         return np.asarray(x[..., 0], np.float64), y - np.sum(H * x[self.of_row, :, 0], axis=1)
 
-    def fit(self, H: Array, y: Array, sigma: Array, usual: float) -> "Fit":
+    def fit(self, H: Array, y: Array, sigma: Array, usual: float) -> "EpochFits":
         """As `solve`, where `sigma` is only relative: the residuals give its scale, or `usual`."""
         x, residual = self.solve(H, y, sigma)
         spare = self.total(~np.isnan(y) * 1.0) - H.shape[1]
@@ -61,7 +61,7 @@ class Epochs:
         spread = np.einsum("kii->ki", np.linalg.inv(self._normal(H, y, sigma)[1]))
         sd = np.sqrt(np.abs(spread)) * np.fmax(own, scale)[:, None]
         x[spare < 0] = sd[spare < 0] = np.nan
-        return Fit(x, sd, scale)
+        return EpochFits(x, sd, scale)
 
     def _normal(self, H: Array, y: Array, sigma: Array) -> tuple[Array, Array]:
         weighted = H * np.where(np.isnan(y), 0.0, sigma**-2.0)[:, None]

@@ -37,7 +37,8 @@ class ImuLog:
                 f"imu rows are {self.period:g} apart, which in seconds is too slow to navigate by. "
                 "If t counts milliseconds or the like, convert it to seconds."
             )
-        if (shared := len(kept) - len(self.t)) > len(kept) / 100:
+        differs = (np.diff(rows, axis=0) != 0).any(axis=1)  # A row written twice loses nothing.
+        if (shared := np.count_nonzero(differs & ~kept[:-1])) > len(kept) / 100:
             warn(
                 f"imu: {shared} rows share a stamp with the next, and only the last of each was "
                 "used. If the logger stamps rows in batches, give each row its own time."

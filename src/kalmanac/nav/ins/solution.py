@@ -182,7 +182,7 @@ class Navigation:
         """Name the faults of the logs: units, axes, clocks, and readings that do not fit."""
         from kalmanac.nav.ins.diagnosis import diagnosis
 
-        return diagnosis(self.estimate, self._setting)
+        return diagnosis(self.estimate, self._setting, dated=self.t.dtype.kind == "M")
 
     def to_frame(self, library: str = "polars") -> Any:
         """A Polars or pandas table, whose first columns are those of a table of fixes."""

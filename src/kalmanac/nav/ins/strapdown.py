@@ -38,7 +38,7 @@ def site(frame: earth.Frame, lever_arm: Array, *, on_gnss_clock: bool) -> Array:
     return np.hstack([centre, pole, lever_arm, on_gnss_clock])
 
 
-class Past(NamedTuple):
+class Lookback(NamedTuple):
     """What the IMU felt in the last `lag` seconds, along the axes that the body has now."""
 
     lag: Value = 0.0
@@ -74,7 +74,7 @@ class Input(NamedTuple):
     """The input of a step. Noises are spectral densities."""
 
     row: Value = np.zeros(ROW)
-    past: Past = Past()
+    past: Lookback = Lookback()
     """Back to the moment that the position describes."""
     gyro_noise: Value = _XYZ
     accel_noise: Value = _XYZ
@@ -94,9 +94,9 @@ class Moment(NamedTuple):
     row: Value = np.zeros(ROW)
     age: Value = 0.0
     """The seconds from its stamp to the IMU's."""
-    past: Past = Past()
+    past: Lookback = Lookback()
     """Back to the moment that it describes."""
-    own: Past = Past()
+    own: Lookback = Lookback()
     """Back to the moment that the state's position describes."""
 
 
@@ -147,12 +147,12 @@ class BodyMotion(NamedTuple):
         """The acceleration that an accelerometer does not feel."""
         return self.gravity() - 2 * earth.RATE * np.cross(self.pole(), self.s["velocity"])
 
-    def velocity_ago(self, past: Past, lag: Value) -> Value:
+    def velocity_ago(self, past: Lookback, lag: Value) -> Value:
         """The velocity `lag` seconds ago: exact for the lag of `past`, and linear about that."""
         felt = self._felt(past.gained, past.lag)
         return self.s["velocity"] - felt - self.fall() * past.lag - past.slope * (lag - past.lag)
 
-    def way_back(self, past: Past, lag: Value) -> Value:
+    def way_back(self, past: Lookback, lag: Value) -> Value:
         """From the IMU's place now to its place `lag` seconds ago."""
         half = past.lag * past.lag / 2
         bend = self._felt(past.moved, half) + self.fall() * half

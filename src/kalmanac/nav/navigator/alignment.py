@@ -38,9 +38,11 @@ SD_TILT = 0.2  # rad: the first second may be spent accelerating
 SHORTEST_STEP = 0.17  # s
 
 _SD_TURN = np.radians(20)
-_SHORTEST_TRIAL, _LONGEST_TRIAL = 2.0, 60.0  # s
+_SHORTEST_TRIAL, _IDLE_TRIAL, _LONGEST_TRIAL = 2.0, 60.0, 600.0  # s
+_NO_IDEA = np.radians(90)  # A uniform angle has a sigma of 104°.
+_PATIENCE = 30.0  # s, after which a heading that is twice as rough as `KNOWN` will do
 _INDEPENDENT = 0.8  # s: a receiver's errors last this long, so more fixes are not more evidence
-_FAST, _ROLLING = 3.0, 1.5  # m/s: any faster, and most things point where they are going; a car
+_UNDER_WAY, _ROLLING = 0.7, 1.5  # m/s, from which most things point where they go; and a car does
 # What these small filters leave out: the errors of scale, and the accelerometers' biases.
 _TURN_NOISE, _PUSH_NOISE = 2e-3**2, 0.1**2  # rad²/s and m²/s³
 _LEAST_VARIANCE = np.repeat([0.05, 0.08], 2) ** 2  # m² and m²/s²
@@ -49,7 +51,7 @@ _BIAS_DRIFT, _SD_BIAS, _SD_LAG = 1e-4, 0.002, 0.2  # rad/s/√s, rad/s and s
 _XYZ = np.zeros(3)
 
 
-class Evidence(NamedTuple):
+class TrialFix(NamedTuple):
     """The parameters of a fix. Vectors are in the axes that the gyros hold still."""
 
     position_lag: Value = 0.0
@@ -65,7 +67,7 @@ class Evidence(NamedTuple):
     """0 to assume nothing; 1 if the body probably points along its path; 2 if it has wheels."""
 
 
-class Verdict(NamedTuple):
+class Likeliest(NamedTuple):
     """The likeliest filter of a trial."""
 
     x: Value
@@ -92,7 +94,7 @@ def _noise(s: State, u: Value, dt: Value) -> Value:
 
 def _seen(s: State, p: Value) -> Value:
     """The antenna's position and velocity, and how fast the body slides sideways."""
-    fix, level, velocity = named(Evidence(), p), rotation.to_matrix(s[ATTITUDE])[:2], s["velocity"]
+    fix, level, velocity = named(TrialFix(), p), rotation.to_matrix(s[ATTITUDE])[:2], s["velocity"]
     back = level @ (fix.to_position.moved + fix.arm - fix.to_position.swung)
     place = s["position"] - velocity * (fix.position_lag + s["lag"]) + back
     then = fix.to_velocity
@@ -107,7 +109,7 @@ def _seen(s: State, p: Value) -> Value:
 
 
 def _seen_noise(s: State, p: Value) -> Value:
-    fix, speed = named(Evidence(), p), np.sqrt(s["velocity"] @ s["velocity"])
+    fix, speed = named(TrialFix(), p), np.sqrt(s["velocity"] @ s["velocity"])
     slip = np.where(fix.pointing > 1, (0.5 + 0.2 * speed) ** 2, np.inf)
     return np.diag(np.hstack([fix.variance + _LEAST_VARIANCE, slip]))
 
@@ -143,7 +145,7 @@ def seed(system: steps.System, bank: Any, s: State, sd_velocity: Value, bias: Va
     fold(np.float64(0), HEADINGS, start, np.float64(0))
 
 
-def weigh(system: steps.System, bank: Any, felt: Increments, z: Value, fix: Evidence) -> Verdict:
+def weigh(system: steps.System, bank: Any, felt: Increments, z: Value, fix: TrialFix) -> Likeliest:
     """Move each filter on, and give it a fix: the step since the last, and the velocity, (4,)."""
     form, u = FORMS["joseph"], np.hstack([flat(felt), fix.wander])
     worth = np.minimum(felt.span / _INDEPENDENT, 1.0)
@@ -175,17 +177,21 @@ def weigh(system: steps.System, bank: Any, felt: Increments, z: Value, fix: Evid
         return sums + np.where(weight > 0, np.stack([weight, weight * doubt]), 0.0)
 
     weight, doubt = fold(np.float64(0), HEADINGS, add, np.zeros(2))
-    return Verdict(x, variance, np.where(top > -1e29, doubt / weight, np.nan))
+    return Likeliest(x, variance, np.where(top > -1e29, doubt / weight, np.nan))
 
 
-def is_decided(verdict: Verdict, seconds: Value) -> Value:
-    """Whether a trial that has lasted so long has found the heading."""
-    return (verdict.spread < KNOWN**2) & (seconds >= _SHORTEST_TRIAL)
+def is_decided(verdict: Likeliest, seconds: Value, lost: Value) -> Value:
+    """Whether a trial that has lasted so long has found the heading.
+
+    A slow body gives only a rough one, which is better than none but overrules nothing.
+    """
+    rough = KNOWN * np.clip(2 * lost * seconds / _PATIENCE, 1.0, 2.0)
+    return (verdict.spread < rough**2) & (seconds >= _SHORTEST_TRIAL)
 
 
-def is_stale(seconds: Value) -> Value:
+def is_stale(verdict: Likeliest, seconds: Value) -> Value:
     """Whether a trial has gone on for so long that its small errors have become evidence."""
-    return seconds > _LONGEST_TRIAL
+    return seconds > np.where(verdict.spread > _NO_IDEA**2, _IDLE_TRIAL, _LONGEST_TRIAL)
 
 
 def turn_between(a: Value, b: Value) -> Value:
@@ -193,10 +199,12 @@ def turn_between(a: Value, b: Value) -> Value:
     return rotation.log(rotation.multiply(a, rotation.conjugate(b)))
 
 
-def _score(state: steps.State, fix: Evidence) -> Value:
+def _score(state: steps.State, fix: TrialFix) -> Value:
     """The log-likelihood, with the log prior of the angle between the nose and the path."""
     s = PLACES.of_state(state.x)
     speed = np.sqrt(s["velocity"] @ s["velocity"])
     along = rotation.to_matrix(s[ATTITUDE])[:2] @ fix.nose @ s["velocity"] / speed
-    prior = np.log(np.where(fix.pointing > 1, 1e-4, 0.2) + np.exp(4 * (along - 1)))
-    return state.loglik + np.where((fix.pointing > 0) & (speed > _FAST), prior, 0.0)
+    prior = np.log(
+        np.where((fix.pointing > 1) & (speed > 2 * _ROLLING), 1e-4, 0.2) + np.exp(4 * (along - 1))
+    )
+    return state.loglik + np.where((fix.pointing > 0) & (speed > _UNDER_WAY), prior, 0.0)

@@ -29,7 +29,7 @@ from kalmanac.nav.navigator.machine import (
     SPEED,
     Installation,
     Journal,
-    Machine,
+    NavMachine,
     epochs,
 )
 from kalmanac.nav.rotations import level_wxyz
@@ -163,7 +163,7 @@ class _Run:
     def __init__(self, trip: _Trip, *, aligned: bool = False) -> None:
         aid = trip.rig.aid(trip.receiver, trip.sigma)
         self.trip, self.places, self._aligned = trip, places(aid), aligned
-        self.machine = Machine(trip.rig, trip.frame, aid, trip.start, float(trip.t[0]))
+        self.machine = NavMachine(trip.rig, trip.frame, aid, trip.start, float(trip.t[0]))
         self.machine.journal = self._journal = Journal()
         self.machine.memory.heading.lost[...] = not aligned
         state, rows = self.machine.memory.state, len(trip.t)
@@ -245,7 +245,7 @@ def _carried_back(run: _Run, found: float) -> _Trip:
             rotation.normalize(np.r_[w, 0, 0, down]), trip.start[ATTITUDE]
         )
     start |= {name: s[name] for name in ("mounting", *DELAYS) if name in s}
-    heading = min(np.hypot(4 * np.sqrt(variance[ATTITUDE][2]), 2 * drift), KNOWN)
+    heading = min(np.hypot(4 * np.sqrt(variance[ATTITUDE][2]), 2 * drift), 2 * KNOWN)
     bias = np.minimum(
         np.hypot(_SD_CARRIED_BIAS, 3 * np.sqrt(variance["gyro_bias"])), trip.sigma[9:]
     )

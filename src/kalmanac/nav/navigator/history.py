@@ -47,7 +47,7 @@ class History(NamedTuple):
 
 
 class Recalled(NamedTuple):
-    """In the held axes, back to some lag. The first three are as in `Past`."""
+    """In the held axes, back to some lag. The first three are as in `Lookback`."""
 
     gained: Value
     moved: Value

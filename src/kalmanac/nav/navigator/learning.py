@@ -22,14 +22,15 @@ _LONGEST_STEP = 2.0  # s: one fix after an outage is worth no more than this
 _WILD = 9.0  # No ratio counts for more: beyond it lie faults, not noise.
 _STRAINED = 4.0  # A ratio beyond this is answered at once.
 
-_GRADES = np.log([1e-3, 1e2])  # From a survey-grade IMU to one whose biases will not keep still.
+_GRADES = np.log([1e-3, 30.0])  # From a survey-grade IMU to one whose biases will not keep still.
 _GRADING = 12.0, 50.0  # s in which a steady excess of 1 changes a grade by e, at first and at last
 _BENEFIT_OF_DOUBT = 0.8  # Chance alone makes an IMU seem better by this much.
 _CAUTION = 0.1  # It costs less to doubt a good IMU than to trust a bad one.
-_NOISIEST = 10.0  # The white noise is measured, so it cannot be much more than that.
+_NOISIEST = np.array([10.0, 30.0])  # The white noise is measured, so it is not far beyond that.
+_UNWATCHED = 3.0  # An IMU that its model does not fit may do this much worse when no fix checks it.
 
 # The receiver's factors are bounded, since one that is blamed for the IMU's drift loses its hold.
-_SCATTERS, _WANDERS, _VELOCITIES = (-6.0, 8.0), (-3.0, 4.0), (-1.4, 4.0)
+_SCATTERS, _WANDERS, _VELOCITIES = (-6.0, 8.0), (-3.0, 2.8), (-1.4, 4.0)
 _SCATTER_TIME, _WANDER_LEARNING, _VELOCITY_TIME = 10.0, 20.0, 5.0  # s, as for the grades
 _TREND_MEMORY, _VELOCITY_MEMORY = 2.0, 1.0  # s
 _TREND_LOSS = 1.2  # What restores the size of white noise whose trend was removed.
@@ -102,11 +103,12 @@ class Learned(NamedTuple):
         """That of white noise which would do as much harm as a velocity's real error."""
         return np.maximum(sd * sd * np.exp(self.velocity), np.minimum(sd, _LEAST_SCATTER) ** 2)
 
-    def imu_factors(self) -> tuple[Value, Value]:
+    def imu_factors(self, unaided: Value) -> tuple[Value, Value]:
         """For the gyros and the accelerometers, (2,): on their white noise, and on their drift."""
         grades = np.stack([self.gyro, self.accel])
         factors = np.exp(np.maximum(grades, np.minimum(grades + _BENEFIT_OF_DOUBT, 0.0)))
-        return np.minimum(factors, _NOISIEST), factors
+        worse = np.where(unaided < _LONGEST_STEP, 1.0, np.clip(factors, 1.0, _UNWATCHED))
+        return np.minimum(factors, _NOISIEST) * worse, factors
 
     def strain(self, unaided: Value) -> tuple[Value, Value]:
         """Process noise for a velocity, and for lags, that fixes push the same way again and again.

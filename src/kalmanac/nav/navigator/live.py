@@ -22,7 +22,7 @@ from kalmanac.nav.ins.problem import FilterArguments, Setting
 from kalmanac.nav.ins.ranges import UNSEEN, Ranges
 from kalmanac.nav.ins.solution import Beliefs, Navigation
 from kalmanac.nav.ins.strapdown import ANTENNA
-from kalmanac.nav.navigator.machine import EPOCH, FIX, SPEED, Installation, Machine
+from kalmanac.nav.navigator.machine import EPOCH, FIX, SPEED, Installation, NavMachine
 from kalmanac.nav.navigator.recent_ranges import RecentRanges
 from kalmanac.nav.rotations import level_wxyz
 
@@ -64,7 +64,7 @@ class Navigator:
         clock: str = "gnss",
     ) -> None:
         self._rig = Installation.of(lever_arm, vehicle, noise, clock)
-        self._machine: Machine | None = None
+        self._machine: NavMachine | None = None
         self._ranges: RecentRanges | None = None
         self._t, self._stamp = -math.inf, None
         self._latest: deque[tuple[float, ...]] = deque(maxlen=_CHECK_ROWS)
@@ -171,7 +171,7 @@ class Navigator:
         if isinstance(receiver, Ranges):
             aid, start = receiver.aid(ANTENNA), start | receiver.clock_start(epoch)
         sigma = self._rig.lost_sigma(10 + 3 * track.sd + sd_velocity * abs(ahead), sd_velocity)
-        machine = Machine(self._rig, receiver.frame, self._rig.aid(aid, sigma), start, self._t)
+        machine = NavMachine(self._rig, receiver.frame, self._rig.aid(aid, sigma), start, self._t)
         machine.sample(self._t, rows[-1])
         self._machine, self._first = machine, track
 

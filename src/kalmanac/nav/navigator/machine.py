@@ -30,7 +30,7 @@ from kalmanac.nav.ins.ranges import Ranges
 from kalmanac.nav.ins.strapdown import ROW, Input, Moment, inertial_parts, site
 from kalmanac.nav.navigator import alignment, history, steps
 from kalmanac.nav.navigator.history import Increments
-from kalmanac.nav.navigator.steps import Memory, Setup, Taken, View
+from kalmanac.nav.navigator.steps import NavMemory, NavSetup, Outline, ReadingRow
 
 _SD_ACCEL_SCALE = 0.01
 SD_GYRO_BIAS = 0.05  # rad/s: an uncalibrated phone's
@@ -75,7 +75,7 @@ class Installation(NamedTuple):
     def lost_sigma(self, sd_position: float, sd_velocity: float) -> Array:
         """The first twelve sigmas. The heading has none, so nothing corrects it until it is set."""
         tilt, bias = alignment.SD_TILT, self.errors.gyro_bias
-        return np.r_[[sd_position] * 3, [sd_velocity] * 3, tilt, tilt, 1e-3, [bias] * 3]
+        return np.repeat([sd_position, sd_velocity, tilt, 1e-3, bias], [3, 3, 2, 1, 3])
 
     def aid(self, receiver: Aid, sigma: Array) -> Aid:
         """The whole model, given the receiver's part and the first twelve sigmas."""
@@ -125,7 +125,7 @@ class Journal:
         return found, found.pop("u")
 
 
-class Machine:
+class NavMachine:
     """A navigator that has started at the time `t`, from the values `start`."""
 
     def __init__(
@@ -142,14 +142,14 @@ class Machine:
         own = clocks.TICKS * ("pseudorange" in aid.sensors)
         self._step, self._u = np.zeros(1 + own), np.zeros(len(flat(Input())) + own)
         self._setup, self._level = self._setups()
-        first = Memory(first_state(self._setup.system, self.model.x0, self.model.P0))
+        first = NavMemory(first_state(self._setup.system, self.model.x0, self.model.P0))
         self.buffer = flat(first).astype(np.float64)
-        self.memory: Memory = _views(first, self.buffer)
+        self.memory: NavMemory = _views(first, self.buffer)
         self._slots = np.zeros((history.SLOTS, history.SLOT_SIZE))
         level = self._level.system
         member = first_state(level, np.zeros(level.space.size), np.eye(level.space.dimension))
         self._bank = tree_map(lambda v: np.zeros((alignment.HEADINGS, *np.shape(v))), member)
-        self._view = _views(View(), flat(View()))
+        self._view = _views(Outline(), flat(Outline()))
         self._sample, self._fix, self._speed = np.zeros(7), np.zeros(1 + _FIX), np.zeros(2)
         self._given, self._height = np.zeros(len(COLUMNS)), np.array(np.nan)
         self._velocity = named(Fix(), self._fix[1:]).velocity
@@ -157,7 +157,7 @@ class Machine:
         self._taken = {name: np.zeros(sum(_SIZES[name])) for name in aid.sensors}
         self._run = _Kernels(self._bind)
 
-    def _setups(self) -> tuple[Setup, Setup]:
+    def _setups(self) -> tuple[NavSetup, NavSetup]:
         rig, errors = self.rig, self.rig.errors
         here = site(self.frame, rig.lever_arm, on_gnss_clock=rig.on_gnss_clock)
         row = np.r_[np.zeros(6), here]
@@ -170,11 +170,11 @@ class Machine:
             examples[name] = m, np.r_[own.get(name, []), row, np.ones(size)][:size]
         noise = np.array([errors.gyro, errors.accel, errors.gyro_drift, errors.accel_drift]) ** 2
         options = float(rig.noise is None), errors.gyro_bias**2, float(rig.on_wheels)
-        setup = Setup(_system(self.model, u, examples), places(self.aid), here, noise, *options)
+        setup = NavSetup(_system(self.model, u, examples), places(self.aid), here, noise, *options)
         level = _system(
             alignment.level_model(),
             np.r_[flat(Increments()), 0.0],
-            {"fix": (5, flat(alignment.Evidence()))},
+            {"fix": (5, flat(alignment.TrialFix()))},
         )
         return setup, setup._replace(system=level, places=alignment.PLACES)
 
@@ -185,7 +185,7 @@ class Machine:
         origin = np.array([self.frame.lat_deg, self.frame.lon_deg, self.frame.height])
 
         def out(*names: str) -> Any:
-            return {k: _tables(Taken(*np.split(self._taken[k], _SIZES[k][:1]))) for k in names}
+            return {k: _tables(ReadingRow(*np.split(self._taken[k], _SIZES[k][:1]))) for k in names}
 
         calls: dict[str, Callable[[], tuple[Any, ...]]] = {
             "sense": lambda: (steps.sense, memory.imu, _tables(self._sample)),
@@ -300,7 +300,7 @@ class Machine:
         return given | {name: vars(self)[name] for name in _SAVED}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        Machine.__init__(self, *saved.pop("given"))
+        NavMachine.__init__(self, *saved.pop("given"))
         self.buffer[:] = saved.pop("buffer")
         vars(self).update(saved)
 

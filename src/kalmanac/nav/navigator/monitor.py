@@ -46,7 +46,7 @@ class Gaps(NamedTuple):
     """The seconds of either kind, beyond jitter."""
 
 
-class Band(NamedTuple):
+class Octave(NamedTuple):
     """The power of the third differences of block means."""
 
     count: Value = 0.0
@@ -72,7 +72,7 @@ class Blocks(NamedTuple):
     """The mean of the rows since then, with a memory of some seconds."""
 
 
-class Monitor(NamedTuple):
+class ImuMonitor(NamedTuple):
     """All that is kept of the samples. Rows are rates and specific forces side by side."""
 
     count: Value = 0.0
@@ -84,7 +84,7 @@ class Monitor(NamedTuple):
     """The spectral density that stands for what went unmeasured in that step."""
     repeats: Repeats = Repeats()
     gaps: Gaps = Gaps()
-    bands: tuple[Band, ...] = (Band(),) * _BANDS
+    bands: tuple[Octave, ...] = (Octave(),) * _BANDS
     blocks: Blocks = Blocks()
 
     def recent(self, blocks: int) -> Value:
@@ -110,7 +110,7 @@ class Monitor(NamedTuple):
         return change @ change
 
 
-def watch(old: Monitor, sample: Value, dt: Value) -> Monitor:
+def watch(old: ImuMonitor, sample: Value, dt: Value) -> ImuMonitor:
     """Take in a sample, `dt` after the last. NaN is a missing value."""
     first, count = old.count == 0, old.count + 1
     last = old.repeats.samples[0]
@@ -127,7 +127,7 @@ def watch(old: Monitor, sample: Value, dt: Value) -> Monitor:
     )
     midway = np.where(first, row, (old.row + row) / 2)
     blocks = _blocks(old.blocks, row, dt, period, first, gaps.blind > 0)
-    return Monitor(count, period, row, midway, unseen, repeats, gaps, bands, blocks)
+    return ImuMonitor(count, period, row, midway, unseen, repeats, gaps, bands, blocks)
 
 
 def _pushed(rows: Value, row: Value) -> Value:
@@ -166,14 +166,14 @@ def _gaps(old: Gaps, change: Value, whole: Value, dt: Value, period: Value, coun
     return Gaps(np.where(whole, 0.0, old.silent + dt), straight, slope, usual, blind)
 
 
-def _band(old: Band, size: int, row: Value, count: Value, period: Value, seen: Value) -> Band:
-    def close(band: Band) -> Band:
+def _band(old: Octave, size: int, row: Value, count: Value, period: Value, seen: Value) -> Octave:
+    def close(band: Octave) -> Octave:
         mean, (a, b, c) = band.total / size, band.means
         power = (mean - 3 * a + 3 * b - c) ** 2 / 20
         done = count / size - 3
         memory = np.clip(done, 1.0, np.maximum(_NOISE_MEMORY / (size * period + 1e-9), 16.0))
         power = np.where(seen & (done >= 1), band.power + (power - band.power) / memory, band.power)
-        return Band(0.0, _ROW, _pushed(band.means, mean), power)
+        return Octave(0.0, _ROW, _pushed(band.means, mean), power)
 
     new = old._replace(count=old.count + 1, total=old.total + row)
     return branch(new.count >= size, close, new)

@@ -21,11 +21,11 @@ from kalmanac.nav.ins.car import STALE
 from kalmanac.nav.ins.fixes import Fix, Weighting, fix_of
 from kalmanac.nav.ins.imu_log import ACCEL, GYRO
 from kalmanac.nav.ins.parts import ATTITUDE, Places, flat, named
-from kalmanac.nav.ins.strapdown import LEVER_ARM, BodyMotion, Input, Moment, Past, Reset
+from kalmanac.nav.ins.strapdown import LEVER_ARM, BodyMotion, Input, Lookback, Moment, Reset
 from kalmanac.nav.navigator import alignment, history, learning, monitor
 from kalmanac.nav.navigator.history import History, Increments, Recalled
 from kalmanac.nav.navigator.learning import Learned
-from kalmanac.nav.navigator.monitor import Monitor
+from kalmanac.nav.navigator.monitor import ImuMonitor
 from kalmanac.nav.rotations import dcm_to_wxyz
 
 SD_SEEN_BIAS = 0.003  # rad/s: that of a gyro's bias, once it has been seen at rest
@@ -47,7 +47,7 @@ _WHEEL_PERIOD = 0.19  # s between uses of the odometer: its errors last about th
 _JOSEPH = FORMS["joseph"]
 
 
-class Setup(NamedTuple):
+class NavSetup(NamedTuple):
     """What stays the same through a run."""
 
     system: System
@@ -98,18 +98,18 @@ class Ages(NamedTuple):
     wheels_used: Value = 1e9
 
 
-class Memory(NamedTuple):
+class NavMemory(NamedTuple):
     """All that changes, but for the history's slots and alignment's filters."""
 
     state: State
-    imu: Monitor = Monitor()
+    imu: ImuMonitor = ImuMonitor()
     history: History = History()
     learned: Learned = Learned()
     heading: Heading = Heading()
     ages: Ages = Ages()
 
 
-class Taken(NamedTuple):
+class ReadingRow(NamedTuple):
     """A reading as the model took it."""
 
     z: Value
@@ -121,7 +121,7 @@ def _commit(tables: Any, old: Any, new: Any) -> None:
     tree_map(lambda table, a, b: a is b or table.__setitem__(0.0, b), tables, old, new)
 
 
-def _body(setup: Setup, m: Memory, reading: Value) -> BodyMotion:
+def _body(setup: NavSetup, m: NavMemory, reading: Value) -> BodyMotion:
     return BodyMotion(setup.places.of_state(m.state.x), np.hstack([reading, setup.site]))
 
 
@@ -131,7 +131,7 @@ def sense(imu: Any, sample: Table) -> None:
     _commit(imu, old, monitor.watch(old, sample[0][1:], sample[0][0]))
 
 
-def advance(setup: Setup, memory: Any, slots: Table, given: Table, u: Table) -> None:
+def advance(setup: NavSetup, memory: Any, slots: Table, given: Table, u: Table) -> None:
     """Predict, within the step that the last sample ended.
 
     `given` is the seconds to go, and then any inputs of the receiver's own. `u` gets all inputs.
@@ -139,7 +139,9 @@ def advance(setup: Setup, memory: Any, slots: Table, given: Table, u: Table) -> 
     m, dt = load(memory), given[0][0]
     body, learned = _body(setup, m, m.imu.midway), m.learned
     white = np.maximum(setup.adapts * m.imu.white_noise(), np.repeat(setup.noise[:2], 3))
-    noisier, driftier = (np.where(setup.adapts > 0, f, 1.0) for f in learned.imu_factors())
+    noisier, driftier = (
+        np.where(setup.adapts > 0, f, 1.0) for f in learned.imu_factors(m.ages.fix)
+    )
     density = np.repeat(noisier, 3) * white + m.imu.unseen
     strain, delay_walk = learned.strain(m.ages.fix)
     inputs = Input(
@@ -166,12 +168,12 @@ def advance(setup: Setup, memory: Any, slots: Table, given: Table, u: Table) -> 
     _commit(memory, m, new)
 
 
-def _recalled(body: BodyMotion, m: Memory, slots: Table, lag: Value) -> Recalled:
+def _recalled(body: BodyMotion, m: NavMemory, slots: Table, lag: Value) -> Recalled:
     at_rest = rotation.to_matrix(m.history.held) @ m.imu.row[ACCEL]
     return history.recall(m.history, slots, lag, at_rest)
 
 
-def _past(body: BodyMotion, m: Memory, slots: Table, lag: Value) -> Past:
+def _past(body: BodyMotion, m: NavMemory, slots: Table, lag: Value) -> Lookback:
     lag, bias = np.clip(lag, -history.LONGEST, history.LONGEST), body.s["accel_bias"]
     to_held = rotation.to_matrix(m.history.held)
     gained, moved, swung, force, swing = (v @ to_held for v in _recalled(body, m, slots, lag))
@@ -179,10 +181,10 @@ def _past(body: BodyMotion, m: Memory, slots: Table, lag: Value) -> Past:
     plain = (push @ push / _PLAIN_PUSH**2) ** 2
     slope = push * (1 - m.heading.lost) * plain / (1 + plain)
     arm = body.row[LEVER_ARM] - swung
-    return Past(lag, gained + bias * lag, moved + bias * lag * lag / 2, arm, swing, slope)
+    return Lookback(lag, gained + bias * lag, moved + bias * lag * lag / 2, arm, swing, slope)
 
 
-def _moments(setup: Setup, m: Memory, slots: Table, age: Value) -> tuple[Moment, Moment]:
+def _moments(setup: NavSetup, m: NavMemory, slots: Table, age: Value) -> tuple[Moment, Moment]:
     """Those that a receiver's position and its velocity describe."""
     body = _body(setup, m, m.imu.row)
     lag, own = age - body.s["imu_delay"][0], _past(body, m, slots, -body.lead()[0])
@@ -192,7 +194,9 @@ def _moments(setup: Setup, m: Memory, slots: Table, age: Value) -> tuple[Moment,
     return Moment(body.row, age, position, own), Moment(body.row, age, velocity)
 
 
-def _update(setup: Setup, m: Memory, name: str, taken: Taken, out: Any) -> tuple[Memory, Outcome]:
+def _update(
+    setup: NavSetup, m: NavMemory, name: str, taken: ReadingRow, out: Any
+) -> tuple[NavMemory, Outcome]:
     """Take in a reading, and note what it corrected. `out` gets the reading."""
     store(out[name], taken)
     reading, before = Reading(0.0, *taken), m.state
@@ -208,7 +212,7 @@ def read(origin: Value, given: Table, height: Table, fix: Table) -> None:
     height[0] = np.where(np.isnan(given[0][2]), height[0], given[0][2])
 
 
-def locate(setup: Setup, memory: Any, slots: Table, given: Table, out: Any) -> None:
+def locate(setup: NavSetup, memory: Any, slots: Table, given: Table, out: Any) -> None:
     """Take in the position of a fix. `given` is its age, and then the `Fix`."""
     old, age, fix = load(memory), given[0][0], named(Fix(), given[0][1:])
     sd = np.where(np.isnan(fix.sd), 1.0, fix.sd)
@@ -217,37 +221,37 @@ def locate(setup: Setup, memory: Any, slots: Table, given: Table, out: Any) -> N
     )
     params = flat((weighting, _moments(setup, old, slots, age)[0]))
     z = np.where(np.isnan(fix.sd), np.nan, fix.to_ned @ fix.position)
-    m, seen = _update(setup, old, "position", Taken(z, params), out)
+    m, seen = _update(setup, old, "position", ReadingRow(z, params), out)
     learned = learning.from_position(m.learned, seen, weighting.variance, _interval(m, age))
     _commit(memory, old, m._replace(learned=learned))
 
 
-def pace(setup: Setup, memory: Any, slots: Table, given: Table, out: Any) -> None:
+def pace(setup: NavSetup, memory: Any, slots: Table, given: Table, out: Any) -> None:
     """Take in the velocity of a fix, given as for `locate`."""
     old, age, fix = load(memory), given[0][0], named(Fix(), given[0][1:])
     moment = _moments(setup, old, slots, age)[1]
     variance = old.learned.velocity_variance(fix.sd_velocity) + _jolt(setup, old)
     params = flat((Weighting(fix.to_ned, variance), moment))
-    m, seen = _update(setup, old, "velocity", Taken(fix.velocity, params), out)
+    m, seen = _update(setup, old, "velocity", ReadingRow(fix.velocity, params), out)
     learned = learning.from_velocity(m.learned, seen, variance, _interval(m, age))
     _commit(memory, old, m._replace(learned=learned))
 
 
-def sight(name: str, setup: Setup, memory: Any, slots: Table, given: Table, out: Any) -> None:
+def sight(name: str, setup: NavSetup, memory: Any, slots: Table, given: Table, out: Any) -> None:
     """Take in a "pseudorange" or a "range_rate": its age, its value, and its own parameters."""
     old, row = load(memory), given[0]
     moment = _moments(setup, old, slots, row[0])[name == "range_rate"]
-    taken = Taken(row[1:2], np.hstack([row[2:], flat(moment)]))
+    taken = ReadingRow(row[1:2], np.hstack([row[2:], flat(moment)]))
     _commit(memory, old, _update(setup, old, name, taken, out)[0])
 
 
-def roll(setup: Setup, memory: Any, slots: Table, given: Table, out: Any) -> None:
+def roll(setup: NavSetup, memory: Any, slots: Table, given: Table, out: Any) -> None:
     """Take in an odometer's reading: its age, and the speed."""
     old, (age, speed) = load(memory), np.abs(given[0])
     body = _body(setup, old, old.imu.row)
     past = _past(body, old, slots, age + body.s["speed_delay"][0])
     due = (speed > _SLOWEST_WHEEL) & (old.ages.wheels_used - age > _WHEEL_PERIOD)
-    taken = Taken(np.where(due, speed, np.nan).reshape(1), flat(Moment(body.row, age, past)))
+    taken = ReadingRow(np.where(due, speed, np.nan).reshape(1), flat(Moment(body.row, age, past)))
     ages = old.ages._replace(
         wheels_rolled=np.where(speed >= 0.1, age, 1e9),
         wheels_used=np.where(due, age, old.ages.wheels_used),
@@ -255,14 +259,16 @@ def roll(setup: Setup, memory: Any, slots: Table, given: Table, out: Any) -> Non
     _commit(memory, old, _update(setup, old, "speed", taken, out)[0]._replace(ages=ages))
 
 
-def constrain(setup: Setup, memory: Any, out: Any) -> None:
+def constrain(setup: NavSetup, memory: Any, out: Any) -> None:
     """Apply a car's constraints. While the speed is mostly error they would seem to tell the
     heading, so they wait for it to settle."""
     old = load(memory)
     imu, settled = old.imu, old.ages.first_fix > _SETTLING
     rolls = settled & (old.heading.lost == 0) & (old.heading.reset.turn == 0)
     params = np.hstack([imu.recent(1), setup.site, imu.recent(4)[ACCEL]])
-    m, _ = _update(setup, old, "sideslip", Taken(np.where(rolls, np.zeros(2), np.nan), params), out)
+    m, _ = _update(
+        setup, old, "sideslip", ReadingRow(np.where(rolls, np.zeros(2), np.nan), params), out
+    )
 
     still = settled & (imu.blocks.quiet > 0) & (imu.easing() < _EASING**2)
     still = still & (old.ages.wheels_rolled > STALE)
@@ -272,22 +278,22 @@ def constrain(setup: Setup, memory: Any, out: Any) -> None:
     sd_rate = np.hypot(2 * imu.blocks.scatter[GYRO], 5e-4)
     z = np.where(still, np.hstack([np.zeros(3), imu.recent(2)[GYRO]]), np.nan)
     params = np.hstack([imu.recent(2), setup.site, sd_rate, creep])
-    _commit(memory, old, _update(setup, m, "stop", Taken(z, params), out)[0])
+    _commit(memory, old, _update(setup, m, "stop", ReadingRow(z, params), out)[0])
 
 
-def _jolt(setup: Setup, m: Memory) -> Value:
+def _jolt(setup: NavSetup, m: NavMemory) -> Value:
     """The variance of a receiver's velocity from its falling behind in a hard manoeuvre."""
     push = _body(setup, m, m.imu.recent(10)).acceleration()
     squared = push @ push
     return _TRACKING**2 * squared * (1 + squared / _HARD_PUSH**2)
 
 
-def _interval(m: Memory, age: Value) -> Value:
+def _interval(m: NavMemory, age: Value) -> Value:
     """The seconds from the last fix to this one."""
     return np.maximum(m.ages.fix - age, 0.0)
 
 
-class View(NamedTuple):
+class Outline(NamedTuple):
     """What alignment needs of the main filter. With this alone, it compiles once for all models."""
 
     attitude: Value = np.eye(4)[0]
@@ -299,7 +305,7 @@ class View(NamedTuple):
     jolt: Value = 0.0
 
 
-def judge(setup: Setup, memory: Any, given: Table, view: Any) -> None:
+def judge(setup: NavSetup, memory: Any, given: Table, view: Any) -> None:
     """After a fix or an epoch, learn from its corrections. `given` starts with its age."""
     m, age = load(memory), given[0][0]
     s, variance = setup.places.of_state(m.state.x), setup.places.of_error(np.diagonal(m.state.cov))
@@ -310,13 +316,13 @@ def judge(setup: Setup, memory: Any, given: Table, view: Any) -> None:
     )
     _commit(memory, m, m._replace(learned=learned, ages=ages))
     lags = -s["imu_delay"] + np.hstack([0.0, s["velocity_delay"]])
-    seen = View(
+    seen = Outline(
         s[ATTITUDE], s["velocity"], s["gyro_bias"], variance["gyro_bias"], lags, _jolt(setup, m)
     )
     store(view, seen)
 
 
-def align(setup: Setup, memory: Any, slots: Table, given: Table, view: Any, bank: Any) -> None:
+def align(setup: NavSetup, memory: Any, slots: Table, given: Table, view: Any, bank: Any) -> None:
     """Give a fix to alignment's filters, and act on what they find.
 
     `setup` has their system, and `memory` no state.
@@ -328,16 +334,16 @@ def align(setup: Setup, memory: Any, slots: Table, given: Table, view: Any, bank
     known = Trusted(main.gyro_bias, main.bias_variance, main.lags, m.learned.velocity)
     heading, rested = _at_rest(setup, m, main, choose(old.trial < 0, known, old.trusted))
 
-    def tried(_: alignment.Verdict) -> alignment.Verdict:
+    def tried(_: alignment.Likeliest) -> alignment.Likeliest:
         z = np.hstack([(fix.to_ned @ (fix.position - old.last_fix))[:2], fix.velocity[:2]])
         evidence = _evidence(setup, m, slots, fix, age, main.jolt)
         return alignment.weigh(setup.system, bank, felt, z, evidence)
 
     space = setup.system.space
-    nothing = alignment.Verdict(np.zeros(space.size), np.zeros(space.dimension), np.nan)
+    nothing = alignment.Likeliest(np.zeros(space.size), np.zeros(space.dimension), np.nan)
     verdict = branch(~rested & (old.trial >= 0), tried, nothing)
     trial, best = old.trial + felt.span, alignment.PLACES.of_state(verdict.x)
-    decided, fresh = alignment.is_decided(verdict, trial), np.isnan(verdict.spread)
+    decided, fresh = alignment.is_decided(verdict, trial, old.lost), np.isnan(verdict.spread)
     apart = alignment.turn_between(best[ATTITUDE], attitude)
     found = rotation.multiply(rotation.conjugate(to_ned), rotation.multiply(best[ATTITUDE], held))
     heading = choose(decided, _ruled(heading, verdict, found, apart @ apart, known), heading)
@@ -352,7 +358,7 @@ def align(setup: Setup, memory: Any, slots: Table, given: Table, view: Any, bank
         alignment.seed(setup.system, bank, s, sd_velocity, trusted.bias_variance)
         return np.float64(0)
 
-    trial = branch(fresh | decided | alignment.is_stale(trial), start, trial)
+    trial = branch(fresh | decided | alignment.is_stale(verdict, trial), start, trial)
     # What was learned under a wrong heading was wrong.
     learned = choose(heading.reset.forget > 0, Learned(velocity=heading.trusted.noise), m.learned)
     new = m._replace(
@@ -364,15 +370,15 @@ def align(setup: Setup, memory: Any, slots: Table, given: Table, view: Any, bank
 
 
 def _evidence(
-    setup: Setup, m: Memory, slots: Table, fix: Fix, age: Value, jolt: Value
-) -> alignment.Evidence:
+    setup: NavSetup, m: NavMemory, slots: Table, fix: Fix, age: Value, jolt: Value
+) -> alignment.TrialFix:
     axes, trusted = rotation.to_matrix(m.history.held), m.heading.trusted
     learned = m.learned._replace(velocity=np.minimum(m.learned.velocity, trusted.noise + _DOUBT))
     lags = np.clip(age + trusted.lags, -history.LONGEST, history.LONGEST)
     at_rest = axes @ m.imu.row[ACCEL]
     velocity = learned.velocity_variance(fix.sd_velocity)[:2] + jolt
     wander = 2 * learned.wander_sigma(fix.sd)[0] ** 2 * learned.wander_rate()[0]
-    return alignment.Evidence(
+    return alignment.TrialFix(
         lags[0],
         history.recall(m.history, slots, lags[0], at_rest),
         history.recall(m.history, slots, lags[1], at_rest),
@@ -384,7 +390,9 @@ def _evidence(
     )
 
 
-def _at_rest(setup: Setup, m: Memory, main: View, trusted: Trusted) -> tuple[Heading, Value]:
+def _at_rest(
+    setup: NavSetup, m: NavMemory, main: Outline, trusted: Trusted
+) -> tuple[Heading, Value]:
     """Say whether a rest before alignment has just shown the gyros' bias, which it does once."""
     old, blocks = m.heading._replace(trusted=trusted), m.imu.blocks
     slow = main.velocity[:2] @ main.velocity[:2] < (_MOVING / 2) ** 2
@@ -399,7 +407,7 @@ def _at_rest(setup: Setup, m: Memory, main: View, trusted: Trusted) -> tuple[Hea
 
 
 def _ruled(
-    old: Heading, verdict: alignment.Verdict, attitude: Value, apart: Value, main: Trusted
+    old: Heading, verdict: alignment.Likeliest, attitude: Value, apart: Value, main: Trusted
 ) -> Heading:
     """After a trial whose `attitude` lies an angle of √`apart` from the main filter's.
 
@@ -415,7 +423,7 @@ def _ruled(
     reset = Reset(
         turn=turn * 1.0,
         attitude=attitude,
-        attitude_variance=np.stack([tilt, alignment.KNOWN**2]),
+        attitude_variance=np.stack([tilt, np.maximum(2 * verdict.spread, alignment.KNOWN**2)]),
         rebias=(overturned | (lost & better)) * 1.0,
         gyro_bias=alignment.PLACES.of_state(verdict.x)["gyro_bias"],
         bias_variance=2 * variance["gyro_bias"],
