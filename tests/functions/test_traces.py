@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from c_harness import self_test
 from numpy.testing import assert_allclose
-from scipy import interpolate
+from scipy import interpolate, optimize
 
 import kalmanac as ka
 from kalmanac.equations.space import Space
@@ -338,3 +338,31 @@ def test_the_order_of_an_ode_solver_is_named():
     model = ka.Model(dynamics, {"z": ka.Sensor(H=1, R=1)}, x0=0, P0=1)
     with pytest.raises(ka.InputError, match=r"order of arguments is dxdt\(x, u\)"):
         ka.filter(model, [1.0, 2.0], t=[0, 1])
+
+
+def test_an_object_that_cannot_be_copied_is_still_traced_and_never_closed():
+    closed = []
+
+    class Port:
+        def __del__(self):
+            closed.append(id(self))
+
+        def __call__(self, x):
+            y = np.zeros(1)
+            y[0] = math.sin(x[0])
+            return y
+
+    port = Port()
+    assert_traced(port, [1.0])
+    assert not closed
+
+
+def test_a_solver_that_starts_from_its_last_answer_is_pure_enough():
+    class Root:
+        guess = 1.0
+
+        def __call__(self, x):
+            self.guess = optimize.newton(lambda y: y**3 + y - x[0], self.guess, tol=1e-8)
+            return self.guess
+
+    assert at(ready(Root(), 1.9), 2.0) == pytest.approx((1, 0.25), rel=1e-3)

@@ -24,6 +24,7 @@ Shape = tuple[int, ...]
 Call = Callable[..., Any]
 _ARGUMENTS = {"f": "x, u, dt", "Q": "x, u, dt", "dxdt": "x, u", "Qc": "x, u", "L": "x, u"}
 _STEP_NAMES = {"dt", "delta_t", "deltat", "d_t", "ts", "timestep", "time_step"}
+_LARGEST_COPIED = 100_000
 _OURS = str(Path(__file__).parents[1])
 _LIBRARIES = (_OURS, str(Path(np.__file__).parents[1]), sysconfig.get_path("stdlib"), "<frozen")
 
@@ -102,12 +103,19 @@ def fitted(
     raise InputError(f"At row 0, {role} {described(first)}.{_hint(role, function)}") from first
 
 
-def try_out(role: Role, function: Call, shape: Shape | None, *args: Value) -> Value:
-    """The result of a function, on a copy of it so that nothing of the user's changes."""
+def on_trial(
+    role: Role, function: Call, shape: Shape | None, *args: Value
+) -> tuple[Callable[[Call], Call], Call, Value]:
+    """`fitted`, on a copy if that works, so that trials leave no mark on the user's objects."""
     try:
-        return fitted(role, snapshot(function), shape, *args)[2]
+        return fitted(role, snapshot(function, _LARGEST_COPIED), shape, *args)
     except InputError:
-        return fitted(role, function, shape, *args)[2]
+        return fitted(role, function, shape, *args)
+
+
+def try_out(role: Role, function: Call, shape: Shape | None, *args: Value) -> Value:
+    """The result of a trial."""
+    return on_trial(role, function, shape, *args)[2]
 
 
 def _adapted(role: Role, habits: Habits | None, function: Call) -> Call:

@@ -114,6 +114,12 @@ class Copier:
     def function(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The copy of any callable."""
         copied: Callable[..., Any] = self.copied("self", function)
+        method, foreign = (
+            vars(type(function)).get("__call__"),
+            package_of(function) in (*_LIBRARIES, "kalmanac"),
+        )
+        if copied is function and isinstance(method, FunctionType) and not foreign:
+            return MethodType(self.copied("self", method), function)  # It has no copy of its own.
         return copied
 
     def copied(self, name: str, value: Any) -> Any:
@@ -141,7 +147,7 @@ class Copier:
     def _made(self, name: str, value: Any) -> Any:
         kind, copied = type(value), self.copied
         if kind is UserFunction:
-            return dataclasses.replace(value, original=copied(name, value.original))
+            return dataclasses.replace(value, original=self.function(value.original))
         if kind is MethodType:
             owner = copied(
                 name if name.isidentifier() and name in self._named else "self", value.__self__
@@ -311,9 +317,14 @@ def _attributes(value: Any) -> Iterator[tuple[str, Any]]:
         yield from vars(value).items()
 
 
-def snapshot(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A copy of `function` that keeps all that it reaches as it is now."""
-    return Copier(lambda _, v: v.copy() if isinstance(v, np.ndarray) else v).function(function)
+def snapshot(function: Callable[..., Any], largest: float = math.inf) -> Callable[..., Any]:
+    """A copy of `function` that keeps all that it reaches as it is now, but for larger arrays."""
+
+    def kept(_: str, value: Any) -> Any:
+        own = type(value) in (np.ndarray, np.matrix) and value.size <= largest
+        return value.copy() if own else value
+
+    return Copier(kept).function(function)
 
 
 def _distinct(swap: Swap) -> Swap:

@@ -11,9 +11,8 @@ from kalmanac.engine import Callback, Captured, Value
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError, warn
 from kalmanac.functions import guards, purity, tracing
-from kalmanac.functions.conventions import Call, Role, Shape, fitted
+from kalmanac.functions.conventions import Call, Role, Shape, fitted, on_trial
 from kalmanac.functions.differences import Evaluator, Untraced, called_back
-from kalmanac.functions.namespace import snapshot
 
 AnyFunction = TypeVar("AnyFunction", bound=Callable[..., Any])
 # Gives the covariance of the state on demand, as most linearisations never need it.
@@ -136,11 +135,7 @@ class _Request(NamedTuple):
 def _recalled(asked: _Request, function: Call) -> Function:
     """Every call traces afresh, since a global may have changed. Most find the same again."""
     role, shape, examples, spaces, slope, _ = asked
-    # Trials run on a copy, so that they leave no mark on the user's objects.
-    try:
-        adapt, trial, first = fitted(role, snapshot(function), shape, *examples)
-    except InputError:
-        adapt, trial, first = fitted(role, function, shape, *examples)
+    adapt, trial, first = on_trial(role, function, shape, *examples)
     call, key, earlier = adapt(function), asked.key, list[Traced]()
 
     def is_known(identity: Hashable) -> bool:

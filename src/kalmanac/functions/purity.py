@@ -10,6 +10,8 @@ from kalmanac.errors import warn
 from kalmanac.functions.conventions import Call, Shape, on_numbers
 from kalmanac.functions.namespace import attributes, reached, replaced
 
+# Results may differ by rounding; or, if a solver starts from its last answer, by its tolerance.
+_ROUNDING, _SOLVER = 1e-12, 1e-7
 # How many calls ahead a counter or a clock is set, to see whether the result ever notices.
 _AHEAD = [*range(1, 16), *np.geomspace(16, 1e9, 80).round().astype(int).tolist()]
 
@@ -23,9 +25,8 @@ def result_of(function: Call, shape: Shape, args: Sequence[Value]) -> Value:
         return np.full(shape, np.nan)
 
 
-def _alike(a: Value, b: Value) -> bool:
-    """A solver that starts from its last answer differs only in the last digits."""
-    return a.tobytes() == b.tobytes() or np.allclose(a, b, 1e-9, 0.0, equal_nan=True)
+def _alike(a: Value, b: Value, share: float) -> bool:
+    return a.tobytes() == b.tobytes() or np.allclose(a, b, share, 0.0, equal_nan=True)
 
 
 def _state(function: Call) -> dict[str, Any]:
@@ -47,11 +48,13 @@ def memory_of(
     """
     before = _state(trial)
     again, after = result_of(trial, shape, args), _state(trial)
-    if not _alike(last, again):
-        return list(_moved(_state(original), after))
+    if not _alike(last, again, _ROUNDING):
+        changed = list(_moved(_state(original), after))
+        if not (changed and _alike(last, again, _SOLVER)):
+            return changed
     moved = _moved(before, after)
     for values in _later(before, moved):
-        if not _alike(last, result_of(replaced(trial, values), shape, args)):
+        if not _alike(last, result_of(replaced(trial, values), shape, args), _SOLVER):
             return list(moved)
     return None
 
