@@ -43,6 +43,7 @@ nav:
       - models.md
       - building-blocks.md
       - nonlinear.md
+      - functions.md
       - sensors.md
   - Estimate:
       - filtering.md
@@ -71,6 +72,7 @@ nav:
   - Reference:
       - logs.md
       - model-file.md
+      - formulas.md
       - commands.md
       - api.md
       - migrating.md

@@ -366,3 +366,19 @@ def test_a_solver_that_starts_from_its_last_answer_is_pure_enough():
             return self.guess
 
     assert at(ready(Root(), 1.9), 2.0) == pytest.approx((1, 0.25), rel=1e-3)
+
+
+@pytest.mark.parametrize("backend", ["numpy", "native"])
+def test_a_running_filter_says_when_it_misses_a_new_attribute(backend):
+    robot = types.SimpleNamespace(speed=3.0, label=1.0)
+    move = ka.dynamics.Nonlinear(f=lambda x, u, dt: x + robot.speed, Q=1)
+    kf = ka.Filter(ka.Model(move, {"z": ka.Sensor(H=1, R=1)}, x0=0, P0=1), backend=backend)
+    kf.predict()
+    robot.label, robot.speed = 2.0, float("3")
+    kf.predict()
+    robot.speed = 10.0
+    with pytest.warns(ka.KalmanacWarning, match=r"robot\.speed has changed"):
+        kf.predict()
+    kf.model = kf.model
+    kf.predict()
+    assert kf.x[0] == 3 + 3 + 3 + 10

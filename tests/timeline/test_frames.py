@@ -49,3 +49,10 @@ def test_an_even_index_is_one_step_a_row(freq):
 def test_an_uneven_index_draws_a_warning(index):
     with pytest.warns(ka.KalmanacWarning, match="row 3.*t="):
         last(LEVEL, pd.Series(np.arange(4.0), index))
+
+
+def test_a_running_filter_matches_a_row_by_name():
+    kf = ka.Filter(PLACE, backend="numpy")
+    with pytest.warns(ka.KalmanacWarning, match="matched by name"):
+        kf.update(pd.Series({"n": 50.0, "e": 1.0}), R=np.diag([9, 1]))
+    assert np.append(kf.x, np.diag(kf.P)) == pytest.approx([1, 50, 1, 9])

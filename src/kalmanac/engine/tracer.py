@@ -70,9 +70,8 @@ class Tracer(NDArrayOperatorsMixin):
         """Methods such as .sum() and .dot(), and the .sin() that object arrays look for."""
         if name.startswith("_") or name not in SPELLINGS:
             error = AttributeError(f"a traced array has no .{name}")
-            raise (
-                _complain(error) if name[0] != "_" and hasattr(np.ndarray, name) else error
-            )  # foreign
+            lacking = name[0] != "_" and hasattr(np.ndarray, name)  # foreign
+            raise _complain(error) if lacking else error
         return lambda *args, **options: SPELLINGS[name](self.graph, self, *args, **options)
 
     def __bool__(self) -> bool:

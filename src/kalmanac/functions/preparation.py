@@ -98,9 +98,7 @@ def prepared(
 
     `examples` are the first arguments that it will get, and `sigma` the spread of that x.
     """
-    traces = (
-        vars(function).get("_kept_traces") if hasattr(function, "__dict__") else None
-    )  # foreign
+    traces = getattr(function, "_kept_traces", None)  # foreign
     if traces is None:
         sigma = np.ones(spaces[0].dimension) if sigma is None else sigma
         return _recalled(_Request(role, shape, examples, spaces, slope, sigma), function)

@@ -83,20 +83,23 @@ class AttributeWatch:
         found = [entry for function in functions for entry in attributes(function)]
         self._kept = [(name, owner, key, getattr(owner, key)) for name, owner, key in found]
 
+    def look(self) -> None:
+        """Warn, if one has changed."""
+        for name, owner, key, value in self._kept:
+            now = getattr(owner, key, value)  # foreign
+            if now is not value and not np.array_equal(now, value):
+                self._kept = []
+                return warn(
+                    f"{name} has changed, but a Filter keeps the values that it was built with. "
+                    "Pass what changes in u or params, or take the new values up with "
+                    "kf.model = kf.model."
+                )
+
     def before(self, call: Call) -> Call:
         """A call that looks first; the same call, if there is nothing to look at."""
 
         def watched(*args: Any) -> Any:
-            for name, owner, key, value in self._kept:
-                now = getattr(owner, key, value)  # foreign
-                if now is not value and not np.array_equal(now, value):
-                    self._kept = []
-                    warn(
-                        f"{name} has changed, but a Filter keeps the values that it was built "
-                        "with. Pass what changes in u or params, or take the new values up with "
-                        "kf.model = kf.model."
-                    )
-                    break
+            self.look()
             return call(*args)
 
         return watched if self._kept else call

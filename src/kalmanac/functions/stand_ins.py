@@ -236,9 +236,8 @@ class StandIns:
         if isinstance(value, type):
             curve = value.__module__.startswith("scipy.interpolate")
             return _kind(value, _Proxy(self, value)) if curve else _KINDS.get(value, value)
-        if isinstance(value, ModuleType) or (
-            callable(value) and hasattr(value, "__name__")
-        ):  # foreign
+        routine = callable(value) and hasattr(value, "__name__")  # foreign
+        if routine or isinstance(value, ModuleType):
             owner = value.__func__ if hasattr(value, "__func__") else value  # foreign
             return _Proxy(self, value) if package_of(owner) in ("math", "numpy", "scipy") else value
         return _Proxy(self, value) if interpolators.is_one(value) else value

@@ -32,6 +32,15 @@ def readings_in_order(model: Model, name: str, readings: Readings) -> Readings:
     return readings.replace(z=readings.z[:, order], R=R)
 
 
+def row_in_order(model: Model, name: str, z: Any, R: Any) -> tuple[Any, Any]:
+    """The same for one reading and its noise, if it is a row of a pandas frame."""
+    labelled = type(z).__module__.startswith("pandas") and z.ndim == 1
+    order = _order(model, [name], [str(label) for label in z.index]) if labelled else None
+    if order is None:
+        return z, R
+    return z.iloc[order], np.asarray(R)[np.ix_(order, order)] if np.shape(R) == (len(z),) * 2 else R
+
+
 def _order(model: Model, sensors: Sequence[str], columns: Sequence[str]) -> list[int] | None:
     if len(columns) < 2:
         return None

@@ -23,6 +23,7 @@ from kalmanac.estimation.online.machine import Machine, Taken
 from kalmanac.estimation.online.program import Settings, setup_for
 from kalmanac.model.model import Model
 from kalmanac.model.readings import with_covariances
+from kalmanac.timeline.frames import row_in_order
 from kalmanac.timeline.merging import by_sensor, check_inputs, sizes
 
 
@@ -151,6 +152,7 @@ class Filter(Stored):
                 return
         name = self._sensor(sensor)
         own = machine.setup.model.sensors[name]
+        z, R = row_in_order(machine.setup.model, name, z, R)
         z = np.full(own.size or 1, np.nan) if z is None else z
         z = np.atleast_1d(checks.floats("z", z, missing=True))
         if z.shape[1:] not in ((), (1,)) or own.size not in (None, len(z)) or not z.size:

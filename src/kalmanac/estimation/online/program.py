@@ -25,9 +25,11 @@ from kalmanac.estimation.core.driver import load
 from kalmanac.estimation.core.guarded import FIELDS, Memory, Report
 from kalmanac.estimation.core.steps import State, System
 from kalmanac.estimation.online import kernels
+from kalmanac.functions.purity import AttributeWatch
 from kalmanac.model.consistency import input_size
 from kalmanac.model.model import Model
 from kalmanac.model.sensor import needs_input
+from kalmanac.model.wiring import functions_of
 from kalmanac.timeline.clock import Clock
 from kalmanac.timeline.merging import check_inputs
 
@@ -86,6 +88,8 @@ class Setup:
         self.window = settings.late + max(delays) - min(delays)
         self.driven = {name for name, sensor in inner.sensors.items() if needs_input(sensor)}
         self.bare = self.binding.system(None, {}, whole=False)
+        parts = (model.dynamics, *model.sensors.values())
+        self.watch = AttributeWatch(f for part in parts for f in functions_of(part).values())
         self._programs: dict[Hashable, Program] = {}
         running, memory = self.first_memory()
         self.first = self.program(running, memory)
@@ -176,7 +180,10 @@ class Program:
         setup = self.setup
         backend = backend_for(system, 0, setup.backend) or setup.backend
         constants, results = [(self.form, system, setup.rules)], (0.0, Report(), found)
-        return Call(Transaction(kernel, constants, self.layout, given, results, backend), system)
+        transaction = Transaction(kernel, constants, self.layout, given, results, backend)
+        transaction.attempt = setup.watch.before(transaction.attempt)
+        transaction.run = setup.watch.before(transaction.run)  # type: ignore[method-assign]
+        return Call(transaction, system)
 
     def predictor(self, dt: float, u: Array | None, brings_Q: bool) -> Call:
         """See `kernels.predict`. `dt` and `u` are examples."""
