@@ -382,3 +382,15 @@ def test_a_running_filter_says_when_it_misses_a_new_attribute(backend):
     kf.model = kf.model
     kf.predict()
     assert kf.x[0] == 3 + 3 + 3 + 10
+
+
+def test_the_names_of_arguments_show_their_order():
+    def end(f):
+        model = ka.Model.nonlinear(f=f, h=lambda x: x, Q=1, R=1, x0=0, P0=1)
+        return ka.filter(model, [np.nan] * 2, u=[5.0], t=[0, 2], backend="numpy").x[-1, 0]
+
+    assert end(lambda x, T, u: x + u / T) == end(lambda x, dt, force: x + force / dt) == 2.5
+    assert end(lambda x, dt, gain=3: x + gain / dt) == 1.5
+    for f in (lambda t, x, u: x + u, lambda x, t, u: x + u * t):
+        with pytest.raises(ka.InputError, match="order of arguments"):
+            end(f)

@@ -143,7 +143,8 @@ def _order(function: Call, args: tuple[Value, ...]) -> tuple[int, ...] | None:
     if not own or any(p.kind is p.VAR_POSITIONAL for p in own):
         return None
     names = [name.lower() for name in positional(function)[1:]]
-    if len(args) == 3 and names[:1] and names[0] in _STEP_NAMES and not _STEP_NAMES & {*names[1:2]}:
+    step_first = _STEP_NAMES & {*names[:1]} and not _STEP_NAMES & {*names[1:2]}
+    if len(args) == 3 and (step_first or names[1:2] == ["u"]):
         # FilterPy's order. What follows dt is the input, unless it has a default of its own.
         third = own[2] if names[1:] else None
         is_input = third and (third.default is None or third.name == "u") and args[1] is not None
@@ -154,6 +155,11 @@ def _order(function: Call, args: tuple[Value, ...]) -> tuple[int, ...] | None:
 def _habits(role: Role, function: Call, args: tuple[Value, ...]) -> Iterator[Habits | None]:
     """The ways to try, the manual's first."""
     moves = role.name in _ARGUMENTS
+    names = positional(function)
+    if moves and (
+        (names[1:2] == ["x"] and names[0] in ("t", "dt", "u")) or names[1:3] == ["t", "u"]
+    ):
+        raise InputError(f"{role.name} takes ({', '.join(names)}).{_in_order(role)}")
     order = _order(function, args) if moves else None
     u: Value = args[1] if moves else args[-1] if role.given_u else None
     yield None if order is None else Habits(order, moves)
@@ -173,5 +179,9 @@ def _hint(role: Role, function: Call) -> str:
     if role.sensor is not None and names[1:2] == ["u"]:
         return " Its second argument is each reading's params. For the input, write h(x, *, u)."
     if role.sensor is None and (names[:1] == ["t"] or "t" in names[1:2]):
-        return f" The order of arguments is {role}; to use the time, make it a state or an input."
+        return _in_order(role)
     return ""
+
+
+def _in_order(role: Role) -> str:
+    return f" The order of arguments is {role}; to use the time, make it a state or an input."
