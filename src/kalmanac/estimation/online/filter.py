@@ -141,14 +141,14 @@ class Filter(Stored):
         """
         machine = self._machine
         noise = machine.R if R is None else R
-        if direct := machine.program.direct.get(("update", sensor, noise is None)):
-            attempt, name, places = direct
+        calls = machine.program.own if noise is None else machine.program.given
+        if direct := calls.update.get(sensor):
             if t is None:
-                data = attempt(machine.buffer, z, noise, params, u, None)
+                data = direct[0](machine.buffer, z, noise, params, u, None)
             else:
-                data = machine.stamped(t, attempt, z, noise, params, u)
+                data = machine.stamped(t, direct[0], z, noise, params, u)
             if data:
-                self._last = name, places, data
+                self._last = direct, data
                 return
         name = self._sensor(sensor)
         own = machine.setup.model.sensors[name]
@@ -196,7 +196,7 @@ class Filter(Stored):
         program = machine.program
         span = program.usual_step if dt is None else dt
         noise = machine.Q if Q is None else Q
-        attempt = program.direct.get(noise is None)
+        attempt = (program.own if noise is None else program.given).predict
         if attempt and t is None and attempt(machine.buffer, span, u, noise):
             return
         checks.one_of({"dt": dt, "t": t}, required=False)
@@ -254,7 +254,7 @@ class Filter(Stored):
         """
         machine = self._machine
         noise = machine.R if R is None else R
-        direct = machine.program.direct.get(("compare", sensor, noise is None))
+        direct = machine.program.direct(noise).compare.get(sensor)
         if direct and Z is not None and (data := direct[0](machine.buffer, Z, noise, params, u)):
             return np.array(direct[-1](data)[: int(direct[1](data))])
         return np.array(self._compare(checks.floats("Z", Z, missing=True), sensor, R, params, u)[2])
@@ -262,7 +262,7 @@ class Filter(Stored):
     def _compare(self, Z: Array | None, sensor: str | None, R: Any, params: Any, u: Any) -> Any:
         machine = self._machine
         noise = machine.R if R is None else R
-        direct = machine.program.direct.get(("compare", sensor, noise is None))
+        direct = machine.program.direct(noise).compare.get(sensor)
         if direct and Z is None and (data := direct[0](machine.buffer, None, noise, params, u)):
             return direct[2](data), direct[3](data), None
         name, setup = self._sensor(sensor), machine.setup
@@ -356,7 +356,7 @@ class Filter(Stored):
 
     def _assign(self, x: Any, P: Any, letter: str) -> None:
         machine = self._machine
-        attempt, setup = machine.program.direct.get("assign"), machine.program.setup
+        attempt, setup = machine.program.assign, machine.program.setup
         if attempt and attempt(machine.buffer, plain(x), plain(P)):
             return
         if self._journal:
@@ -375,7 +375,7 @@ class Filter(Stored):
     @property
     def x(self) -> Array:
         """(n,) a copy of the state."""
-        if (x := self._machine.x) is not None:
+        if (x := self._machine.x) is not None or (x := self._machine.mean()) is not None:
             return x.copy()
         return copy_of("x", self._shown(*self._machine.belief())[0])
 
@@ -387,7 +387,7 @@ class Filter(Stored):
     def P(self) -> Array:
         """(n, n) a copy of the covariance of its error."""
         machine = self._machine
-        if (direct := machine.program.direct.get("P")) and (data := direct[0](machine.buffer)):
+        if (direct := machine.program.P) and (data := direct[0](machine.buffer)):
             return COPY_OF["P"](direct[1], float, data, direct[2]).copy()
         n = len(machine.setup.model.P0)
         return copy_of("P", machine.belief()[1][:n, :n])
@@ -458,7 +458,7 @@ class Filter(Stored):
     @property
     def loglik(self) -> float:
         """The log-likelihood of the readings so far."""
-        return float(self._machine.memory.state.loglik)
+        return float(self._machine.program.layout.places.state.loglik(self._machine.buffer))
 
     @property
     def form(self) -> str:
@@ -474,12 +474,13 @@ class Filter(Stored):
     @property
     def sensor(self) -> str | None:
         """Whose reading came last; `innovation`, `S`, `K`, `nis` and `rejected` describe it."""
-        return self._last[0] if self._last else None
+        return self._last[0][1] if self._last else None
 
     def _outcome(self, field: str) -> Array:
         if self._last is None:
             raise AttributeError(f"There is no {field} before the first update.")
-        return self._last[1][field](self._last[2]).copy()
+        (_, _, places), data = self._last
+        return places[field](data).copy()
 
     @property
     def innovation(self) -> Array:

@@ -3,7 +3,6 @@
 import math
 import struct
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,11 +30,11 @@ _NUMBER = struct.Struct("d").unpack_from
 HALF_ASSIGNED = "x has been assigned, but P is still infinite"
 
 
-# What came of a reading: its sensor, the place of each field of its outcome, and their bytes.
-Taken = tuple[str, dict[str, Place], bytes]
+# What came of a reading: its entry in `Direct.update`, and the bytes of its outcome.
+Taken = tuple[tuple[Any, str, dict[str, Place]], bytes]
 
 
-@dataclass
+@dataclass(slots=True)
 class Machine:
     """A step that raises may leave it half done, so a caller steps a `copy`."""
 
@@ -51,6 +50,8 @@ class Machine:
     """What has been assigned in place of the model's."""
     notes: frozenset[str] = frozenset()
     """The warnings that have been given, and `HALF_ASSIGNED` while it holds."""
+    x: Array | None = None
+    """The view that `mean` has made."""
 
     def copy(self) -> "Machine":
         """One that shares nothing that can change."""
@@ -70,24 +71,23 @@ class Machine:
         """The model and its settings."""
         return self.program.setup
 
-    @cached_property
+    @property
     def memory(self) -> Memory:
         """Views of the buffer."""
         views: Memory = self.program.layout.views(self.buffer)
         return views
 
-    @cached_property
-    def x(self) -> Array | None:
+    def mean(self) -> Array | None:
         """A view of the user's states; None while some may be undetermined."""
-        x = self.program.layout.places.state.x(self.buffer)[: self.setup.model._space.size]
-        return None if start.is_open(self.program.form) else x.view(COPY_OF["x"])
+        if not start.is_open(self.program.form):
+            x = self.program.layout.places.state.x(self.buffer)[: len(self.setup.model.x0)]
+            self.x = x.view(COPY_OF["x"])
+        return self.x
 
     def enter(self, form: Form, memory: Memory, setup: Setup | None = None) -> None:
         """Go on with a memory that may have another layout."""
         self.program = (setup or self.setup).program(form, memory)
-        self.buffer = self.program.layout.packed(memory)
-        for view in ("memory", "x"):
-            vars(self).pop(view, None)
+        self.buffer, self.x = self.program.layout.packed(memory), None
 
     def _read(self, place: Place) -> float:
         return _NUMBER(self.buffer, place.offset)[0]  # type: ignore[no-any-return]
@@ -148,12 +148,12 @@ class Machine:
         if isinstance(form, Paired) and (
             dt or (setup.rules.period is None and setup.rules.per_step)
         ):
-            state = tree_map(np.copy, self.memory.state)
+            state = tree_map(np.copy, held := self.memory.state)
             cov, link = form.end(state.cov)
             self.trail = (*self.trail, (state.x, cov, link))[-(setup.settings.lag or 1) :]
-            tree_map(np.copyto, self.memory.state.cov, form.begin(cov))
+            tree_map(np.copyto, held.cov, form.begin(cov))
         if self.program.plain:
-            self.program.direct[Q is None] = call.transaction.attempt
+            self.program.direct(Q).predict = call.transaction.attempt
         self._run(
             call, dt, None, Q, *self._matrices(dt) if setup.binding.discretized_outside else ()
         )
@@ -184,10 +184,10 @@ class Machine:
         """Take a reading."""
         R, program = self._ready_for(name, R, u), self.program
         call = program.updater(name, len(z), R is not None, params, self.hold(None))
-        places = call.transaction.results.places[2]
+        direct = (call.transaction.attempt, name, call.transaction.results.places[2])
         if program.plain:
-            self._offer("update", name, R, (call.transaction.attempt, name, places))
-        return name, places, self._run(call, z, R, params, None, 1.0 if stamped else None)
+            self._offer(program.direct(R).update, name, direct)
+        return direct, self._run(call, z, R, params, None, 1.0 if stamped else None)
 
     def compare(self, name: str, Z: Array, R: Array | None, params: Any, u: Array | None) -> Any:
         """The expected reading, its covariance, and the distance of each candidate in `Z`."""
@@ -195,7 +195,7 @@ class Machine:
         call = program.comparer(name, Z.shape[1], R is not None, params, self.hold(None), len(Z))
         count, *places = call.transaction.results.places[2]
         if program.plain:
-            self._offer("compare", name, R, (call.transaction.attempt, count, *places))
+            self._offer(program.direct(R).compare, name, (call.transaction.attempt, count, *places))
         data = self._run(call, Z, R, params, None)
         return places[0](data), places[1](data), places[2](data)[: len(Z)]
 
@@ -214,22 +214,22 @@ class Machine:
             )  # The first release stored no count, and went by rows.
         return self.R if R is None else R
 
-    def _offer(self, kind: str, name: str, R: Array | None, direct: tuple[Any, ...]) -> None:
+    def _offer(self, calls: dict[str | None, Any], name: str, direct: tuple[Any, ...]) -> None:
         """Let the next call of this kind go straight to its kernel. A lone sensor needs no name."""
         for key in [name] + [None] * (len(self.setup.inner.sensors) == 1):
-            self.program.direct[kind, key, R is None] = direct
+            calls[key] = direct
 
     def assign(self, x: Array | None, P: Array | None) -> None:
         """Take a new mean or covariance, in a form that holds nothing else."""
         transaction = self.program.assigner().transaction
         if self.program.plain:
-            self.program.direct["assign"] = transaction.attempt
+            self.program.assign = transaction.attempt
         transaction.run(self.buffer, x, P)
 
     def stamped(self, t: Any, attempt: Any, *arguments: Any) -> bytes | None:
         """Attempt to predict up to a plain number, and to update; or change nothing."""
         program, buffer, kind = self.program, self.buffer, type(self.stamp)
-        predict = program.direct.get(self.Q is None)
+        predict = program.direct(self.Q).predict
         if not predict or kind is not _STAMPS.get(type(t)) or self.elapsed:
             return None
         if gap := float(t) - float(self.stamp) if kind is np.float64 else int(t) - int(self.stamp):
@@ -321,7 +321,7 @@ class Machine:
         (x, P), data = transaction.results.places[2], transaction.run(self.buffer)
         n = len(self.setup.model.P0)
         if P.shape == (n, n) and transaction.backend == "native":
-            self.program.direct["P"] = transaction.attempt, P.shape, P.offset
+            self.program.P = transaction.attempt, P.shape, P.offset
         return x(data), P(data)
 
     def lagged(self) -> tuple[Array, Array]:

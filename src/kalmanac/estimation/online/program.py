@@ -150,6 +150,17 @@ class Call(NamedTuple):
     system: System
 
 
+class Direct:
+    """The calls that have been made before, to be attempted with no further checks."""
+
+    def __init__(self) -> None:
+        self.predict: Any = None
+        self.update: dict[str | None, tuple[Any, str, Any]] = {}
+        """By sensor: the call, the sensor's name, and the places of the outcome."""
+        self.compare: dict[str | None, tuple[Any, ...]] = {}
+        """By sensor: the call, and the places of the count, z, S and the distances."""
+
+
 class Program:
     """The calls on one layout of memory. Each is compiled when its shapes are first seen.
 
@@ -161,8 +172,11 @@ class Program:
         Whether it runs a diffuse start that is to be handed over. A lag keeps its start open.
     timed : bool
         Whether the gap between two stamps tells how far to step.
-    direct : dict
-        In a plain program, how to attempt each kind of call that has been made before.
+    own, given : Direct
+        For calls with the model's noise, and for those that bring one. Only a plain program
+        fills them.
+    assign, P
+        The same, for assigning x or P, and for reading P; or None.
     """
 
     def __init__(self, setup: Setup, form: Form, memory: Memory) -> None:
@@ -173,8 +187,14 @@ class Program:
         self.usual_step = setup.rules.period or 1.0
         self.starting = start.is_open(form) and not isinstance(form, Paired)
         self.timed = bool(setup.rules.period) or not setup.rules.per_step
-        self.direct: dict[Any, Any] = {}
+        self.own, self.given = Direct(), Direct()
+        self.assign: Any = None
+        self.P: Any = None
         self.calls: dict[Hashable, Call] = {}
+
+    def direct(self, noise: Any) -> Direct:
+        """For a call with this Q or R, which is None for the model's."""
+        return self.own if noise is None else self.given
 
     def _call(self, kernel: Callable[..., None], system: System, given: Any, found: Any) -> Call:
         setup = self.setup

@@ -60,7 +60,7 @@ def fields_of(machine: Machine, journal: Journal, last: Taken | None) -> Fields:
         "models": [(setup.model, setup.built) for setup in setups],
         "now": moment(machine),
         "journal": [(tuple(event), moment(before)) for event, before in journal],
-        "last": last and (last[0], {f: place(last[2]) for f, place in last[1].items()}),
+        "last": last and (last[0][1], {f: place(last[1]) for f, place in last[0][2].items()}),
     }
 
 
@@ -86,7 +86,7 @@ def restored(fields: Fields) -> tuple[Machine, Journal, Taken | None]:
     last = None
     if fields["last"]:
         layout = Layout(outcome := fields["last"][1])
-        last = fields["last"][0], layout.places, bytes(layout.packed(outcome))
+        last = (None, fields["last"][0], layout.places), bytes(layout.packed(outcome))
     return machine(**fields["now"]), journal, last
 
 
