@@ -47,6 +47,15 @@ def test_the_radar_follows_the_bearing_through_its_wrap_and_drops_the_clutter():
     assert 0.5 < np.std((est.x - truth.x) / est.std) < 1.5
 
 
+def test_each_box_keeps_one_track_through_its_dropouts():
+    boxes = example("boxes.py")
+    truth, frames = boxes.video(np.random.default_rng(1))
+    confirmed, _ = boxes.follow(frames)
+    misses = [np.abs(truth[:, -1] - track.kf.x).max(axis=1) for track in confirmed]
+    assert sorted(np.argmin(misses, axis=1)) == list(range(len(truth)))
+    assert np.min(misses, axis=1).max() < 5
+
+
 def test_the_robot_finds_its_track_and_the_bias_of_its_ranges():
     beacons = example("beacons.py")
     est, error = beacons.locate(ka.filter, *beacons.simulated(np.random.default_rng(2)))
