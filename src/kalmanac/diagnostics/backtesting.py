@@ -21,6 +21,7 @@ from kalmanac.estimation.batch.whole_log import Observations
 from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.system import Options
 from kalmanac.figures import Band, Line, Marks, Panel, Rule
+from kalmanac.figures.panel import Layer
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
 from kalmanac.timeline import several
@@ -94,7 +95,7 @@ class Backtest(Result):
                 np.fmax.reduce(self.naive_rmse[:, j]) > 10 * np.fmin.reduce(self.std[:, j]) > 0
             )
             inside = [kind(h, 100 * self.coverage[met, j], "seen"), Rule(y=100 * self.level)]
-            forecast = [
+            forecast: list[Layer] = [
                 Band(t, mean - width, mean + width, band),
                 Marks(t, z, "readings", color="muted"),
                 Line(t, mean, "forecast"),
@@ -190,7 +191,7 @@ def backtest(
         if origins := range(start, job.line.length - 1, every):
             with several.about(number, len(logs)):
                 rows = form_choice.solve(job, "auto", _filtered, form_choice.examine)[2].rows
-            share = progress and (lambda k, n, i=number: progress(i * n + k, len(logs) * n))
+            share = several.share(progress, number, len(logs))
             own, last = look_ahead(
                 job, rows["x"], rows["P"], origins, horizon, _sigmas(level), share
             )

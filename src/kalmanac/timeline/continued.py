@@ -99,7 +99,7 @@ def _inputs_ahead(model: Model, before: Timeline, steps: int, u: Any) -> Any:
     return np.concatenate([u, u[:, -1:]], axis=1)[:, : steps + 1]
 
 
-def _stamps_ahead(before: Timeline, steps: int, dt: Any) -> tuple[Stamps, float | None]:
+def _stamps_ahead(before: Timeline, steps: int, dt: Any) -> tuple[Stamps, Any]:
     """The last stamp and those to come; and the length of a step, unless a calendar sets it."""
     clock, t, ahead = before.clock, before.t, np.arange(steps + 1)
     dynamics, lengths = clock.dynamics, before.dt[before.dt > 0]

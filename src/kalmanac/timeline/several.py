@@ -82,7 +82,7 @@ def _for_each(name: str, value: Any, count: int) -> Sequence[Any]:
             f"z holds {count} logs, but {name} has {len(value)} entries. Give a list with one for "
             "each log."
         )
-    return value
+    return list(value)
 
 
 @contextmanager
@@ -94,6 +94,11 @@ def about(number: int, count: int) -> Iterator[None]:
         if count == 1:
             raise
         raise type(error)(f"In log {number}: {error}") from None
+
+
+def share(progress: Any, number: int, count: int) -> Any:
+    """The ``progress(done, total)`` of one of several logs, if there is one for them all."""
+    return progress and (lambda done, total: progress(number * total + done, count * total))
 
 
 def chosen(line: Timeline, series: Any) -> Timeline:
@@ -130,8 +135,9 @@ def stacked(model: Model, lines: Sequence[Timeline]) -> Timeline | None:
     longest = max(lines, key=lambda line: line.length)
     for line in lines:
         plain = all(
-            rows.R is rows.params is rows.rows is rows.order is rows.u is None
+            own is None
             for rows in line.sensors.values()
+            for own in (rows.R, rows.params, rows.rows, rows.order, rows.u)
         )
         even = line.steps is None and line.dt.ndim == 0 and line.dt == longest.dt
         if not (

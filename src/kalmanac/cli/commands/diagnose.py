@@ -88,7 +88,7 @@ def command(
     from kalmanac.files.models.model_writer import updated_toml
     from kalmanac.files.output import check_output
 
-    output, inputs = many_logs.output_path(destination, ".toml"), [model, *log_paths(logs)]
+    output, inputs = many_logs.output_path(destination, ".toml"), [str(model), *log_paths(logs)]
     check_model_outputs(output, report)
     if str(output) == "-":
         raise InputError("The diagnosis goes to standard output, so -o must name a file.")

@@ -120,7 +120,11 @@ def command(
     output = many_logs.output_path(destination, ".toml")
     check_model_outputs(output, report)
     file, level = read_model_file(model), interval and checks.probability("--interval", interval)
-    options = {"free": _wishes(free or ["Q", "R"]), "signed": signed or None, "gate": gate}
+    options: dict[str, Any] = {
+        "free": _wishes(free or ["Q", "R"]),
+        "signed": signed or None,
+        "gate": gate,
+    }
     options |= {"method": method, "algorithm": "em" if em else "scoring", "iterations": iterations}
     run = Run(logs, ReadOptions.checked(**reading), options, output=output, report=report)
     if output and not many_logs.is_table(output):
@@ -145,7 +149,7 @@ def _one_fit(
     from kalmanac.files.models.model_writer import updated_toml
     from kalmanac.files.output import check_output, write_text
 
-    output, inputs = run.output, [file.path, *log_paths(run.logs)]
+    output, inputs = run.output, [str(file.path), *log_paths(run.logs)]
     check_output(output, inputs)
     check_output(run.report, inputs)
     if apart:
@@ -187,7 +191,7 @@ class _Tuned(NamedTuple):
 
         lines = [repr(self.fit)]
         if self.intervals:
-            rows = [[name, *limits] for name, limits in self.intervals.items()]
+            rows: list[list[Any]] = [[name, *limits] for name, limits in self.intervals.items()]
             lines.append(table([["interval", "from", "to"], *rows]))
         for number, tests in enumerate(self.tests):
             lines.append(f"Log {number}: " * (len(self.tests) > 1) + _health(tests))

@@ -29,7 +29,7 @@ class Fits(tuple[Fit, ...]):
 
     def __repr__(self) -> str:
         names = list(self[0].parameters)
-        rows = [
+        rows: list[list[Any]] = [
             [str(number), *fit.parameters.values(), f"{fit.loglik:.8g}"]
             for number, fit in enumerate(self[:_MOST_SHOWN])
         ]

@@ -104,7 +104,7 @@ def applied(
         elif part.readings is None and part.log in (None, log):
             changes[part.key] = part.argument(own)
     # Only the noise could be mistaken for that of all the states, blocks and all.
-    noise = {key: changes.pop(key) for key in ("Q", "Qc") if key in changes}
+    noise: dict[str, Any] = {key: changes.pop(key) for key in ("Q", "Qc") if key in changes}
     if noise and model.blocks:
         model, noise = editing.changed(model, noise), {}
     return model.replace(**noise, **changes), replace(line, sensors=sensors)

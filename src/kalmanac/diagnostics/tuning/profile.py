@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from kalmanac.boundary.checks import Array
+from kalmanac.boundary.checks import Array, Flags
 from kalmanac.diagnostics.scoring import Axes
 from kalmanac.diagnostics.tuning import maximum, parameters
 from kalmanac.diagnostics.tuning.likelihood import Joint
@@ -72,7 +72,7 @@ class Profile:
         distance = brentq(excess, near, far, xtol=2e-4 * min(far, 1.0))
         return float(axes.moved(self._top, sign * distance * own)[i])
 
-    def _best(self, start: Array, held: Array) -> tuple[Array, float]:
+    def _best(self, start: Array, held: Flags) -> tuple[Array, float]:
         """The top of the likelihood with one value held."""
 
         def whole(points: Array) -> Array:
@@ -87,7 +87,7 @@ class Profile:
             others, height = maximum.highest(
                 lambda points: self._likelihood.misfit(whole(points)),
                 lambda points: self._likelihood.totals(whole(points)),
-                Axes(*(field[~held] for field in self._axes)),
+                Axes._make(field[~held] for field in self._axes),
                 start[~held],
             )
             point = whole(others[None])[0]

@@ -177,7 +177,7 @@ class Tuner:
         """
         kept, ignored = problem, dict[tuple[int, str], Flags]()
         for _ in range(_SCREENINGS):
-            found = {}
+            found: dict[tuple[int, str], Flags] = {}
             for log in range(len(problem.lines)):
                 readings = self.estimate(problem, top.point, log, ["weight"])._done.readings
                 found |= {(log, name): own["weight"] < 0.5 for name, own in readings.items()}

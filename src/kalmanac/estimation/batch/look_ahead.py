@@ -135,8 +135,10 @@ def look_ahead(
         for _, count, m in [rows.z.shape]
     }
     out = {name: _Tables(*(Table(a, series=True) for a in own)) for name, own in arrays.items()}
-    tables = (Table(a, series=True) for a in (x, P, unknown.any(axis=-1) * 1.0))
-    start = _Origins(*tables, float(horizon), float(origins.step), float(T), sigmas)
+    means, covariances, flags = (Table(a, series=True) for a in (x, P, unknown.any(axis=-1) * 1.0))
+    start = _Origins(
+        means, covariances, flags, float(horizon), float(origins.step), float(T), sigmas
+    )
     observers = {name: o._replace(screen=None) for name, o in job.system.observers.items()}
     system, span = job.system._replace(observers=observers), np.zeros(2)
     work = len(origins) * horizon

@@ -79,7 +79,8 @@ def _components(est: Any, sums: list[tuple[str, int, Array]]) -> list[Panel]:
             kept = ~(np.isnan(seen.z[:, j]) | seen.rejected)
             marks += [Marks(seen.t[kept], seen.z[kept, j], name, color="muted")] * bool(kept.any())
         title = name + f"[{j}]" * (model.sensors[name].size != 1) + ", all components"
-        panels.append(banded(title, est.t, *est._moments(row), marks))
+        mean, std = est._moments(row)
+        panels.append(banded(title, est.t, mean, std, marks))
     inner, inputs = (
         {s for b in model.blocks.values() for s in block_traits(b).inner},
         regressors(model),

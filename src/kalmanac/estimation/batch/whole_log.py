@@ -133,7 +133,7 @@ def _each_log(estimate: Callable[..., Any], arguments: dict[str, Any]) -> list[E
     arguments = {name: arguments[name] for name in inspect.signature(estimate).parameters}
     found, report = [], arguments["progress"]
     for number, log in enumerate(logs):
-        share = report and (lambda k, total, i=number: report(i * total + k, len(logs) * total))
+        share = several.share(report, number, len(logs))
         with several.about(number, len(logs)):
             found.append(estimate(**arguments | log._asdict() | {"progress": share}))
     return found
