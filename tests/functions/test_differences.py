@@ -133,3 +133,12 @@ def test_running_filters_that_share_a_call_back_may_be_in_several_threads():
     assert_close(
         np.array(ends), np.tile(ka.filter(TARGET, Z, u=U, backend="numpy").x[-1], (4, 1)), 1e-7
     )
+
+
+@slow
+def test_tuning_mixes_the_tables_of_several_models_but_not_their_call_backs():
+    def fitted(h):
+        model = ka.Model(ka.dynamics.Linear(F=1, Q=0.01), {"z": ka.Sensor(h=h, R=1)}, x0=1, P0=1)
+        return ka.tune(model, np.e + np.sin(np.arange(30.0) ** 2) / 5, free="R").parameters["R"]
+
+    assert fitted(opaque(np.exp)) == pytest.approx(fitted(np.exp), rel=1e-3)

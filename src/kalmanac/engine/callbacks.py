@@ -20,8 +20,9 @@ _NATIVE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 class Callback(Table):
     """``function(inputs, outputs)``, which fills a vector of NaNs from another vector.
 
-    To a kernel it is a table, whose one cell holds the address to call. So that address is an
-    argument like any other, and the compiled code serves any function of the same sizes.
+    To a kernel it is a table, whose address is the one to call. So that is an argument like any
+    other, and the compiled code serves any function of the same sizes. Its array is a constant
+    zero, so code that compares or mixes the tables of two kernels leaves it alone.
     """
 
     __slots__ = ("_entry", "function", "interrupt", "lock", "sizes")
@@ -33,8 +34,12 @@ class Callback(Table):
         server = self._serve()
         next(server)
         self._entry = _NATIVE(server.send)
-        address = ctypes.cast(self._entry, ctypes.c_void_p).value
-        super().__init__(np.array([address], np.uint64).view(np.float64))
+        super().__init__(np.zeros(1))
+
+    @property
+    def address(self) -> int:
+        """That of the code to call."""
+        return ctypes.cast(self._entry, ctypes.c_void_p).value or 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Callback, (self.function, *self.sizes)
@@ -99,8 +104,8 @@ def call_back(callback: Any, inputs: Value, count: int, when: Value = True) -> V
     return wrap(graph, np.array([graph.pinned("result", call, detail=k) for k in range(count)]))
 
 
-def write_call(f: Function, cell: str, when: str, inputs: Sequence[str], count: int) -> str:
-    """The IR of a call to the address in `cell`. Gives the place of its outputs."""
+def write_call(f: Function, callee: str, when: str, inputs: Sequence[str], count: int) -> str:
+    """The IR of a call to an address. Gives the place of its outputs."""
     buffer, inside, end = f.variable(f"[{len(inputs) + count} x double]"), f.name(), f.name()
     outputs = f.at(buffer, len(inputs))
     f.declarations.add("declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)")
@@ -109,6 +114,6 @@ def write_call(f: Function, cell: str, when: str, inputs: Sequence[str], count: 
     for k, value in enumerate(inputs):
         wide = value if f.real == "double" else f.let(f"fpext {f.real} {value} to double")
         f.do(f"store double {wide}, ptr {f.at(buffer, k)}")
-    f.do(f"call void {f.let(f'load ptr, ptr {cell}')}(ptr {buffer})")
+    f.do(f"call void {callee}(ptr {buffer})")
     f.label(end)
     return outputs

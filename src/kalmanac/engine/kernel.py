@@ -175,7 +175,7 @@ class Kernel:
             slots = [0, self.series, -(-workspace.ctypes.data // 64) * 64]
             for table in self._tables:
                 stride = table.array.size // self.series if table.series else 0
-                slots += [table.array.ctypes.data, stride]
+                slots += [table.address, stride]
             array = np.array(slots, np.int64)
             self._jobs.append((array.ctypes.data, array, workspace))
         return self._jobs[number]

@@ -52,6 +52,11 @@ class Table:
         return self.array.shape[self.series + (not self.constant) :]
 
     @property
+    def address(self) -> int:
+        """What native code is passed."""
+        return self.array.ctypes.data
+
+    @property
     def structure(self) -> Hashable:
         """All that compiled code depends on."""
         pattern = None if self.pattern is None else self.pattern.tobytes()
