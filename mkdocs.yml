@@ -49,6 +49,7 @@ nav:
       - filtering.md
       - forms.md
       - online.md
+      - adaptive.md
       - imm.md
   - Check and mend:
       - diagnosis.md

@@ -8,7 +8,7 @@ slopes, and the price of not knowing them goes back in by Agee and Turner's upda
 import numpy as np
 
 from kalmanac.engine import Value
-from kalmanac.equations.form import Update, score
+from kalmanac.equations.form import Cancellation, Update, score
 from kalmanac.equations.linalg import ldl, reciprocal, upper_triangle
 from kalmanac.equations.ud import UDFactors, bierman
 
@@ -30,7 +30,8 @@ def update(cov: UDFactors, Y: Value, H: Value, R: Value, estimated: int) -> Upda
     """As `Form.update`, for an R that is not singular. Only the first states are `estimated`."""
     (V, d), e, (m, c), (_, r, whiten) = cov, estimated, Y.shape, ldl(R, semidefinite=True)
     H, own = whiten @ H, UDFactors(V[:e, :e], d[:e])
-    rest, gains, rows, noises, doubts = np.hstack([whiten @ Y, H @ V[e:].T]), [], [], [], ()
+    rest, gains, rows, noises = np.hstack([whiten @ Y, H @ V[e:].T]), [], [], []
+    doubts: tuple[Cancellation, ...] = ()
     for i in range(m):
         step = bierman(own, H[i, :e], r[i], exact=False)
         own, doubts = step.cov, doubts + step.doubts

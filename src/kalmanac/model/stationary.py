@@ -52,8 +52,8 @@ def prior(
     mean, P, settling = np.zeros(n), np.zeros((n, n)), ~np.isin(range(n), unknown)
     if blocks:
         base = n - sum(len(block.states) for block in blocks)
-        start = (np.zeros(base), np.zeros((base, base))) if base else (None, None)
-        mean, P, unknown = layout.prior(blocks, *start, diffuse, n, states)
+        zeros = (np.zeros(base), np.zeros((base, base))) if base else (None, None)
+        mean, P, unknown = layout.prior(blocks, zeros[0], zeros[1], diffuse, n, states)
     for block in blocks:
         part = np.isin(states, block.states)
         settling &= ~part | _settles(own.system[np.ix_(part, part)], own.continuous)

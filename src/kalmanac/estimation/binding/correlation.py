@@ -4,6 +4,8 @@ With v in the state, ``[w, v]`` is ordinary process noise and the reading is exa
 and every smoother is then right as it stands.
 """
 
+from typing import Any
+
 import numpy as np
 
 from kalmanac.boundary import checks
@@ -53,7 +55,7 @@ def decorrelated(model: Model, line: Timeline | None) -> Model:
     )
     states = [*model.states, *(f"measurement noise {i}" for i in range(extra))]
     x0 = np.pad(model.x0, (0, extra))
-    same = {"diffuse": model.diffuse or None, "bounds": model.bounds}
+    same: dict[str, Any] = {"diffuse": model.diffuse or None, "bounds": model.bounds}
     return Model(dynamics, sensors, x0=x0, P0=P0, states=states, **same)
 
 

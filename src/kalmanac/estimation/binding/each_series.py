@@ -22,7 +22,9 @@ def _stacked(name: str, value: Any, series: int | None, *shape: int) -> Array:
             f"model: model.replace({name}=...)."
         )
     array = checks.floats(name, value)
-    if array.shape != (series, *shape) and (array.shape, np.prod(shape)) != ((series,), 1):
+    if array.shape != (series, *shape) and not (
+        array.shape == (series,) and array.size == series * np.prod(shape)
+    ):
         raise InputError(
             f"{name} has shape {array.shape}, but must have shape {(series, *shape)}: "
             "an entry for each series."
@@ -65,7 +67,7 @@ def typical(model: Model, own: Mapping[str, Array]) -> Model:
     """The model with a prior that has the structure of every series'."""
     changes: dict[str, Any] = {"x0": own["x0"][0]} if "x0" in own else {}
     if "P0" in own:
-        tied = own["P0"].any(axis=0) * 1.0
+        tied = np.where(own["P0"].any(axis=0), 1.0, 0.0)
         changes |= {"P0": tied + len(tied) * np.eye(len(tied)), "diffuse": None}
     return model.replace(**{"x0": model.x0} | changes) if changes else model
 
