@@ -195,7 +195,7 @@ def test_any_function_compiles_once(monkeypatch):
     z, compiled, original = ka.simulate(build(-0.7, 0.1), 600, rng=6).z, [], kernel._compile
     monkeypatch.setattr(kernel, "_compile", lambda *a, **k: compiled.append(a) or original(*a, **k))
     fit = ka.tune(build, z, start={"a": 1.0, "q": 1.0}, signed=["a"])
-    assert len(compiled) == 1
+    assert len(compiled) == 2  # One for the whole search, and one that tests the tuned model.
     assert abs(fit.parameters["a"] + 0.7) < 3 * fit.stderr["a"] < 0.15
 
 
