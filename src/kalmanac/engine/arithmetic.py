@@ -13,7 +13,7 @@ from kalmanac.engine.tracer import SPELLINGS, Tracer, Untraceable, Value, lift, 
 
 _HUGE = float(np.finfo(np.float64).max)
 _OPERATIONS = {
-    **{getattr(np, op).__name__: op for op in SCALAR if hasattr(np, op) and op != "select"},
+    **{getattr(np, op).__name__: op for op in SCALAR if op in vars(np) and op != "select"},
     **{"erf": "erf", "erfc": "erfc", "float_power": "pow"},
     **{"subtract": "sub", "multiply": "mul", "divide": "div", "negative": "neg"},
     **{"less": "lt", "less_equal": "le", "equal": "eq", "absolute": "fabs"},

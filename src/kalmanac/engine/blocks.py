@@ -33,7 +33,7 @@ _SPARSE_SHARE, _SPARSE_MOST = 0.4, 400
 _FEW_TERMS = 3
 # In an array larger than this, the entries that fold away are found all at once, as follows.
 _LARGE = 64
-_FOLDS: dict[str, Callable[..., Ids]] = {
+_FOLDS: dict[str, Callable[..., Any]] = {
     "add": np.maximum,
     "sub": lambda a, _: a,
     "mul": np.minimum,

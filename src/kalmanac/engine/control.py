@@ -68,7 +68,7 @@ class _Variable:
         ids = np.empty(self.shape, np.int64)
         whole = graph.whole and ids.size >= blocks.WORTH_A_LOOP
         self.block = blocks.as_matrix(ids).shape if whole else None
-        self.packed = graph.packed and ids.ndim > 0 and ids.shape[-1] >= vectors.FEWEST
+        self.packed = graph.packed and (1, *self.shape)[-1] >= vectors.FEWEST
         count = 1 if whole else len(vectors.chunks(ids)) if self.packed else ids.size
         kind = "vector" if self.packed else self.block
         self.nodes = [graph.pinned("variable", detail=kind) for _ in range(count)]

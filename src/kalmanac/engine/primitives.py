@@ -31,7 +31,7 @@ def lower(matrix: Value) -> Value:
     """A matrix that is lower triangular as it stands. Products then skip the other half."""
     if not isinstance(matrix, Tracer):
         return matrix
-    above = ~np.tri(*matrix.shape, dtype=bool)
+    above = np.triu(np.ones(matrix.shape, bool), 1)
     return wrap(matrix.graph, blocks.with_zeros(matrix.graph, matrix.ids, above))
 
 

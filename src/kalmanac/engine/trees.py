@@ -15,7 +15,7 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
             items = [tree_map(function, *group) for group in zip(tree, *others, strict=True)]
         else:
             items = [item if item is None else tree_map(function, item) for item in tree]
-        return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)
+        return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)  # foreign
     return function(tree, *others)
 
 

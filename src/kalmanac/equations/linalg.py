@@ -123,10 +123,10 @@ def gram_schmidt(W: Value, weights: Value, floors: Value = None) -> tuple[Value,
 
     # A row of W is left alone while it starts with zeros, as those of a triangular factor do.
     n, zeros, steps = W.shape[1], known_zeros(W), []
-    active, order, rest = np.zeros(len(W), bool), [], None
+    active, order, rest = np.zeros(len(W), bool), np.zeros(0, int), W.T[:, :0]
     for start in range(0, n, size := max(_STAGE, n // 8)):
         joining = ~active & (~zeros[:, : start + size].all(axis=1) | (np.arange(len(W)) == 0))
-        active, order = active | joining, [*order, *np.flatnonzero(joining)]
+        active, order = active | joining, np.hstack([order, np.flatnonzero(joining)])
         columns = np.hstack([rest, apart(W.T[start:, joining])]) if start else W.T[:, joining]
         carry = (apart(columns), apart(weights[order]), floors)
         (rest, _, floors), more = peel(orthogonalize, carry, min(size, n - start))

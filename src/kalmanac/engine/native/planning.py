@@ -60,7 +60,8 @@ def fused(graph: Graph) -> Nodes:
         views: list[Any] = []
         shape, leaves = detail[0] if op == "map" else (detail[0][1], detail[3]), []
         for first, steps in zip(args, detail[1], strict=True):
-            own, formula = [(first, steps)], 0
+            own = [(first, steps)]
+            formula: Formula = 0
             inside = only_for(index, "map", first, steps, shape)
             if inside and (op == "map" or not scans(nodes[first >> CELL].detail[2])):
                 _, firsts, (_, all_steps, formula) = nodes.pop(first >> CELL)
