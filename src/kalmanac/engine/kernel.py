@@ -50,7 +50,8 @@ class _Entry:
 
 _cache: OrderedDict[Hashable, _Entry] = OrderedDict()
 _lock = threading.RLock()
-if hasattr(os, "register_at_fork"):  # A child must not inherit LLVM in the middle of a job.
+# A child must not inherit LLVM in the middle of a job.
+if hasattr(os, "register_at_fork"):  # foreign
     os.register_at_fork(
         before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
     )
@@ -230,4 +231,6 @@ def _for_numpy(leaf: Any, s: int) -> Any:
 
 def cores() -> int:
     """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):  # foreign
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
