@@ -2,6 +2,7 @@
 
 import copy
 import math
+import queue
 import threading
 
 import numpy as np
@@ -142,3 +143,19 @@ def test_tuning_mixes_the_tables_of_several_models_but_not_their_call_backs():
         return ka.tune(model, np.e + np.sin(np.arange(30.0) ** 2) / 5, free="R").parameters["R"]
 
     assert fitted(opaque(np.exp)) == pytest.approx(fitted(np.exp), rel=1e-3)
+
+
+@slow
+def test_no_call_follows_an_interrupt():
+    calls = queue.SimpleQueue()
+
+    def failing(x, u, dt):
+        if u[0] == U[5] or not calls.empty():
+            calls.put(None)
+            if calls.qsize() == 1:
+                raise KeyboardInterrupt
+        return swirl(x, u, dt)
+
+    with pytest.raises(KeyboardInterrupt):
+        ka.filter(HIDDEN.replace(f=opaque(failing)), Z, u=U, backend="native")
+    assert calls.qsize() == 1

@@ -25,11 +25,11 @@ class Callback(Table):
     zero, so code that compares or mixes the tables of two kernels leaves it alone.
     """
 
-    __slots__ = ("_entry", "function", "interrupt", "lock", "sizes")
+    __slots__ = ("_entry", "function", "interrupts", "lock", "sizes")
 
     def __init__(self, function: Callable[[Vector, Vector], None], inputs: int, outputs: int):
         self.function, self.sizes = function, (inputs, outputs)
-        self.interrupt: BaseException | None = None
+        self.interrupts: list[BaseException] = []
         self.lock = threading.RLock()
         server = self._serve()
         next(server)
@@ -57,28 +57,29 @@ class Callback(Table):
                     if views is None or address != known:
                         cells = (ctypes.c_double * (inputs + outputs)).from_address(address)
                         known, views = address, np.split(np.ctypeslib.as_array(cells), [inputs])
-                    if self.interrupt is None:
+                    if not self.interrupts:
                         self.function(*views)
             except GeneratorExit:
                 return
             except BaseException as error:
-                self.interrupt = error
+                self.interrupts.append(error)
 
 
 def guarded(callbacks: Sequence[Callback], run: Callable[..., Any], *args: Any) -> Any:
     """Run native code that may call these, one thread at a time, and raise what they could not."""
+    # After one is interrupted they all give NaN, so that none stands in for it and the run stops.
+    interrupts: list[BaseException] = []
     for callback in callbacks:
         callback.lock.acquire()
+        callback.interrupts = interrupts
     try:
         with np.errstate(all="ignore"):
             result = run(*args)
     finally:
-        interrupt = None
         for callback in callbacks:
-            interrupt, callback.interrupt = interrupt or callback.interrupt, None
             callback.lock.release()
-    if interrupt:
-        raise interrupt
+    if interrupts:
+        raise interrupts[0]
     return result
 
 
