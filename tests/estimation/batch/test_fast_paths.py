@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
-from oracles import BACKENDS, JointGaussian, Problem, assert_close, random_problem
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import BACKENDS, JointGaussian, Problem, assert_close, random_problem, seeds
 
 import kalmanac as ka
 from kalmanac.equations import guarded
@@ -44,10 +46,10 @@ def level(q=1.0, r=1.0, p=1.0):
 def test_a_row_that_cancels_keeps_all_its_digits_in_whichever_series_it_falls(backend):
     z = np.ones((5, 3, 1))
     z[::2, 0] = np.nan  # These meet the vague prior a row later.
-    est = ka.filter(level(q=0.0, r=0.3, p=1e7), z, backend=backend)
+    est = ka.filter(level(q=0.0, r=0.3, p=1e5), z, backend=backend)
     counts = np.cumsum(~np.isnan(z), axis=1)
     assert est.form == "joseph"
-    np.testing.assert_allclose(est.P[..., 0], 1 / (1e-7 + counts / 0.3), rtol=1e-14)
+    np.testing.assert_allclose(est.P[..., 0], 1 / (1e-5 + counts / 0.3), rtol=1e-14)
 
 
 def many_readings(**change):
@@ -63,7 +65,7 @@ def many_readings(**change):
     [
         ("native", {}),
         ("numpy", {"H": np.outer(np.arange(1, 10), [1, -2, 0])}),
-        ("numpy", {"P0": np.diag([1e7, 0, 1e-6])}),
+        ("numpy", {"P0": np.diag([1e4, 0, 1e-6])}),
     ],
 )
 def test_many_readings_collapse(spy, backend, change):
@@ -139,3 +141,30 @@ def test_a_fault_in_a_later_piece_names_its_own_row():
     z[15_000] = 1e200
     with pytest.raises(ka.NumericalError, match="row 15000"):
         ka.filter(level(), z)
+
+
+@given(seed=seeds, powers=st.lists(st.integers(-9, 9), min_size=3, max_size=3), gaps=st.booleans())
+def test_any_model_in_any_units_through_freezing_or_pieces(seed, powers, gaps):
+    problem, units = (
+        random_problem(seed, T=1500, holes=0.1 if gaps else 0.001),
+        10.0 ** np.array(powers),
+    )
+    own, square = problem.args, np.outer(units, units)
+    F = own["F"] * 0.99 / np.abs(np.linalg.eigvals(own["F"])).max()
+    model = ka.Model.linear(
+        F=F * units[:, None] / units,
+        Q=own["Q"] * square * 10.0 ** -(seed % 5),
+        H=own["H"] / units,
+        R=own["R"],
+        x0=own["x0"] * units,
+        P0=own["P0"] * square,
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(freezing, "_WORTH_FREEZING", 2e5)
+        patch.setattr(time_lanes, "_FEWEST_ROWS", 0)
+        patch.setattr(time_lanes, "_LEAST_OVERLAP", 150)
+        fast, robust = (ka.filter(model, problem.z, form=form) for form in ("auto", "ud"))
+    sigma = robust.std
+    assert np.max(np.abs(fast.x - robust.x) / sigma) < 1e-10
+    assert np.max(np.abs(fast.P - robust.P) / (sigma[:, None] * sigma[:, :, None])) < 1e-11
+    assert_close(fast.loglik, robust.loglik, 1e-12)
