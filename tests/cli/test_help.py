@@ -40,3 +40,11 @@ def test_every_argument_is_explained_and_reaches_the_manual(name):
     assert f"## {name}\n" in page
     for parameter in COMMANDS[name].params:
         assert " ".join(parameter.help.split()) in page
+
+
+def test_a_flag_is_not_shown_with_a_value(capsys):
+    with pytest.raises(SystemExit):
+        main(["track", "--help"])
+    shown = capsys.readouterr().out
+    assert "--skip-bad-rows" in shown
+    assert "<bool>" not in shown

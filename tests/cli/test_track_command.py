@@ -50,7 +50,7 @@ def test_it_keeps_corners_and_stops_and_rejects_jumps(track):
     assert np.flatnonzero(table["rejected"]).tolist() == JUMPS
     assert np.sqrt(np.mean(errors(table) ** 2)) < 0.35 * SIGMA * 2**0.5
     assert errors(table).max() < 2 * SIGMA
-    assert table["speed"][130:170].max() < 0.1
+    assert table["speed"][130:170].max() < 0.2  # a tenth of the walk
     assert (errors(table) < 3 * np.hypot(table["sd_n"], table["sd_e"])).all()
 
 

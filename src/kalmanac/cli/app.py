@@ -16,6 +16,7 @@ from contextlib import contextmanager, suppress
 from typing import Annotated, Any
 
 import typer
+import typer.core
 
 import kalmanac
 from kalmanac.cli import commands
@@ -72,8 +73,18 @@ def build(names: Sequence[str] | None = None) -> typer.Typer:
     app.callback()(_program)
     for name in names or command_names():
         module = importlib.import_module(f"{commands.__name__}.{name}")
-        app.command(name)(_guarded(module.command))
+        app.command(name, cls=_Command)(_guarded(module.command))
     return app
+
+
+class _Command(typer.core.TyperCommand):
+    """Typer's help shows a flag as ``--smooth <bool>``, as if it took a value."""
+
+    def format_help(self, *arguments: Any, **options: Any) -> None:
+        for option in self.get_params(arguments[0]):
+            if isinstance(option, typer.core.TyperOption) and option.is_flag:
+                option.metavar = ""
+        super().format_help(*arguments, **options)
 
 
 def _spare_address_space() -> None:

@@ -1,6 +1,7 @@
 """Many independent logs: in turn, on several processes, or on a Dask cluster."""
 
 import json
+import logging
 import math
 import multiprocessing
 import os
@@ -281,6 +282,16 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
 
 
 @contextmanager
+def _unlogged() -> Iterator[None]:
+    """Dask logs a lost scheduler with pages of tracebacks, where one line will do."""
+    logging.disable()
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+@contextmanager
 def _cluster(address: str) -> Iterator[Executor]:
     try:
         from distributed import Client
@@ -290,7 +301,7 @@ def _cluster(address: str) -> Iterator[Executor]:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"No Dask scheduler answers at {address}: {error}") from None
-    with client:
+    with _unlogged(), client:
         if not client.nthreads():
             say(f"Waiting for a worker to join {address}.")
         try:
