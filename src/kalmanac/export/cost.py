@@ -24,6 +24,7 @@ from kalmanac.export.example_calls import Script, script
 from kalmanac.export.plan import Plan, planned
 from kalmanac.export.textbook import Textbook
 from kalmanac.export.wordlength import Wordlength
+from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 from kalmanac.timeline.merging import by_sensor
 
@@ -225,7 +226,8 @@ def _textbook(name: str, plan: Plan) -> Textbook | None:
     n, m = model._space.dimension, sum(port.size for port in plan.ports.values())
     if v := len(checks.positions("consider", plan.options.consider, model.error_states)):
         return textbook.schmidt(n - v, v, m) if name == "conventional" else None
-    coupling = getattr(model.dynamics, "G", None)
+    own = traits(model.dynamics)
+    coupling = None if own.continuous else own.coupling
     return {
         "conventional": textbook.conventional(n, m),
         "ud": textbook.ud(n, m, n if coupling is None else coupling.shape[-1]),

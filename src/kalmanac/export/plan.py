@@ -97,7 +97,8 @@ def _step(model: Model, dt: Any, gain: Any) -> float:
     """The usual step. The C takes any; this one is for the self-test."""
     given = None if dt is None else checks.number("dt", dt, positive=True)
     usual = 1.0 if isinstance(model.dynamics, Linear | Continuous) else 0.1
-    return traits(model.dynamics).period or given or getattr(gain, "dt", None) or usual
+    designed = getattr(gain, "dt", None)  # foreign
+    return traits(model.dynamics).period or given or designed or usual
 
 
 def _ports(model: Model, given: Mapping[str, Any], u: Array | None) -> dict[str, Port]:

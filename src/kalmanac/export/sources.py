@@ -86,8 +86,11 @@ def sources(device: Device, name: str, extension: Extension | None = None) -> di
 def _check_range(device: Device) -> None:
     """A variance that rounded to nothing would make a state or a reading exact, in silence."""
     model = device.plan.inner
-    noises = [getattr(model.dynamics, "Q", None), getattr(model.dynamics, "Qc", None)]
-    for M in (model.P0, *noises, *(sensor.R for sensor in model.sensors.values())):
+    for M in (
+        model.P0,
+        traits(model.dynamics).noise,
+        *(sensor.R for sensor in model.sensors.values()),
+    ):
         if device.single and isinstance(M, np.ndarray):
             variances = np.diagonal(M, axis1=-2, axis2=-1)
             least = variances[variances > 0].min(initial=1.0)
