@@ -113,6 +113,7 @@ def test_ctrl_c_stops_a_native_loop_long_before_its_end():
     problem, rows = random_problem(0, 30, 10, T=2), 3_000_000
     model = problem.model.replace(F=np.eye(30) / 2 + 0.01, B=None, D=None)
     z, reached = np.zeros((rows, 10)), []
+    z[::100, 0] = np.nan  # Or else P would freeze, and the rows would take no time.
 
     def progress(done, total):
         if not reached:
