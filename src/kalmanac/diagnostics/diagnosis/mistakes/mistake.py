@@ -5,6 +5,8 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
+import numpy as np
+
 from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.remedy import Nature, Remedy, Stage
@@ -89,7 +91,14 @@ class Mistake(ABC):
 
 
 def can_be_compared(case: Case) -> bool:
-    """A lone sensor of a linear model sets the scale itself: a factor there is one on Q and R."""
-    line = case.line
-    several = sum(rows.z.shape[2] for rows in line.sensors.values()) > 1
-    return several or line.u is not None or not case.model.is_linear
+    """Whether some states of a linear model are seen in two ways.
+
+    A component that alone sees its states sets their scale and sign itself.
+    """
+    model, names = case.model, case.line.sensors
+    if case.line.u is not None or not model.is_linear or len(names) > 1:
+        return True
+    labels = np.frombuffer(case.job.system.groups, np.int16)[: len(model.x0)]
+    H = np.concatenate([model.sensors[name].H for name in names], axis=-2)  # type: ignore[arg-type]
+    seen = np.any(H.reshape(-1, *H.shape[-2:]), axis=0) @ np.equal.outer(labels, labels)
+    return bool((seen.sum(axis=0) > 1).any())
