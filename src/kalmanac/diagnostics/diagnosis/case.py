@@ -170,9 +170,10 @@ def with_sensor(line: Timeline, name: str, **changes: Any) -> Timeline:
 def with_inputs(line: Timeline, convert: Callable[[Array], Array]) -> Timeline:
     """Rows whose inputs, (count, p), are converted."""
     assert line.u is not None
+    line = replace(line, u=convert(line.u[0])[None])
     for name, rows in line.sensors.items():
         line = line if rows.u is None else with_sensor(line, name, u=convert(rows.u))
-    return replace(line, u=convert(line.u[0])[None])
+    return line
 
 
 def rows_of(line: Timeline, name: str) -> Any:

@@ -1,6 +1,6 @@
 """What explains a case: gross mistakes by trial, and then fitted repairs on top of those."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -71,7 +71,7 @@ def _fits(case: Case) -> bool:
 def _mistakes(case: Case, tick: Callable[[], None]) -> tuple[list[Remedy], float, Case]:
     """One after another, with their price and the case that is left."""
     found: list[Remedy] = []
-    price, taken = 0.0, set()
+    price, taken = 0.0, set[Hashable]()
     while len(found) < _MOST_MISTAKES and not (case.run and misfit(case.run.estimate) < SLIGHT):
         trial = trials.likeliest(case, taken, tick)
         if trial is None:

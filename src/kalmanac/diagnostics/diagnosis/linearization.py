@@ -33,8 +33,8 @@ def _curvature(case: Case, path: Path) -> float:
         rows = np.arange(job.line.length)
         shift = path.std @ space.lift(case.model.x0).T
         moved = path._replace(before=path.before + shift, after=path.after + shift)
-        here, there = (along_path.moves(job, own, rows).F for own in (path, moved))
-        missed = np.einsum("kmn,kn->km", there - here, path.std) / 2
+        F, further = (along_path.moves(job, own, rows).F for own in (path, moved))
+        missed = np.einsum("kmn,kn->km", further - F, path.std) / 2
         # That error has one sign from step to step, and so adds up while it is not corrected.
         total += 10 * np.nansum((missed / path.std) ** 2)
     return float(total)

@@ -194,7 +194,7 @@ def _of_sensor(case: Case, name: str, flaws: dict[int, Flaw]) -> Remedy:
     flags = np.zeros(z.shape, bool)
     for c, flaw in flaws.items():
         flags[:, c] = flaw.flags
-    first, hit = next(iter(flaws.values())), flags.any(axis=1)
+    first, hit = next(iter(flaws.values())), np.asarray(flags.any(axis=1))
     component = next(iter(flaws)) if len(flaws) == 1 < z.shape[1] else None
     stamps = case.line.t[rows_of(case.line, name)]
     present = ~np.isnan(z).all(axis=1)
@@ -239,7 +239,7 @@ def _finding(flaw: Flaw, name: str, component: int | None, hit: Flags, stamps: A
         summary += f" {moment(first)}"
         advice = "Read such values as missing (NaN). Until then, a wide gate rejects them."
     elif flaw.cause == "stuck":
-        runs = Runs.of(hit * 1.0)
+        runs = Runs.of(hit.astype(float))
         k = np.argmax(runs.length * runs.value)
         first, until = stamps[[runs.start[k], runs.start[k] + runs.length[k] - 1]]
         summary = f"the reading is frozen at {flaw.value:.6g} from {moment(first)} to "

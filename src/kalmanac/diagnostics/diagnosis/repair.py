@@ -173,9 +173,10 @@ class Repair(ABC):
 
     def remedy(self, values: Array, errors: Array) -> Remedy:
         """What is handed on."""
-        findings, fit = tuple(self.findings(values, errors)), {"values": values, "errors": errors}
-        steps = partial(self.mended, **fit), partial(self.corrected, **fit)
-        return Remedy(findings, self.nature, Stage.SEARCH, *steps)
+        mended = partial(self.mended, values=values, errors=errors)
+        corrected = partial(self.corrected, values=values, errors=errors)
+        findings = tuple(self.findings(values, errors))
+        return Remedy(findings, self.nature, Stage.SEARCH, mended, corrected)
 
     def is_credible(self, values: Array) -> bool:
         """Whether these values show a fault, however well they fit."""

@@ -11,7 +11,7 @@ import numpy as np
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.diagnosis.case import Case, with_sensor
 from kalmanac.diagnostics.diagnosis.causes.noise import FACTOR, SensorLevel
-from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
+from kalmanac.diagnostics.diagnosis.error_model import ErrorModel, Indices
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.linearized_log import Channel, Channels
 from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown
@@ -29,7 +29,7 @@ _ADAPT = (
 )
 
 
-def _powers(clues: Residuals, part: Channels) -> tuple[Array, Array]:
+def _powers(clues: Residuals, part: Channels) -> tuple[Indices, Array]:
     """The rows of a part's readings, and their squared innovations, of which none is wild."""
     at = np.sort(np.concatenate([channel.at for channel in part]))
     squares = clues.run.e[at] ** 2 / clues.run.s[at]
@@ -140,7 +140,9 @@ class NoisyStretch(_Changing):
         )
 
 
-def _best_stretch(sums: Array, starts: Array, ends: Array, least: int) -> tuple[float, int, int]:
+def _best_stretch(
+    sums: Array, starts: Indices, ends: Indices, least: int
+) -> tuple[float, int, int]:
     """The gain of giving a stretch its own variance, and its ends, from cumulated squares."""
     total, count = sums[-1], len(sums) - 1
     inside, n = sums[ends] - sums[starts, None], ends - starts[:, None]
@@ -170,9 +172,8 @@ class GrowingNoise(_Changing):
                     # Time explains nothing, and so must do clearly better than a quantity.
                     gain = (centred[rows] @ excess) ** 2 / (4 * spread) * (1 if quantity else 0.7)
                     found.append((gain, quantity, centred))
-            gain, *best = max(found, key=lambda each: each[0], default=(0.0,))
-            if gain > _FAINT:
-                yield cls(scene, part, *best)
+            if found and (best := max(found, key=lambda each: each[0]))[0] > _FAINT:
+                yield cls(scene, part, best[1], best[2])
 
     @property
     def surcharge(self) -> float:

@@ -41,7 +41,7 @@ class SlightMistake(Repair):
         if cls not in scene.kept:
             each = (cls._about(scene, own) for kind in MISTAKES for own in kind.slight(scene.case))
             scene.kept[cls] = [repair for repair in each if repair]
-        return iter(scene.kept[cls])
+        yield from scene.kept[cls]
 
     @classmethod
     def _about(cls, scene: LinearizedLog, mistake: Mistake, moved: bool = False) -> Self | None:

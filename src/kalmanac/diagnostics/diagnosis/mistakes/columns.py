@@ -124,14 +124,21 @@ class _Conversion(Mistake):
         matrix, offset = self._whole()
         if self.source.is_input:
             return conversions.with_inputs(model, matrix, offset)
-        back = np.linalg.inv(matrix)
+        back = np.asarray(np.linalg.inv(matrix), float)
         return conversions.with_readings(model, self.source.name, back, -back @ offset)
 
-    def _finding(self, cause: str, summary: str, advice: str, *size: float | None) -> Finding:
+    def _finding(
+        self,
+        cause: str,
+        summary: str,
+        advice: str,
+        size: float | None = None,
+        error: float | None = None,
+    ) -> Finding:
         source, columns = self.source, self.columns
         alone = len(columns) == 1 and (source.width > 1 or source.is_input)
         place = source.name, columns[0] if alone else None, None
-        return Finding(cause, f"{source.label(columns)}{summary}", advice, *place, *size)
+        return Finding(cause, f"{source.label(columns)}{summary}", advice, *place, size, error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,7 +242,7 @@ class WrongOrder(_Conversion):
     def guesses(cls, case: Case) -> Iterator[Self]:
         for source in ColumnGroup.all_of(case) if can_be_compared(case) else ():
             every = range(source.width)
-            found = {((c,), (c,), (-1,)) for c in every}
+            found: set[tuple[tuple[int, ...], ...]] = {((c,), (c,), (-1,)) for c in every}
             found |= {(pair, pair[::-1], (1, 1)) for pair in combinations(every, 2)}
             for own in source.vectors():
                 found.add((own, own, (-1,) * len(own)))
@@ -244,7 +251,7 @@ class WrongOrder(_Conversion):
                         moved = [
                             k for k in zip(own, order, signs, strict=True) if k[1:] != (k[0], 1)
                         ]
-                        found |= {tuple(zip(*moved, strict=True))} if moved else set()  # type: ignore[arg-type]
+                        found |= {tuple(zip(*moved, strict=True))} if moved else set()
             yield from (cls(0.0, source, *each) for each in sorted(found))
 
     @property

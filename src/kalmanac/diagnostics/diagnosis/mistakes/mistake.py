@@ -99,6 +99,6 @@ def can_be_compared(case: Case) -> bool:
     if case.line.u is not None or not model.is_linear or len(names) > 1:
         return True
     labels = np.frombuffer(case.job.system.groups, np.int16)[: len(model.x0)]
-    H = np.concatenate([model.sensors[name].H for name in names], axis=-2)  # type: ignore[arg-type]
+    H = np.concatenate([model.sensors[name].H for name in names], axis=-2)
     seen = np.any(H.reshape(-1, *H.shape[-2:]), axis=0) @ np.equal.outer(labels, labels)
     return bool((seen.sum(axis=0) > 1).any())
