@@ -169,3 +169,12 @@ def test_tuning_warns_when_the_state_absorbs_a_disturbance():
     z = 3 * np.sin(0.1 * K) + np.random.default_rng(0).normal(0, 0.2, N)
     with pytest.warns(ka.KalmanacWarning, match="further from the truth"):
         ka.tune(ka.Model.linear(F=1, H=1, Q=1e-4, R=1, x0=0, P0=1), z)
+
+
+def test_a_number_that_only_sets_the_noise_is_a_fault_of_the_noise():
+    density = 1e-3
+    walk = ka.dynamics.Nonlinear(f=lambda x, u, dt: x, Q=lambda x, u, dt: density * dt * np.eye(1))
+    model = ka.Model(walk, {"z": ka.Sensor(H=1, R=1)}, x0=0, P0=1)
+    rng = np.random.default_rng(5)
+    z = np.cumsum(rng.normal(0, 0.3, N)) + rng.normal(size=N)
+    assert named(ka.diagnose(model, z)) == [("q_too_small", None)]

@@ -10,7 +10,7 @@ import numpy as np
 from kalmanac.diagnostics.diagnosis import linearization, trials, window
 from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.causes import REPAIRS
-from kalmanac.diagnostics.diagnosis.linearized_log import LinearizedLog
+from kalmanac.diagnostics.diagnosis.linearized_log import DETAILED_MOST, LinearizedLog
 from kalmanac.diagnostics.diagnosis.mistakes.mistake import FITTED
 from kalmanac.diagnostics.diagnosis.remedy import MOST_RIVALS, Nature, Remedy
 from kalmanac.diagnostics.diagnosis.search import (
@@ -20,6 +20,7 @@ from kalmanac.diagnostics.diagnosis.search import (
     Fitted,
     RepairSearch,
 )
+from kalmanac.diagnostics.innovations.battery import innovation_tests
 from kalmanac.diagnostics.innovations.severity import GROSS, SLIGHT, misfit
 from kalmanac.errors import KalmanacError
 from kalmanac.estimation.along_path import Path
@@ -44,7 +45,8 @@ def explain(case: Case, false_alarm: float, tick: Callable[[], None]) -> Explain
         # The two can be compared only on the same rows.
         same = plain.scene is not None and case.run and undone.line.length == case.line.length
         after = _Searcher(undone, false_alarm, tick, plain.scene.span if same else None).best()  # type: ignore[union-attr]
-        if after and (not same or (not after.fitted and not trials.is_in_doubt(case, price))):
+        clear = after and all(one.repair.is_a_level for one in after.fitted)
+        if after and (not same or (clear and not trials.is_in_doubt(case, price))):
             return Explained(gross, after.fitted, after.scene)
         rival = after and plain.best(min(len(after.fitted) + 2, MOST_REPAIRS))
         if after and rival and (lead := _lead(after, rival) - price) > 0:
@@ -52,10 +54,20 @@ def explain(case: Case, false_alarm: float, tick: Callable[[], None]) -> Explain
                 first = remedy_of(max(rival.fitted, key=lambda one: one.gain))
                 gross[0] = replace(gross[0], rivals=(*gross[0].rivals, first))
             return Explained(gross, after.fitted, after.scene)
-    if not _fits(case) and (method := linearization.better_method(case, false_alarm)):
+    fitted = found.fitted if (found := plain.best()) else []
+
+    def passes(own: Case) -> bool:
+        run = own.run
+        return run is not None and innovation_tests(run.estimate, false_alarm=false_alarm).passed
+
+    def is_sound(other: Case) -> bool:
+        more = _Searcher(other, false_alarm, tick).best(most=1) if passes(other) else None
+        return more is not None and not more.fitted
+
+    suspect = not case.model.is_linear and (fitted or not passes(case))
+    if suspect and (method := linearization.better_method(case, is_sound)):
         return Explained([method], [], plain.scene)
-    found = plain.best()
-    return Explained([], found.fitted if found else [], plain.scene)
+    return Explained([], fitted, plain.scene)
 
 
 def _lead(one: Explanation, other: Explanation) -> float:
@@ -64,15 +76,15 @@ def _lead(one: Explanation, other: Explanation) -> float:
     return one.score - other.score - luck
 
 
-def _fits(case: Case) -> bool:
-    return case.run is not None and misfit(case.run.estimate) < SLIGHT / 4
-
-
 def _mistakes(case: Case, tick: Callable[[], None]) -> tuple[list[Remedy], float, Case]:
     """One after another, with their price and the case that is left."""
     found: list[Remedy] = []
     price, taken = 0.0, set[Hashable]()
-    while len(found) < _MOST_MISTAKES and not (case.run and misfit(case.run.estimate) < SLIGHT):
+    while len(found) < _MOST_MISTAKES:
+        # A large model's trials are costly, so a second mistake must be as plain as the first.
+        large = len(case.model.P0) > DETAILED_MOST
+        if case.run and misfit(case.run.estimate) < (2 * GROSS if found and large else SLIGHT):
+            break
         trial = trials.likeliest(case, taken, tick)
         if trial is None:
             break

@@ -1,5 +1,6 @@
 """A model that is right, under a method that is not good enough for it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,6 @@ from kalmanac.design.system import difference
 from kalmanac.diagnostics.diagnosis.case import Case, rows_of
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.remedy import Nature, Remedy, Stage
-from kalmanac.diagnostics.innovations.battery import innovation_tests
 from kalmanac.estimation import along_path
 from kalmanac.estimation.along_path import Path
 from kalmanac.model.dynamics import traits
@@ -40,17 +40,16 @@ def _curvature(case: Case, path: Path) -> float:
     return float(total)
 
 
-def better_method(case: Case, false_alarm: float) -> Remedy | None:
-    """The method under which the model, as it is, passes its tests; if there is one."""
-    if case.model.is_linear or (case.run and not _curvature(case, case.run.path) > _CURVED):
+def better_method(case: Case, is_sound: Callable[[Case], bool]) -> Remedy | None:
+    """The method under which the model, as it is, is sound; if there is one."""
+    if case.run and not _curvature(case, case.run.path) > _CURVED:
         return None
     for method, why in _METHODS.items():
         options = replace(case.options, method=method, sigma_points=None)
         curved = any(sensor.h for sensor in case.model.sensors.values())
         if method == case.options.method or (method == "iekf" and not curved):
             continue
-        run = replace(case, options=options).run
-        if run and innovation_tests(run.estimate, false_alarm=false_alarm).passed:
+        if is_sound(replace(case, options=options)):
             finding = Finding(
                 "linearization",
                 f'The model fits, but method="{case.options.method}" is not good enough for it: '

@@ -92,7 +92,8 @@ def _wild(z: Array, t: Any) -> Flaw | None:
             flags |= same & (not len(bridges) or np.median(leaps) > 3 * np.median(bridges))
     if not flags.any():
         return None
-    return Flaw("outliers", flags, z[flags][np.abs(z[flags] - middle).argmax()])
+    value = z[flags][np.abs(z[flags] - middle).argmax()]
+    return Flaw("outliers", flags, value, certain=value != 0)
 
 
 def _frozen(z: Array, t: Any) -> Flaw | None:

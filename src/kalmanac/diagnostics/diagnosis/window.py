@@ -10,6 +10,8 @@ from kalmanac.estimation.batch.estimate import Estimate
 
 # The search filters some thousand times, so it takes only so many steps of n³ operations.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 2e7, 3_000, 50_000
+# Each value that is read costs n² more.
+_READING_WORK = 2.5e6
 
 
 def scene_of(case: Case, run: Followed, span: range | None = None) -> LinearizedLog:
@@ -28,6 +30,8 @@ def _worst_stretch(est: Estimate) -> range:
         is_read[at] = True
     steps = np.arange(line.length) if n <= DETAILED_MOST else np.flatnonzero(is_read)
     most = int(np.clip(_WORK / n**3, _FEWEST_STEPS, _MOST_STEPS))
+    values = sum(rows.z.size for rows in line.sensors.values()) / max(len(steps), 1)
+    most = min(most, max(int(_READING_WORK / (n**2 * max(values, 1))), _FEWEST_STEPS // 3))
     if len(steps) <= most:
         return range(line.length)
     # Weighted towards the middle, so that a single event has some log on either side.

@@ -11,14 +11,27 @@ from kalmanac.diagnostics.diagnosis.case import Case
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.mistakes.mistake import FITTED, RARE, Mistake
 from kalmanac.diagnostics.wording import measured
+from kalmanac.functions import namespace
+from kalmanac.functions.user_function import keywords
 from kalmanac.model import editing
 from kalmanac.model.model import Model
 from kalmanac.model.record import arguments_of
+from kalmanac.model.wiring import functions_of
 
 _MOST_NUMBERS = 24
 _FACTORS = (1.5, 3.0, 10.0, 57.0, 1e3)
 # Nobody gets these wrong, though a wrong length beside them would look the same.
 _WELL_KNOWN = np.array([9.80665, np.pi, 2 * np.pi, np.pi / 180, 180 / np.pi, 299792458.0, 273.15])
+
+
+def _outside_the_noise(model: Model) -> dict[str, float]:
+    """The numbers of f and h. One that only sets Q or R is a fault of the noise, and named so."""
+    used: set[str] = set()
+    for part in (model.base, *arguments_of(model)["sensors"].values()):
+        for key, function in functions_of(part).items():
+            if key in ("f", "dxdt", "h"):
+                used |= {*namespace.numbers(function), *keywords(function)}
+    return {name: value for name, value in editing.numbers(model).items() if name in used}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +45,7 @@ class WrongNumber(Mistake):
 
     @classmethod
     def slight(cls, case: Case) -> Iterator[Self]:
-        numbers = editing.numbers(case.model)
+        numbers = _outside_the_noise(case.model)
         for name, given in list(numbers.items())[:_MOST_NUMBERS]:
             value = float(given)
             if not np.isclose(abs(value), _WELL_KNOWN, rtol=1e-3, atol=0).any():
