@@ -348,6 +348,9 @@ def _preferred(trials: Sequence[RepairSet], before: RepairSet, early: bool) -> l
 
     first = [t for t in trials if early and gains(t, 0.5, lambda repair: repair.goes_first)]
     plain = [t for t in trials if gains(t, _NEARLY, lambda repair: repair.nature < Nature.NOISE)]
+    # A noise of the wrong size is as plain a cause as any, and a scale factor can mimic it.
+    if trials and gains(trials[0], 0.0, lambda repair: repair.is_a_level):
+        plain = []
     return [*first, *plain, *trials][:1]
 
 
