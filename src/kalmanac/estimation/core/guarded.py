@@ -79,8 +79,10 @@ def not_covariance(M: Value, *, definite: bool = False) -> Value:
     L, d, _ = ldl(M, semidefinite=True)
     if definite:
         return ~np.all((d > 0) & (d < np.inf))
-    sigma, missed = np.sqrt(np.diagonal(M)), np.abs(symmetric((L * d) @ L.T) - M)
-    return ~(np.all(missed <= epsilon() ** 0.65 * np.outer(sigma, sigma)) & np.all(sigma < np.inf))
+    variances, missed = np.diagonal(M), symmetric((L * d) @ L.T) - M
+    # Squared, so that C needs no root, and in an order that cannot overflow.
+    close = (missed == 0) | (missed / variances[:, None] * missed <= epsilon() ** 1.3 * variances)
+    return ~(np.all(close) & np.all((variances >= 0) & (variances < np.inf)))
 
 
 def _reported(before: Memory, after: Memory, report: Report) -> tuple[Memory, Report]:
