@@ -93,8 +93,8 @@ def fitted(
     """
     first = None
     for habits in _habits(role, function, args):
-        # A column would broadcast against parameters of any length, and so hide a wrong one.
-        if habits and habits.column and not habits.moves and "broadcast" in str(first):
+        # A column broadcasts with a vector of any length, which would hide that mistake.
+        if habits and habits.column and "broadcast together" in str(first):
             break
         adapt = partial(_adapted, role, habits)
         try:

@@ -103,7 +103,10 @@ def reading(formula):
     ("formula", "value"),
     [
         ("-angle ** 2 + 7 // 2 - 7 % 4 + 2 ** -1", 0.25),
-        ("(angle > 0) + (rate <= 0) - (0 < angle < 0.4) + (not rate) * (angle and 3 != 2)", 3),
+        (
+            "(angle > 0) + (rate <= 0) - (0 < angle < .4) + (not rate) * (angle and 3 != 2) + rate",
+            3,
+        ),
         ("max(angle, 0.1, rate) + min(1, angle) + clip(5, 0, angle) + abs(-angle)", 2),
         ("where(angle < 0, sqrt(-angle), atan2(angle, 0.5)) * 4 / pi + log(e)", 2),
         ("interp(angle, [-1, 1], [0, 4]) + hypot(3, 4) + erf(rate) + 1e-1", 8.1),
