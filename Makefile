@@ -17,6 +17,7 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict src
 	$(BIN)/lint-imports
+	$(BIN)/python tools/house_rules.py
 
 docs: $(VENV)/.has-dev
 	$(BIN)/mkdocs build --strict --quiet

@@ -20,6 +20,7 @@ from kalmanac.dynamics import (
     Oscillator,
     RandomWalk,
 )
+from kalmanac.model.model import noise_sources
 
 TRACK = ConstantVelocity(["x", "y"], q=3, name="track")
 GPS = {"gps": ka.Sensor(measures=["x", "y"], sigma=2)}
@@ -47,7 +48,7 @@ def test_coloured_noise_augments_the_plain_matrices():
     assert_array_equal(model.H, [[1, 0, 0, 0, 1, 0, 0], [0, 0, 1, 0, 0, 1, 0]])
     assert_allclose(model.P0, np.diag([0, 0, 0, 0, 1, 1, 4]))
     assert model.diffuse == ("x", "x_rate", "y", "y_rate")
-    assert model._noise_sources == {"track": (0, 1), "multipath": (2, 3), "gust": (4,)}
+    assert noise_sources(model) == {"track": (0, 1), "multipath": (2, 3), "gust": (4,)}
 
 
 def test_lists_sums_and_add_agree():
@@ -130,7 +131,7 @@ def test_blocks_join_varying_matrices_inputs_and_correlated_noise():
     assert_array_equal(model.dynamics.B, [[1], [0], [0]])
     assert_array_equal(model.sensors["z"].C, [[0.1], [0], [0], [0]])
     assert_array_equal(model.H, [[1, 1, 0]])
-    assert model._noise_sources == {"w[0]": (0,), "w[1]": (1,), "b": (2,), "unseen": (3,)}
+    assert noise_sources(model) == {"w[0]": (0,), "w[1]": (1,), "b": (2,), "unseen": (3,)}
 
 
 def test_blocks_join_functions_of_time():

@@ -61,7 +61,7 @@ def converted(name: str, value: Any) -> Array:
 
 def _from_pandas(table: Any) -> Any:
     """An array with NaN for each null. Text stays text: pandas itself would parse it."""
-    dtypes = table.dtypes if getattr(table, "ndim", 1) == 2 else [table.dtype]
+    dtypes = table.dtypes if getattr(table, "ndim", 1) == 2 else [table.dtype]  # foreign
     kinds = {dtype.kind for dtype in dtypes}
     if kinds <= set("fiub"):
         return table.to_numpy(dtype=np.float64, na_value=np.nan)

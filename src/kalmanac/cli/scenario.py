@@ -7,6 +7,7 @@ import typer
 
 from kalmanac.errors import InputError, warn
 from kalmanac.model.dynamics import traits
+from kalmanac.model.record import arguments_of
 
 if TYPE_CHECKING:
     from kalmanac.files.models.model_file import ModelFile
@@ -82,7 +83,7 @@ def single(flag: str, given: list[str] | None, names: Iterable[str]) -> dict[str
 
 def with_sigmas(file: "ModelFile", sigma: list[str] | None, only_missing: bool = False) -> "Model":
     """The file's model with the noises of --sigma, once every sensor is seen to have one."""
-    sensors = dict(file.model._given["sensors"])
+    sensors = dict(arguments_of(file.model)["sensors"])
     for name, values in assigned("--sigma", sigma, sensors).items():
         if sensors[name].R is None or not only_missing:
             sensors[name] = sensors[name].replace(sigma=values if values[1:] else values[0])

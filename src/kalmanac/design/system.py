@@ -15,7 +15,7 @@ from kalmanac.equations import rotation
 from kalmanac.equations.space import Space
 from kalmanac.errors import InputError, warn
 from kalmanac.estimation.along_path import Path, along
-from kalmanac.estimation.batch.jobs import _NATIVE_MOST, bind
+from kalmanac.estimation.batch.jobs import MOST_NATIVE_STATES, bind
 from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.parts import with_parts
 from kalmanac.estimation.binding.system import Options, traceable
@@ -23,7 +23,8 @@ from kalmanac.estimation.simulation import blank_rows, simulate
 from kalmanac.model.assembly import diagonal
 from kalmanac.model.consistency import regressor_inputs
 from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear, traits
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
+from kalmanac.model.record import arguments_of
 from kalmanac.timeline.imagined import ImaginedRows, slices
 
 NUMERICAL_ACCURACY = 1e-8  # Of a Jacobian that comes from differences.
@@ -78,7 +79,7 @@ class StackedPath:
         noise = diagonal(R)
         read = rows.mask(sensors) & (np.diagonal(noise, axis1=1, axis2=2) != np.inf)
         # A linear model's angles are measured from 0, not from a path, and so must not wrap.
-        space = Space(len(model.x0)) if model.is_linear and not path.any() else model._space
+        space = Space(len(model.x0)) if model.is_linear and not path.any() else space_of(model)
         system = cls(
             model.error_states,
             sensors,
@@ -143,7 +144,7 @@ class StackedPath:
 
 def fastest_backend(model: Model) -> str:
     """Left to itself, the choice would depend on what each process has compiled before."""
-    return "native" if len(model.x0) <= _NATIVE_MOST else "numpy"
+    return "native" if len(model.x0) <= MOST_NATIVE_STATES else "numpy"
 
 
 def path_of(model: Model, rows: ImaginedRows, at: ArrayLike | None) -> Array:
@@ -164,7 +165,7 @@ def path_of(model: Model, rows: ImaginedRows, at: ArrayLike | None) -> Array:
         else ("Qc", "L")
     )
     quiet = model.dynamics.replace(**dict(zip(noise, (np.zeros((n, n)), None), strict=False)))
-    if isinstance(quiet, Nonlinear) and callable(model.dynamics._given["Q"]):
+    if isinstance(quiet, Nonlinear) and callable(arguments_of(model.dynamics)["Q"]):
         # A function's steps follow the clock, where a fixed Q's are one to a row.
         quiet = quiet.replace(Q=lambda x, u, dt: np.zeros((n, n)))
     sensors = {name: sensor.replace(C=None, delay=None) for name, sensor in model.sensors.items()}
@@ -197,7 +198,7 @@ def difference(space: Space, a: Array, b: Array) -> Array:
 
 def _correlation(model: Model, sensors: Mapping[str, int], T: int) -> Array:
     """G C at each row. No step leads to the first, so there it is 0."""
-    C, G = np.zeros((T, len(model.P0), sum(sensors.values()))), getattr(model.dynamics, "G", None)
+    C, G = np.zeros((T, len(model.P0), sum(sensors.values()))), traits(model.dynamics).coupling
     for name, own in slices(sensors).items():
         if (given := model.sensors[name].C) is not None:
             if given.ndim == 3 and len(given) != T:
@@ -210,7 +211,7 @@ def _correlation(model: Model, sensors: Mapping[str, int], T: int) -> Array:
 def constant_rates(model: Model) -> Array | None:
     """A, if the model is continuous and neither A nor any H ever changes."""
     matrices: list[Any] = [
-        getattr(model.dynamics, "A", None),
+        traits(model.dynamics).system,
         *(s.H for s in model.sensors.values()),
     ]
     constant = isinstance(model.dynamics, Continuous) and all(np.ndim(M) == 2 for M in matrices)

@@ -23,7 +23,7 @@ from kalmanac.estimation.core.driver import RowTables
 from kalmanac.estimation.core.linearization import Point
 from kalmanac.estimation.core.steps import System
 from kalmanac.model.dynamics import traits
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 from kalmanac.model.readings import Readings
 from kalmanac.timeline.merging import by_sensor, sizes, timeline
 from kalmanac.timeline.rows import Timeline
@@ -148,7 +148,7 @@ def simulate(
     generator = checks.generator(rng)
     job = bind(model, line, Options(), backend=backend)
     job = replace(job, line=replace(line, series=N))
-    space, T = job.model._space, line.length
+    space, T = space_of(job.model), line.length
     own = allocate({"w": (N, T, space.dimension), "x": (N, T, space.size)})
     z = allocate({name: (N, *rows.z.shape[1:]) for name, rows in line.sensors.items()})
     for array in (own["w"], *z.values()):
@@ -159,7 +159,7 @@ def simulate(
     args = (job.system, job.log._replace(feeds=feeds), job.model.P0)
     job.run(job.kernel(_simulated, *args, *tables, start, span, rows=T), span, 0, T)
     wanted = slice(None) if line.wanted is None else line.wanted
-    x = own["x"][:, wanted, : model._space.size]
+    x = own["x"][:, wanted, : space_of(model).size]
     if not np.isfinite(x).all():
         row = np.argmax(~np.isfinite(x).all(axis=(0, 2)))
         raise NumericalError(f"The simulated state is not finite from row {row} on.")

@@ -117,7 +117,7 @@ def fuse(*estimates: Any, states: Sequence[str] | None = None) -> Solution:
         Shapes (n,) and (n, n). A P may be singular.
     states : list of str, optional
     """
-    pairs = [(e.x, e.P) if hasattr(e, "P") and hasattr(e, "x") else e for e in estimates]
+    pairs = [(e.x, e.P) if hasattr(e, "P") and hasattr(e, "x") else e for e in estimates]  # foreign
     if len(pairs) < 2 or not all(isinstance(p, tuple | list) and len(p) == 2 for p in pairs):
         raise InputError("Give two or more estimates, each as a pair: fuse((x1, P1), (x2, P2)).")
     n = len(checks.vector("x of estimate 0", pairs[0][0]))

@@ -25,7 +25,7 @@ from kalmanac.export.plan import Plan, planned
 from kalmanac.export.textbook import Textbook
 from kalmanac.export.wordlength import Wordlength
 from kalmanac.model.dynamics import traits
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 from kalmanac.timeline.merging import by_sensor
 
 STEADY = "steady gain"
@@ -223,7 +223,7 @@ def _counted(name: str, device: Device) -> FormCost:
 
 def _textbook(name: str, plan: Plan) -> Textbook | None:
     model = plan.model
-    n, m = model._space.dimension, sum(port.size for port in plan.ports.values())
+    n, m = space_of(model).dimension, sum(port.size for port in plan.ports.values())
     if v := len(checks.positions("consider", plan.options.consider, model.error_states)):
         return textbook.schmidt(n - v, v, m) if name == "conventional" else None
     own = traits(model.dynamics)

@@ -25,6 +25,7 @@ from kalmanac.estimation.core.steps import Fault, State, System
 from kalmanac.export.packing import Packing, flat, shaped
 from kalmanac.export.plan import Plan
 from kalmanac.model.dynamics import Linear
+from kalmanac.model.model import space_of
 
 # A form that holds P refuses a step that leaves about six digits of a double, or two of a float.
 _TOLERANCE = {False: 1e-10, True: 1e-5}
@@ -176,7 +177,7 @@ class Device:
     @property
     def takes_covariance(self) -> bool:
         """Whether P can be set: it is carried, and has no rows for a correlated noise."""
-        return self.carries_covariance and self.plan.inner._space == self.plan.model._space
+        return self.carries_covariance and space_of(self.plan.inner) == space_of(self.plan.model)
 
     def set_mean(self, system: System, given: Values) -> Values:
         """From the memory and `mean`."""
@@ -193,7 +194,7 @@ class Device:
         """P of the model's own states."""
         if promised is not None:
             return {"P": promised[given.get("row", 0.0)]}
-        n = self.plan.model._space.dimension
+        n = space_of(self.plan.model).dimension
         return {"P": self.form.decode(self._packing.unpack(given["cov"]))[:n, :n]}
 
     def arguments(self, sensor: str | None = None) -> Values:

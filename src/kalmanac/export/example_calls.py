@@ -11,7 +11,7 @@ from kalmanac.estimation.simulation import simulate
 from kalmanac.export.device import Device
 from kalmanac.export.plan import Plan
 from kalmanac.model.model import Model
-from kalmanac.model.record import stack_length
+from kalmanac.model.record import arguments_of, stack_length
 
 
 class Script(NamedTuple):
@@ -65,6 +65,6 @@ def _first_rows(model: Model, rows: int) -> Model:
     """The model with any time-varying matrices cut short."""
     parts = []
     for part in (model.dynamics, *model.sensors.values()):
-        stacks = {name: M[:rows] for name, M in part._given.items() if np.ndim(M) == 3}
+        stacks = {name: M[:rows] for name, M in arguments_of(part).items() if np.ndim(M) == 3}
         parts.append(part.replace(**stacks) if stacks else part)
     return with_parts(model, parts[0], dict(zip(model.sensors, parts[1:], strict=True)))

@@ -21,7 +21,7 @@ from kalmanac.export import arguments
 from kalmanac.functions.preparation import evaluators
 from kalmanac.model.dynamics import Continuous, Linear, traits
 from kalmanac.model.editing import named_parameters
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 from kalmanac.model.sensor import takes_input
 from kalmanac.timeline.merging import by_sensor, sizes
 
@@ -64,7 +64,9 @@ class Plan:
         designed = isinstance(gain, ConstantGain | GainTable) and self.model.is_linear
         plain = all(o.screen is None and not (o.gain and o.gain.frozen) for o in observers)
         return (
-            gain.P if designed and plain and self.system.plain and self.model._space.flat else None
+            gain.P
+            if designed and plain and self.system.plain and space_of(self.model).flat
+            else None
         )
 
 

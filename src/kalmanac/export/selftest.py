@@ -11,6 +11,7 @@ from kalmanac.errors import NumericalError, held_warnings
 from kalmanac.estimation.online.filter import Filter
 from kalmanac.export.device import Device, Status
 from kalmanac.export.example_calls import Script, script
+from kalmanac.model.model import space_of
 
 _ROWS, _LEAST_ROWS = 20, 12
 _TOLERANCE = {False: 1e-9, True: 1e-3}
@@ -41,7 +42,7 @@ def expected(device: Device, readings: Mapping[str, Array]) -> ReferenceRun:
         calls.updates[name]["z"][:] = readings[name]
     calls, tolerance = _varied(device, calls), _TOLERANCE[device.single]
     status, x, P = _run(device, calls)
-    sigma, space = deviations(P), device.plan.model._space
+    sigma, space = deviations(P), space_of(device.plan.model)
     spread = [np.abs(space.lift(mean)) @ std for mean, std in zip(x, sigma, strict=True)]
     sizes, rows = np.maximum.accumulate(np.abs(x) + spread), len(x)
     if not device.plan.model.is_linear:

@@ -18,6 +18,7 @@ from kalmanac.errors import InputError, warn
 from kalmanac.export import names, selftest
 from kalmanac.export.device import Device, Status
 from kalmanac.model.dynamics import traits
+from kalmanac.model.model import space_of
 from kalmanac.model.record import stack_length
 
 # Of one function, before dead ones drop. Beyond it, the code would run to megabytes.
@@ -101,7 +102,7 @@ def _check_range(device: Device) -> None:
 def _check_resolution(device: Device, run: selftest.ReferenceRun) -> None:
     """The commonest way for float32 to fail needs no trial: coordinates far from their origin."""
     model = device.plan.model
-    spreads = np.abs(model._space.lift(model.x0)) @ deviations(run.P)
+    spreads = np.abs(space_of(model).lift(model.x0)) @ deviations(run.P)
     for state, start, spread in zip(model.states, model.x0, spreads, strict=True):
         spacing = abs(start) * device.epsilon
         if device.single and not device.plan.exact and 0 < spread < 10 * spacing:
@@ -149,7 +150,7 @@ def _description(device: Device, name: str) -> dict[str, Any]:
         "errors": _indices(model.error_states),
         "parameters": _indices([*errors, *device.parameters])[len(errors) :],
         "ties_apart": not device.system.links.all(),
-        "auxiliary": [i in model._space.auxiliary for i in range(model._space.size)],
+        "auxiliary": [i in space_of(model).auxiliary for i in range(space_of(model).size)],
         "inputs": np.size(device.arguments().get("u", ())),
         "period": traits(model.dynamics).period,
         "per_step": traits(model.dynamics).per_step,
@@ -185,7 +186,7 @@ def _bodies(device: Device, extension: Extension | None) -> dict[str, Any]:
     promised = device.promised
     table = None if promised is None else Table(np.array(promised), constant=promised.ndim == 2)
     model = device.plan.model
-    size = model._space.size
+    size = space_of(model).size
 
     def readout(array: str, function: Callable[[Value, Value], Value]) -> str:
         def read(table: Table | None, memory: Values) -> Values:

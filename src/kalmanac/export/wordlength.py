@@ -10,6 +10,7 @@ from kalmanac.engine.c_routine import Values
 from kalmanac.estimation.core.steps import System
 from kalmanac.export.device import Device
 from kalmanac.export.example_calls import Script
+from kalmanac.model.model import space_of
 
 # Each of these adds about a hundredth to the filter's own error.
 _MEAN_MOST, _STD_MOST = 0.1, 0.01
@@ -65,7 +66,7 @@ def _replay(device: Device, system: System, calls: Any, out: Any, rows: Value) -
 
 def track(device: Device, calls: Script) -> FilterRun | None:
     """Run a script; None if the device is in float32 and too large to compile."""
-    space, T = device.plan.model._space, calls.rows
+    space, T = space_of(device.plan.model), calls.rows
     out = FilterRun(np.empty((T, space.size)), np.empty((T, space.dimension)), np.empty(T))
     tables = tree_map(Table, ((calls.predict, calls.updates), out))
     kernel = Kernel(
@@ -85,7 +86,7 @@ def compared(device: Device, single: FilterRun, double: FilterRun) -> Wordlength
     floor = 1e-7 * device.plan.exact * np.sqrt(np.diagonal(model.P0))
     with np.errstate(all="ignore"):
         errors = np.array(
-            [model._space.minus(*pair) for pair in zip(single.x, double.x, strict=True)]
+            [space_of(model).minus(*pair) for pair in zip(single.x, double.x, strict=True)]
         )
         shares = np.abs([errors / sigma, np.sqrt(single.variances) / sigma - 1])
     mean, std = np.where(sigma > floor, np.where(np.isnan(shares), np.inf, shares), 0).max(axis=1)

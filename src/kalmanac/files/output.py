@@ -52,7 +52,7 @@ def _same_file(target: Path | TextIO, source: PathLike) -> bool:
 
 def allow_interruption() -> None:
     """Let Ctrl-C end a wait on a pipe. Polars' signal handler asks the system to go on waiting."""
-    if hasattr(signal, "siginterrupt"):
+    if hasattr(signal, "siginterrupt"):  # foreign
         signal.siginterrupt(signal.SIGINT, True)
 
 

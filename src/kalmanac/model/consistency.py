@@ -34,7 +34,7 @@ def state_size(
     dynamics: Dynamics, sensors: Mapping[str, Sensor], x0: Any, states: Sequence[str] | None
 ) -> int:
     """The length of x, from the first part that tells it."""
-    system = getattr(dynamics, "F", getattr(dynamics, "A", None))
+    system = traits(dynamics).system
     widths = [sensor.H.shape[-1] for sensor in sensors.values() if sensor.H is not None]
     if isinstance(system, np.ndarray):
         size: int = system.shape[-1]

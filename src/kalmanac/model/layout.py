@@ -12,7 +12,7 @@ from kalmanac.errors import InputError
 from kalmanac.model import consistency
 from kalmanac.model.assembly import diagonal, drive_matrix
 from kalmanac.model.block import Block
-from kalmanac.model.dynamics import Dynamics, Linear, Nonlinear
+from kalmanac.model.dynamics import Dynamics, Linear, Nonlinear, traits
 from kalmanac.model.process import Process
 from kalmanac.model.sensor import Sensor
 
@@ -112,8 +112,8 @@ def noise_sources(
     dynamics: Dynamics, blocks: Mapping[str, Block], errors: tuple[str, ...]
 ) -> dict[str, tuple[int, ...]]:
     """Which entries of w belong to which block. The base's go by their states, if they can."""
-    coupling = getattr(dynamics, "G", getattr(dynamics, "L", None))
-    density = getattr(dynamics, "Q", getattr(dynamics, "Qc", None))
+    coupling = traits(dynamics).coupling
+    density = traits(dynamics).noise
     known = [M.shape[-1] for M in (coupling, density) if isinstance(M, np.ndarray)]
     if not known and coupling is not None:
         raise InputError("With L and Qc both functions, the noise sources cannot be counted.")

@@ -291,7 +291,7 @@ class Model(Record):
         return assembly.diagonal(self._of_sensors("R"))
 
     def _of_dynamics(self, name: str) -> Array:
-        value = getattr(self.dynamics, name, None)
+        value = self.dynamics._given.get(name)
         if not isinstance(value, np.ndarray):
             raise AttributeError(
                 f"{type(self.dynamics).__name__} dynamics have no matrix {name}. "
@@ -316,11 +316,6 @@ class Model(Record):
         }
         positive = {key: v for key, v in found.items() if v is not None and np.all(v > 0)}
         return {**(self._given["parameters"] or {}), **positive}
-
-    @property
-    def _noise_sources(self) -> dict[str, tuple[int, ...]]:
-        """The entries of w (rows of Q or Qc) under the name of their block, state, or index."""
-        return layout.noise_sources(self.dynamics, self.blocks, self.error_states)
 
     def add(self, *blocks: Block | Parameter) -> Self:
         """Return a copy with more blocks, whose states come last, or more parameters.
@@ -354,6 +349,16 @@ class Model(Record):
         if self.bounds:
             lines.append(f"bounds: {dict(self.bounds)}")
         return "\n  ".join(["Model", *lines])
+
+
+def space_of(model: Model) -> Space:
+    """How an error is added to its state. A function, because an attribute is public for good."""
+    return model._space
+
+
+def noise_sources(model: Model) -> dict[str, tuple[int, ...]]:
+    """The entries of w (rows of Q or Qc) under the name of their block, state, or index."""
+    return layout.noise_sources(model.dynamics, model.blocks, model.error_states)
 
 
 def _parts(dynamics: Dynamics | Sum) -> tuple[Dynamics | None, tuple[Block, ...]]:

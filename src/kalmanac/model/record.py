@@ -66,4 +66,4 @@ def brief(value: Any) -> str:
             return f"<array {value.shape}>"
         text = np.array2string(value, separator=", ", formatter={"float_kind": "{:.6g}".format})
         return " ".join(text.split())
-    return getattr(value, "__name__", None) or repr(value)
+    return getattr(value, "__name__", None) or repr(value)  # foreign

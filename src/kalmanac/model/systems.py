@@ -26,17 +26,18 @@ class StateSpace(NamedTuple):
 
 def state_space(system: Any) -> StateSpace:
     """Read a system by its attributes, so that neither library has to be installed."""
-    if hasattr(system, "to_ss") and not hasattr(system, "A"):
+    if hasattr(system, "to_ss") and not hasattr(system, "A"):  # foreign
         system = system.to_ss()
-    if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
+    if not all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):  # foreign
         raise InputError(
             "system must be a linear system of python-control or scipy.signal, "
             f"not {type(system).__name__}."
         )
+    # foreign
     A, B, C, D = (checks.floats(f"system.{name}", getattr(system, name)) for name in "ABCD")
     # Both libraries write dt = True for steps of no stated length.
     period = float(system.dt) if system.dt and system.dt is not True else None
-    labels = getattr(system, "state_labels", None)
+    labels = getattr(system, "state_labels", None)  # foreign
     named = labels is not None and labels != [f"x[{i}]" for i in range(len(A))]
     return StateSpace(A, B, C, D, bool(system.dt), period, labels if named else None)
 

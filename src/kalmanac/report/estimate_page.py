@@ -21,6 +21,7 @@ from kalmanac.estimation.batch.estimate import Estimate
 from kalmanac.estimation.batch.panels import component_names, innovation_panels, state_panels
 from kalmanac.figures import Marks, Panel
 from kalmanac.figures.panel import Layer
+from kalmanac.model.model import space_of
 from kalmanac.report.labels import clock_text
 from kalmanac.report.page import Badge, Block, Evidence, Note, Page, PageTable, Section, Verdict
 
@@ -183,7 +184,7 @@ def states_section(est: Estimate) -> Section:
     panels = state_panels(est)
     if est.x.ndim == 2:
         panels = [replace(p, layers=[*_readings_of(est, p.title), *p.layers]) for p in panels]
-    angles = [est.model.states[i] for i in est.model._space.angles]
+    angles = [est.model.states[i] for i in space_of(est.model).angles]
     panels = [replace(p, period=2 * np.pi) if p.title in angles else p for p in panels]
     return Section("Estimates", at_most(panels))
 

@@ -16,6 +16,7 @@ from kalmanac.errors import InputError
 from kalmanac.model.consistency import input_size
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
+from kalmanac.model.record import arguments_of
 from kalmanac.model.sensor import takes_input
 from kalmanac.timeline import merging
 from kalmanac.timeline.clock import Clock
@@ -61,7 +62,7 @@ class ImaginedRows:
         schedule: Timetable | None = None,
     ) -> "ImaginedRows":
         """Check the arguments that all studies share."""
-        schedule = getattr(schedule, "choices", schedule)
+        schedule = _timetable(schedule)
         T = cls.length(model, steps, t=t, u=u, at=at, params=params, schedule=schedule)
         if T is None:
             raise InputError("Give steps=, the number of rows to study, or their times t=.")
@@ -124,6 +125,11 @@ def reading_names(sizes: Mapping[str, int]) -> tuple[str, ...]:
     return tuple(name + f"[{j}]" * (m > 1) for name, m in sizes.items() for j in range(m))
 
 
+def _timetable(schedule: Any) -> Any:
+    """The result of `schedule_sensors`, or anything else with choices, stands for those."""
+    return getattr(schedule, "choices", schedule)  # foreign
+
+
 def _lengths(
     model: Model,
     t: Any = None,
@@ -141,13 +147,13 @@ def _lengths(
         and path.shape[1] == len(model.states)
     ):
         yield len(path)
-    if isinstance(schedule := getattr(schedule, "choices", schedule), Sequence):
+    if isinstance(schedule := _timetable(schedule), Sequence):
         yield len(schedule)
     if isinstance(schedule, Mapping):
         yield from (len(mask) for mask in schedule.values() if np.ndim(mask))
     for sensor in model.sensors.values():
-        yield from (len(M) for M in sensor._given.values() if np.ndim(M) == 3)
-    yield from (len(M) + 1 for M in model.dynamics._given.values() if np.ndim(M) == 3)
+        yield from (len(M) for M in arguments_of(sensor).values() if np.ndim(M) == 3)
+    yield from (len(M) + 1 for M in arguments_of(model.dynamics).values() if np.ndim(M) == 3)
     if u is not None:
         inputs, single = checks.floats("u", u), input_size(model.dynamics, model.sensors) == 1
         if inputs.ndim == 2 or (single and inputs.size > 1):

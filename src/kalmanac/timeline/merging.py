@@ -18,6 +18,7 @@ from kalmanac.model.consistency import matrix_inputs, regressor_inputs
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings, times_in
+from kalmanac.model.record import arguments_of
 from kalmanac.model.sensor import Sensor, needs_input, takes_input
 from kalmanac.timeline import frames
 from kalmanac.timeline.clock import Clock, time_order, united
@@ -162,7 +163,7 @@ def _check_cycles(model: Model, t: Stamps | None) -> None:
     if t is None or t.dtype.kind != "M" or model.unit or len(t) < 2:
         return
     for name, block in model.blocks.items():
-        period = block._given.get("period") if block_traits(block).inner else None
+        period = arguments_of(block).get("period") if block_traits(block).inner else None
         if period is not None and np.max(period) < (step := np.median(seconds(np.diff(t)))):
             warn(
                 f"The dates count in seconds, so {name!r} repeats every {np.max(period):g} s, and "

@@ -15,7 +15,8 @@ from kalmanac.errors import InputError
 from kalmanac.model import measures
 from kalmanac.model.consistency import regressor_inputs
 from kalmanac.model.dynamics import Continuous, Linear, traits
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
+from kalmanac.model.record import arguments_of
 from kalmanac.model.sensor import Sensor
 from kalmanac.timeline.imagined import ImaginedRows
 
@@ -184,7 +185,7 @@ def _merged(parts: _Parts, merge: measures.Measures) -> _Parts:
 
 
 def _parts(model: Model) -> _Parts:
-    given, n, sensors = model.dynamics._given, len(model.states), model.sensors.values()
+    given, n, sensors = arguments_of(model.dynamics), len(model.states), model.sensors.values()
     E, L, Q = (
         (given["A"], given["L"], given["Qc"])
         if "A" in given
@@ -248,6 +249,6 @@ def _model(parts: _Parts, original: Model) -> Model:
         states=parts.states,
         diffuse=diffuse or None,
         state_angles=[
-            s for i in original._space.angles if (s := original.states[i]) in parts.states
+            s for i in space_of(original).angles if (s := original.states[i]) in parts.states
         ],
     )

@@ -22,7 +22,7 @@ from kalmanac.errors import InputError, KalmanacError, NumericalError, warn
 from kalmanac.estimation.batch import jobs, whole_log
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.simulation import simulate
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 from kalmanac.timeline.imagined import ImaginedRows, Timetable
 
 # A batch is the unit of work and of seeding. Its size follows from the problem alone, never from
@@ -104,7 +104,7 @@ class Trial:
                 )
                 est = whole_log.run_filter(design, job, self.form)
                 return _summed(
-                    difference(design._space, est.x, x),
+                    difference(space_of(design), est.x, x),
                     est.P.reshape(*x.shape[:2], *design.P0.shape),
                 ), ""
             except NumericalError as error:

@@ -11,8 +11,8 @@ from kalmanac.design.studies.study import Study
 from kalmanac.design.system import StackedPath
 from kalmanac.estimation.binding.parts import with_parts
 from kalmanac.model.block import block_traits
-from kalmanac.model.dynamics import Linear, Nonlinear
-from kalmanac.model.model import Model
+from kalmanac.model.dynamics import traits
+from kalmanac.model.model import Model, noise_sources
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def _noise_labels(model: Model, count: int) -> list[str]:
     if not _separable(model):
         return ["process noise"]
     labels = [""] * count
-    for name, entries in model._noise_sources.items():
+    for name, entries in noise_sources(model).items():
         attached = name in model.blocks and block_traits(model.blocks[name]).attached
         for i in entries:
             labels[i] = name if attached else f"process noise {name}"
@@ -87,12 +87,12 @@ def _sensor_labels(truth: StackedPath) -> list[str]:
 
 
 def _key(model: Model) -> str:
-    return "Q" if isinstance(model.dynamics, Linear | Nonlinear) else "Qc"
+    return traits(model.dynamics).noise_key
 
 
 def _separable(model: Model) -> bool:
     """A density that is a function could tie any of its entries together between the rows."""
-    return _key(model) == "Q" or not callable(getattr(model.dynamics, "Qc", None))
+    return _key(model) == "Q" or not callable(traits(model.dynamics).noise)
 
 
 def _density(model: Model, truth: StackedPath) -> Flags:

@@ -24,7 +24,7 @@ def in_order(
     if executor is None:
         yield from map(work, tasks)
         return
-    if not callable(getattr(executor, "submit", None)):
+    if not callable(getattr(executor, "submit", None)):  # foreign
         raise InputError(
             "executor must be a concurrent.futures.Executor or a Dask client, such as "
             f"ProcessPoolExecutor(), not {executor!r}."

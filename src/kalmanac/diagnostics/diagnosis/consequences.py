@@ -13,7 +13,8 @@ import numpy as np
 from kalmanac.boundary.checks import Array
 from kalmanac.design.system import difference
 from kalmanac.diagnostics.diagnosis.case import Followed
-from kalmanac.model.model import Model
+from kalmanac.estimation.batch.estimate import timeline_of
+from kalmanac.model.model import Model, space_of
 
 
 class Gap(NamedTuple):
@@ -28,7 +29,7 @@ class Gap(NamedTuple):
     @classmethod
     def between(cls, model: Model, run: Followed, other: Followed) -> "Gap":
         """Both runs' models begin with the states of `model`."""
-        lines = run.estimate._job.line, other.estimate._job.line
+        lines = timeline_of(run.estimate), timeline_of(other.estimate)
         if lines[0].stamps is None:
             rows = (np.arange(min(line.length for line in lines)),) * 2
         else:
@@ -37,7 +38,7 @@ class Gap(NamedTuple):
         size, n = len(model.x0), len(model.P0)
         pairs = list(zip((run.path, other.path), rows, strict=True))
         with np.errstate(all="ignore"):
-            gap = difference(model._space, *(path.after[k, :size] for path, k in pairs))
+            gap = difference(space_of(model), *(path.after[k, :size] for path, k in pairs))
             own, theirs = (path.std[k, :n] ** 2 for path, k in pairs)
             known = (own > 0) & (own < np.inf) & (theirs < np.inf)
             return cls(np.where(known, gap**2, np.nan), own, theirs)

@@ -19,6 +19,7 @@ from kalmanac.estimation import along_path
 from kalmanac.estimation.along_path import Path
 from kalmanac.estimation.batch.passes import Job
 from kalmanac.model.dynamics import Continuous, Linear, traits
+from kalmanac.model.model import space_of
 
 DETAILED_MOST = 8
 """Up to this many states, each has its own candidates, and each row its own step."""
@@ -281,7 +282,7 @@ class LinearizedLog:
         model, path, start = self.job.model, self.path, self.span.start
         if start:
             return np.zeros(len(self.std)), np.diag((3 * path.std[start]) ** 2)
-        x0 = model._space.minus(model.x0, path.before[0])
+        x0 = space_of(model).minus(model.x0, path.before[0])
         unknown = np.isin(self.states, model.diffuse)
         if not unknown.any():
             return x0, model.P0
@@ -289,9 +290,9 @@ class LinearizedLog:
         settled = ((path.std < 30 * self.std) | ~self._known.any(axis=0)).all(axis=1)
         k, last = int(np.argmax(settled)), len(path.std) - 1
         early, later = path.after[k], path.after[min(2 * k + 1, last)]
-        sigma = _VAGUE * self.std + 10 * np.abs(model._space.minus(later, early))
+        sigma = _VAGUE * self.std + 10 * np.abs(space_of(model).minus(later, early))
         P0: Array = model.P0 * np.outer(~unknown, ~unknown) + np.diag(unknown * sigma**2)
-        x0[unknown] = model._space.minus(early, path.before[0])[unknown]
+        x0[unknown] = space_of(model).minus(early, path.before[0])[unknown]
         return x0, P0
 
 

@@ -16,8 +16,9 @@ from kalmanac.estimation.binding import system as systems
 from kalmanac.estimation.binding.correlation import decorrelated
 from kalmanac.estimation.core import motions
 from kalmanac.model import editing
+from kalmanac.model.block import block_traits
 from kalmanac.model.dynamics import Nonlinear
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, noise_sources
 from kalmanac.model.record import arguments_of
 
 # A source's share of Q is what raising it by this factor adds; large, so that no share is lost.
@@ -40,7 +41,7 @@ def sources_of(model: Model, job: Job, path: Path) -> list[NoiseSource]:
     used = _pattern(model, job, path)
     if used is None:
         return [NoiseSource("", ())]
-    named = model._noise_sources
+    named = noise_sources(model)
     owner = {i: name for name, entries in named.items() for i in entries}
     found = []
     for group in groups(used):
@@ -113,7 +114,7 @@ def louder(model: Model, source: NoiseSource, factor: float) -> Model:
     key = editing.noise_name(model.base)
     factors: Array | float = factor
     if source.entries:
-        own = [name for name in model._noise_sources if name not in model.blocks]
+        own = [name for name in noise_sources(model) if name not in model.blocks]
         factors = _factors(source, factor, len(own))
     return editing.changed(model, {key: editing.scaled(getattr(model.base, key), factors)})
 
@@ -121,7 +122,7 @@ def louder(model: Model, source: NoiseSource, factor: float) -> Model:
 def _louder_block(model: Model, name: str, axes: Sequence[int], factor: float) -> Model:
     block = model.blocks[name]
     key, power = ("q", 1.0) if arguments_of(block).get("q") is not None else ("sigma", 0.5)
-    if key not in block._tunable:
+    if key not in block_traits(block).tunable:
         return model
     factors = np.where(np.isin(np.arange(len(block.axes)), axes), factor**power, 1.0)
     value = arguments_of(block)[key] * (factors[0] if len(axes) == len(factors) else factors)

@@ -19,6 +19,7 @@ from kalmanac.diagnostics.diagnosis.search import MOST_REPAIRS
 from kalmanac.diagnostics.innovations.battery import UNGATED, innovation_tests
 from kalmanac.diagnostics.innovations.scores import FEWEST, TOLERATED
 from kalmanac.errors import InputError, NumericalError, held_warnings
+from kalmanac.estimation.batch.estimate import workings
 from kalmanac.estimation.batch.passes import Progress
 from kalmanac.estimation.batch.whole_log import Observations
 from kalmanac.estimation.binding.binding import check_model
@@ -82,7 +83,11 @@ def diagnose(
         handled = [remedy for remedy in remedies if _is_handled(remedy, given)]
         remedies = [remedy for remedy in remedies if remedy not in handled]
         confirmed = confirm(given, remedies, pace.until(1.0))
-        fixed = [*structure.roundoff(est._job, form, est._form.name, est._done.lost)]
+        fixed = [
+            *structure.roundoff(
+                workings(est).job, form, workings(est).form.name, workings(est).done.lost
+            )
+        ]
         fixed += [] if scene is None else structure.unobservable(scene)
         grade, cost = graded(given, confirmed)
     found = in_words(confirmed.decisions)
@@ -106,7 +111,7 @@ def diagnose(
         notes.append(
             f"The search stops at {MOST_REPAIRS} repairs. Diagnose the repaired model too."
         )
-    if est._done.lost or (form != given.form and not failure):
+    if workings(est).done.lost or (form != given.form and not failure):
         grade, cost = "unreliable", "rounding ruins the sigma that it claims."
     pace.finish()
     return Diagnosis(
@@ -139,7 +144,7 @@ def _is_handled(remedy: Remedy, case: Case) -> bool:
     finding = remedy.findings[0]
     if case.run is None or remedy.wild is None or (finding.size or 0) > TOLERATED:
         return False
-    weights = case.run.estimate._done.readings[finding.sensor or ""]["weight"][0]
+    weights = workings(case.run.estimate).done.readings[finding.sensor or ""]["weight"][0]
     return bool((weights[remedy.wild] < 1).mean() > 0.5)
 
 

@@ -6,7 +6,7 @@ from kalmanac.diagnostics.diagnosis.case import Case, Followed
 from kalmanac.diagnostics.diagnosis.linearized_log import DETAILED_MOST, LinearizedLog
 from kalmanac.equations.form import Factored
 from kalmanac.equations.forms import FORMS
-from kalmanac.estimation.batch.estimate import Estimate
+from kalmanac.estimation.batch.estimate import Estimate, timeline_of, workings
 
 # The search filters some thousand times, so it takes only so many steps of n³ operations.
 _WORK, _FEWEST_STEPS, _MOST_STEPS = 2e7, 3_000, 50_000
@@ -16,15 +16,15 @@ _READING_WORK = 2.5e6
 
 def scene_of(case: Case, run: Followed, span: range | None = None) -> LinearizedLog:
     """The model linearised over all of a run, or over the stretch that fits worst."""
-    form = FORMS["ud" if isinstance(run.estimate._form, Factored) else "joseph"]
+    form = FORMS["ud" if isinstance(workings(run.estimate).form, Factored) else "joseph"]
     return LinearizedLog(case, form, run.path, span or _worst_stretch(run.estimate))
 
 
 def _worst_stretch(est: Estimate) -> range:
-    line, n = est._job.line, est._job.system.space.dimension
+    line, n = timeline_of(est), workings(est).job.system.space.dimension
     misfit, is_read = np.zeros(line.length), np.zeros(line.length, bool)
     for name, rows in line.sensors.items():
-        nis = est._done.readings[name]["nis"][0]
+        nis = workings(est).done.readings[name]["nis"][0]
         at = (np.arange(line.length) if rows.rows is None else rows.rows)[~np.isnan(nis)]
         misfit += np.bincount(at, nis[~np.isnan(nis)], line.length)
         is_read[at] = True

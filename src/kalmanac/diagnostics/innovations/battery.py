@@ -14,7 +14,7 @@ from kalmanac.diagnostics.innovations.shared import cross_spectra, line_source
 from kalmanac.diagnostics.innovations.whitened import Whitened, unscreened, whiten
 from kalmanac.diagnostics.wording import moment
 from kalmanac.errors import InputError, NumericalError
-from kalmanac.estimation.batch.estimate import Estimate
+from kalmanac.estimation.batch.estimate import Estimate, timeline_of
 from kalmanac.estimation.batch.panels import sensors_of
 
 
@@ -169,7 +169,7 @@ def _tested(est: Estimate, rate: float) -> InnovationTests:
         passed, state, words = bool(p * len(found) > rate), None, ""
         if name == "spectrum" and frequency and not passed:
             state, words = line_source(est.model, usable, frequency)
-        if name == "largest" and j is not None and est._line.stamps is not None:
+        if name == "largest" and j is not None and timeline_of(est).stamps is not None:
             row = np.nanargmax(np.abs(sensors[sensor].e[:, j]))
             words = f" ({moment(est.sensors[sensor].t[row])})"
         j = j if sensors[sensor].e.shape[1] > 1 else None

@@ -9,7 +9,13 @@ from scipy.special import chdtr
 
 from kalmanac.boundary.checks import Array
 from kalmanac.estimation.batch import form_choice, passes
-from kalmanac.estimation.batch.estimate import Estimate, SensorEstimate
+from kalmanac.estimation.batch.estimate import (
+    Estimate,
+    SensorEstimate,
+    source_of,
+    timeline_of,
+    workings,
+)
 from kalmanac.estimation.batch.passes import Job
 
 # A component left with less than this share of its variance only repeats the earlier ones.
@@ -31,14 +37,14 @@ class Whitened(NamedTuple):
 
 def whiten(seen: SensorEstimate) -> Whitened:
     """Whiten the readings that were taken in full, and make up for the tail that a gate cut off."""
-    est, rejected = seen._owner, seen.weight < 1
+    (est, name), rejected = source_of(seen), seen.weight < 1
     y = np.where(rejected[:, None], np.nan, seen.innovation)
     e = decorrelated(y, seen.S)
-    screen = est._job.system.observers[seen._name].screen
+    screen = workings(est).job.system.observers[name].screen
     if limits := [c for c in (screen.gate, screen.robust) if c is not None] if screen else []:
         kept = variance_within(np.min(limits, axis=0), np.arange(1, y.shape[1] + 1))
         e /= np.sqrt(kept[np.sum(~np.isnan(y), axis=1) - 1, None])
-    return Whitened(est._line.clock.elapsed(seen.t - est.t[:1]), y, e, rejected)
+    return Whitened(timeline_of(est).clock.elapsed(seen.t - est.t[:1]), y, e, rejected)
 
 
 def variance_within(limit: Any, m: Any) -> Any:
@@ -79,7 +85,7 @@ def opened(job: Job) -> Job:
 
 def unscreened(est: Estimate) -> Estimate:
     """The same run with every reading taken."""
-    job = opened(est._job)
-    done = passes.filtered(job, est._form, ("innovation", "S", "nis", "weight"))
+    job = opened(workings(est).job)
+    done = passes.filtered(job, workings(est).form, ("innovation", "S", "nis", "weight"))
     form_choice.raise_fault(job, done)
-    return Estimate(est.model, job, est._form, done)
+    return Estimate(est.model, job, workings(est).form, done)

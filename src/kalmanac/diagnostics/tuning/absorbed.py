@@ -13,6 +13,7 @@ from kalmanac.diagnostics.tuning.search import Tuner
 from kalmanac.errors import KalmanacError, held_warnings
 from kalmanac.estimation.batch import jobs, whole_log
 from kalmanac.estimation.batch.estimate import Estimate
+from kalmanac.model.model import space_of
 
 # To be half as bad again, an estimate must move by about the error that it had.
 _MOVED = 1.0
@@ -40,7 +41,7 @@ def absorbed(problem: Problem, fit: Fit, search: Tuner) -> str | None:
 def _in_words(after: Estimate, before: Estimate) -> str | None:
     if before.x.shape != after.x.shape:
         return None
-    gaps = difference(before.model._space, after.x, before.x) / before.std
+    gaps = difference(space_of(before.model), after.x, before.x) / before.std
     known = np.isfinite(gaps)
     moves = np.sqrt(np.sum(np.where(known, gaps, 0.0) ** 2, axis=0) / known.sum(axis=0).clip(1))
     if moves.max() < _MOVED or (tests := innovation_tests(after)).passed:

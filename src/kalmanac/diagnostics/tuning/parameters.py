@@ -13,7 +13,8 @@ from kalmanac.boundary.checks import Array, Flags
 from kalmanac.errors import InputError
 from kalmanac.model import editing
 from kalmanac.model.block import block_traits
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, noise_sources
+from kalmanac.model.record import arguments_of
 from kalmanac.timeline.rows import Timeline
 
 SHAPES = ("diagonal", "scale", "full")
@@ -203,10 +204,10 @@ def _keys(
 def _block_parameters(model: Model) -> dict[str, Any]:
     """Those at zero as well, which are tuned only when they are named."""
     return {
-        f"{block.name}.{key}": block._given[key]
+        f"{block.name}.{key}": arguments_of(block)[key]
         for block in model.blocks.values()
         for key in block_traits(block).tunable
-        if block._given[key] is not None
+        if arguments_of(block)[key] is not None
     }
 
 
@@ -232,12 +233,12 @@ def _part(
     labels: Sequence[str]
     if owner:
         carried = own_noise[owner]
-        noise = model._given["sensors"][owner].R if carried is None else carried
+        noise = arguments_of(model)["sensors"][owner].R if carried is None else carried
         label, labels = key if len(model.sensors) > 1 else "R", ()
     else:
         assert model.base is not None
         noise, carried, label = getattr(model.base, key), None, key
-        labels = () if callable(noise) else tuple(model._noise_sources)[: noise.shape[-1]]
+        labels = () if callable(noise) else tuple(noise_sources(model))[: noise.shape[-1]]
     if carried is not None or callable(noise) or noise.ndim == 3:
         if picks or shape not in (None, "scale"):
             raise InputError(f"{label} varies from row to row, so only its scale can be free.")

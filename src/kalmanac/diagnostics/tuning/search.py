@@ -16,7 +16,7 @@ from kalmanac.diagnostics.tuning.maximum import Summit
 from kalmanac.diagnostics.tuning.problem import Problem
 from kalmanac.errors import InputError, KalmanacError
 from kalmanac.estimation.batch import jobs, whole_log
-from kalmanac.estimation.batch.estimate import Estimate
+from kalmanac.estimation.batch.estimate import Estimate, workings
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core.screening import is_screened
 from kalmanac.model.model import Model
@@ -179,7 +179,9 @@ class Tuner:
         for _ in range(_SCREENINGS):
             found: dict[tuple[int, str], Flags] = {}
             for log in range(len(problem.lines)):
-                readings = self.estimate(problem, top.point, log, ["weight"])._done.readings
+                readings = workings(
+                    self.estimate(problem, top.point, log, ["weight"])
+                ).done.readings
                 found |= {(log, name): own["weight"] < 0.5 for name, own in readings.items()}
             if all((flags == ignored.get(key, False)).all() for key, flags in found.items()):
                 break

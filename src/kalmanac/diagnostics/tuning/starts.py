@@ -12,6 +12,7 @@ from kalmanac.errors import InputError
 from kalmanac.model import editing
 from kalmanac.model.block import block_traits
 from kalmanac.model.model import Model
+from kalmanac.model.record import arguments_of
 
 
 def parse(model: Model, names: Sequence[str], logs: int, notes: list[str]) -> list[Free]:
@@ -35,7 +36,7 @@ def parse(model: Model, names: Sequence[str], logs: int, notes: list[str]) -> li
 
 def _owners(model: Model) -> dict[str, tuple[str, ...]]:
     """The arguments that hold the prior's mean, and the states of each."""
-    given = model._given["x0"]
+    given = arguments_of(model)["x0"]
     own = model.states[: editing.base_size(model) if given is None else len(given)]
     blocks = {f"{name}.x0": b.states for name, b in model.blocks.items() if b.states[0] not in own}
     return {"x0": own, **blocks} if own else blocks

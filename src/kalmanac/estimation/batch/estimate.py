@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -414,6 +414,29 @@ class Estimate(_Innovations, Stored):
             f" ({self.form}, {self.backend}); states {', '.join(self.model.states)};"
             f" log-likelihood {np.sum(self.loglik):.6g}>"
         )
+
+
+class Workings(NamedTuple):
+    """What gave an estimate."""
+
+    job: Job
+    form: Form
+    done: Pass
+
+
+def workings(est: Estimate) -> Workings:
+    """The job, the form and the pass. A function, because an attribute is public for good."""
+    return Workings(est._job, est._form, est._done)
+
+
+def timeline_of(est: Estimate) -> Timeline:
+    """All the rows of its run, shown or not."""
+    return est._line
+
+
+def source_of(seen: SensorEstimate) -> tuple[Estimate, str]:
+    """The estimate that these innovations belong to, and their sensor's name."""
+    return seen._owner, seen._name
 
 
 def _restore(fields: bytes) -> Estimate:

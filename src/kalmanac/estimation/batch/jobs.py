@@ -8,19 +8,19 @@ from kalmanac.estimation.batch.passes import Job
 from kalmanac.estimation.binding import binding
 from kalmanac.estimation.binding.system import Options
 from kalmanac.estimation.core.driver import as_log
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 from kalmanac.timeline.merging import timeline
 from kalmanac.timeline.rows import Timeline
 
 # Beyond this many states a row's time is all in BLAS, and compiling gains nothing.
-_NATIVE_MOST = 400
+MOST_NATIVE_STATES = 400
 
 
 def backend_for(system: Any, n: int, backend: str | None) -> str | None:
     """The back end that can run a system, or a part of one; None leaves it to the job's size."""
     if backend is not None:
         checks.choice("backend", backend, ["native", "numpy"])
-    slow = backend is None and n > _NATIVE_MOST
+    slow = backend is None and n > MOST_NATIVE_STATES
     return "numpy" if slow else backend
 
 
@@ -48,7 +48,9 @@ def bind(
     if nominal is not None:
         if options.method != "ekf" or line.shuffled:
             raise InputError('nominal= needs method="ekf", and rows that are in time order.')
-        nominal = checks.matrix("nominal", nominal, line.length, model._space.size, varying=False)
+        nominal = checks.matrix(
+            "nominal", nominal, line.length, space_of(model).size, varying=False
+        )
     bound = binding.bind(model, options, line)
     system, log = bound.for_rows(line), as_log(line, None if model.is_linear else nominal)
     backend = backend_for(system, system.space.dimension, backend)

@@ -8,11 +8,11 @@ import numpy as np
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array, Names
 from kalmanac.errors import InputError
-from kalmanac.estimation.batch.signal import regressors
 from kalmanac.figures import Band, Line, Marks, Panel
 from kalmanac.figures.panel import Layer
 from kalmanac.model.block import block_traits
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
+from kalmanac.model.record import arguments_of
 
 SIGMAS = 3
 _BAND = f"±{SIGMAS}σ"
@@ -67,7 +67,9 @@ def _sums(model: Model) -> list[tuple[str, int, Array]]:
         return []
     plain = {name: s.H for name, s in model.sensors.items() if s.H is not None and s.H.ndim == 2}
     rows = ((name, j, row) for name, H in plain.items() for j, row in enumerate(H))
-    return [found for found in rows if np.count_nonzero(found[2]) > 1] if model._space.flat else []
+    return (
+        [found for found in rows if np.count_nonzero(found[2]) > 1] if space_of(model).flat else []
+    )
 
 
 def _components(est: Any, sums: list[tuple[str, int, Array]]) -> list[Panel]:
@@ -135,13 +137,13 @@ def component_names(model: Model, sensor: str, size: int) -> list[str]:
 
 
 def _rotations(model: Model) -> dict[str, tuple[str, ...]]:
-    return dict(model._given["rotations"] or {})
+    return dict(arguments_of(model)["rotations"] or {})
 
 
 def _chosen(model: Model, states: Names | None) -> list[int]:
     """The first entry in x of each part to be shown."""
     if states is None:
-        return list(model._space.starts)
+        return list(space_of(model).starts)
     rotations = _rotations(model)
     first = {entry: q[0] for name, q in rotations.items() for entry in (name, *q)}
     names = [*model.states, *(name for name in rotations if name not in model.states)]
@@ -178,3 +180,12 @@ def _rotation(est: Any, i: int, name: str) -> list[Panel]:
         time_panel(name + remark, quaternion),
         time_panel(f"{SIGMAS}σ of {name}{remark}", spread, "rad"),
     ]
+
+
+def regressors(model: Model) -> dict[str, int]:
+    """The states that are coefficients, and the entry of u that each multiplies."""
+    return {
+        s: entry
+        for block in model.blocks.values()
+        for s, entry in block_traits(block).regressors.items()
+    }

@@ -9,8 +9,8 @@ from kalmanac.boundary.checks import Array
 from kalmanac.boundary.result import Result, frame
 from kalmanac.boundary.stamps import Stamps
 from kalmanac.errors import InputError
+from kalmanac.estimation.batch.panels import banded, regressors
 from kalmanac.model import measures
-from kalmanac.model.block import block_traits
 from kalmanac.model.model import Model
 
 if TYPE_CHECKING:
@@ -42,7 +42,6 @@ class Signal(Result):
 
     def plot(self) -> "Figure":
         """Draw the signal with its 3-sigma band."""
-        from kalmanac.estimation.batch.panels import banded
         from kalmanac.figures.drawing import draw
 
         return draw([banded(self.name, self.t, self.mean, self.std)])
@@ -87,12 +86,3 @@ def moments(
     with np.errstate(invalid="ignore"):
         variance = np.where(pairs == 0, 0.0, pairs * P[..., errors[:, None], errors]).sum((-2, -1))
     return mean, np.where(np.isnan(mean), np.inf, np.sqrt(np.maximum(variance, 0)))
-
-
-def regressors(model: Model) -> dict[str, int]:
-    """The states that are coefficients, and the entry of u that each multiplies."""
-    return {
-        s: entry
-        for block in model.blocks.values()
-        for s, entry in block_traits(block).regressors.items()
-    }

@@ -21,7 +21,7 @@ from kalmanac.estimation.core.linearization import METHODS
 from kalmanac.estimation.core.observers import BoundSensor
 from kalmanac.estimation.core.steps import Fading, System
 from kalmanac.model.dynamics import traits
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 from kalmanac.timeline.rows import Timeline
 
 
@@ -97,11 +97,11 @@ class Binding:
     def system(self, motion: Any, sensors: Mapping[str, BoundSensor], *, whole: bool) -> System:
         """Put parts together. Only in the `whole` run can states be known to stay apart."""
         model, options, sensors = self.model, self.options, dict(sensors)
-        linked = bytes(2 * model._space.dimension)
+        linked = bytes(2 * space_of(model).dimension)
         groups = systems.groups(model, motion, sensors) if whole else linked
         spread, iterated = systems.spread(model, options), options.method == "iekf"
         return System(
-            model._space,
+            space_of(model),
             motion,
             sensors,
             groups,
@@ -138,7 +138,7 @@ class Binding:
 
     def moving(self, dt: float, u: Array | None) -> System:
         """The motion alone, for steps of about `dt`, with inputs like `u`."""
-        own, n = traits(self.model.dynamics), self.model._space.dimension
+        own, n = traits(self.model.dynamics), space_of(self.model).dimension
         if self.discretized_outside:
             inputs = 0 if u is None or own.B is None else len(u)
             F, Q, B = (Table(np.zeros((n, c)), constant=True) for c in (n, n, inputs))

@@ -9,7 +9,7 @@ from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.errors import InputError
 from kalmanac.model import limits
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 from kalmanac.timeline.merging import sizes
 from kalmanac.timeline.rows import Timeline
 
@@ -39,7 +39,7 @@ def checked(model: Model, line: Timeline, x0: Any, P0: Any, sigma: Any) -> dict[
         x0 = own["x0"] = _stacked("x0", x0, N, len(model.x0))
         for extreme in (x0.min(axis=0), x0.max(axis=0)):
             limits.check_within("x0 of some series", extreme, model.states, model.bounds)
-        for i in model._space.rotations:
+        for i in space_of(model).rotations:
             if (np.abs(np.linalg.norm(x0[:, i : i + 4], axis=1) - 1) > 1e-3).any():
                 raise InputError(f"x0[:, {i}:{i + 4}] are rotations, but some norm is not 1.")
     if P0 is not None:
@@ -93,6 +93,6 @@ def priors(model: Model, own: Mapping[str, Array], series: int) -> tuple[Array, 
         x[:, : own["x0"].shape[1]] = own["x0"]
     if "P0" in own:
         P[:, : own["P0"].shape[1], : own["P0"].shape[1]] = own["P0"]
-    for i in model._space.rotations:
+    for i in space_of(model).rotations:
         x[:, i : i + 4] /= np.linalg.norm(x[:, i : i + 4], axis=1, keepdims=True)
     return x, P

@@ -6,6 +6,7 @@ import numpy as np
 
 from kalmanac.errors import InputError, KalmanacError, NumericalError, warn
 from kalmanac.estimation.core.motions import Integrated, StepFunction
+from kalmanac.estimation.core.observers import BoundSensor
 from kalmanac.estimation.core.steps import PER_SENSOR, PER_STATE, Fault, System
 from kalmanac.functions.preparation import evaluators
 
@@ -56,7 +57,9 @@ def error_for(
         stiff = " or is too stiff to integrate" * isinstance(part, Integrated)
         found = trouble or f"returned a NaN or an infinity{stiff}"
         text = f"{function} {found}. The state may have diverged, or left the function's domain."
-    elif isinstance(part, StepFunction | Integrated) or callable(getattr(part, "h", None)):
+    elif isinstance(part, StepFunction | Integrated) or (
+        isinstance(part, BoundSensor) and callable(part.h)
+    ):
         found = trouble or "gives a covariance that is not finite or not valid"
         text = f"the filter diverged: {function} {found}. {_DIVERGED}"
     else:

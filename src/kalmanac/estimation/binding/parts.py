@@ -3,8 +3,11 @@
 from typing import Any
 
 from kalmanac.functions.namespace import snapshot
-from kalmanac.model.model import Model
-from kalmanac.model.record import stack_length  # noqa: F401
+from kalmanac.model.model import Model, space_of
+from kalmanac.model.record import (
+    arguments_of,
+    stack_length,  # noqa: F401
+)
 
 
 def with_parts(model: Model, dynamics: Any, sensors: Any) -> Model:
@@ -16,9 +19,9 @@ def with_parts(model: Model, dynamics: Any, sensors: Any) -> Model:
         P0=model.P0,
         states=model.states,
         diffuse=model.diffuse or None,
-        state_angles=model._space.angles,
-        rotations=model._given["rotations"],
-        auxiliary=model._space.auxiliary,
+        state_angles=space_of(model).angles,
+        rotations=arguments_of(model)["rotations"],
+        auxiliary=space_of(model).auxiliary,
         bounds=model.bounds,
     )
 
@@ -27,7 +30,9 @@ def as_built(model: Model) -> Model:
     """A model whose functions no longer follow their globals."""
 
     def fixed(part: Any) -> Any:
-        return part.replace(**{k: snapshot(v) for k, v in part._given.items() if callable(v)})
+        return part.replace(
+            **{k: snapshot(v) for k, v in arguments_of(part).items() if callable(v)}
+        )
 
     if not model.is_linear:
         sensors = {name: fixed(sensor) for name, sensor in model.sensors.items()}

@@ -7,7 +7,7 @@ import numpy as np
 
 from kalmanac.boundary.checks import Array
 from kalmanac.equations.space import Space
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 
 # A rotation with nothing special about it.
 _ANY_ROTATION = np.array([6.0, 2.0, -4.0, 5.0]) / 9
@@ -15,7 +15,7 @@ _ANY_ROTATION = np.array([6.0, 2.0, -4.0, 5.0]) / 9
 
 def with_signs(reading: Space, h: Callable[[Array], Array], model: Model) -> Space:
     """The space of a reading, told of each four values that change sign with a state's rotation."""
-    state = model._space
+    state = space_of(model)
     if reading.size < 4 or not state.rotations:
         return reading
     x, found = model.x0.copy(), list[tuple[int, ...]]()

@@ -13,7 +13,7 @@ from kalmanac.equations.form import Encoded, Form
 from kalmanac.equations.linalg import sandwich
 from kalmanac.equations.paired import Paired
 from kalmanac.equations.ud import UD, UDFactors
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 
 # As the form of a run: keep the start open to the end, for a log that begins all but blind.
 UNCOLLAPSED = Diffuse(collapses=False)
@@ -44,7 +44,7 @@ def _begins_faintly(model: Model) -> bool:
 
 def resumed(model: Model, finite: UDFactors, unknown: Array) -> tuple[Diffuse, Augmented]:
     """The start from a finite covariance, where nothing is known along the columns of `unknown`."""
-    wraps = model._space.wraps or any(sensor.angles for sensor in model.sensors.values())
+    wraps = space_of(model).wraps or any(sensor.angles for sensor in model.sensors.values())
     form = Diffuse(len(unknown), centred=wraps or not model.is_linear)
     return form, Augmented(finite, unknown, regression.ignorant(unknown.shape[1]))
 

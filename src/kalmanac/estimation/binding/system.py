@@ -22,7 +22,7 @@ from kalmanac.functions.conventions import Role, positional, try_out
 from kalmanac.functions.preparation import Function, prepared, untraced, warn_if_untraced
 from kalmanac.model import discretization
 from kalmanac.model.dynamics import ODE, Continuous, Linear, Nonlinear, traits
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 from kalmanac.model.sensor import Sensor, passes_input, reading_space
 from kalmanac.timeline.rows import SensorRows, Timeline
 
@@ -53,7 +53,7 @@ def spread(model: Model, options: Options) -> SigmaPoints | None:
         return None
     given = SigmaPoints() if options.sigma_points is None else options.sigma_points
     points = SigmaPoints(*checks.vector("sigma_points (alpha, beta, kappa)", given, 3).tolist())
-    if points.alpha**2 * (model._space.dimension + points.kappa) <= 0:
+    if points.alpha**2 * (space_of(model).dimension + points.kappa) <= 0:
         raise InputError("sigma_points (alpha, beta, kappa) needs alpha² (n + kappa) > 0.")
     return points
 
@@ -80,7 +80,7 @@ def build_motion(
     model: Model, dt: Array, u: Array | None, line: Timeline | None = None
 ) -> motions.Motion:
     """The dynamics, for one even step `dt` or for any, and for inputs like `u`."""
-    dynamics, n = model.dynamics, model._space.dimension
+    dynamics, n = model.dynamics, space_of(model).dimension
     laid = line.for_steps if line else _as_given
     if isinstance(dynamics, Linear):
         F, Q, B, G = (laid(name, getattr(dynamics, name)) for name in "FQBG")
@@ -92,10 +92,10 @@ def build_motion(
     args = (model.x0, u)
     if isinstance(dynamics, Nonlinear):
         args += (np.float64(dt.max()),)  # type: ignore[assignment]
-        f = _function(Role("f"), dynamics.f, model, (model._space.size,), args, model._space)
+        f = _function(Role("f"), dynamics.f, model, (space_of(model).size,), args, space_of(model))
         return motions.StepFunction(f, _noise(Role("Q"), laid("Q", dynamics.Q), model, n, args))
     assert isinstance(dynamics, ODE)
-    size, L = model._space.size, dynamics.L
+    size, L = space_of(model).size, dynamics.L
     dxdt = _function(Role("dxdt"), dynamics.dxdt, model, (size,), args, Space(size))
     if callable(L):
         r = np.shape(try_out(Role("L"), L, None, *args))[-1:] or (1,)
@@ -141,7 +141,7 @@ def _function(
     outputs: Space | None = None,
 ) -> Function:
     """With `outputs`, the space of its values, a function's derivative is taken too."""
-    spaces = (model._space, outputs or model._space)
+    spaces = (space_of(model), outputs or space_of(model))
     sigma = np.sqrt(np.diagonal(model.P0))
     found = prepared(role, function, shape, args, spaces, slope=outputs is not None, sigma=sigma)
     warn_if_untraced(found)
@@ -272,9 +272,9 @@ def _gain(model: Model, name: str, m: int, options: Options) -> GivenGain | None
     if sensor.moves is not None:
         frozen |= set(range(len(names))) - set(checks.positions("moves", sensor.moves, names))
     gain = GivenGain(frozen=tuple(sorted(frozen)))
-    if getattr(given, "continuous", False):
+    if getattr(given, "continuous", False):  # foreign
         raise InputError("This gain is for continuous readings. Design one for the step dt=.")
-    given = getattr(given, "by_sensor", given) if len(model.sensors) > 1 else given
+    given = getattr(given, "by_sensor", given) if len(model.sensors) > 1 else given  # foreign
     if isinstance(given, Mapping):
         for key in given:
             checks.choice("A sensor's name in gain", key, model.sensors)
@@ -289,7 +289,7 @@ def _gain(model: Model, name: str, m: int, options: Options) -> GivenGain | None
     if isinstance(given, str):
         checks.choice("gain, if not a matrix,", given, ["projection"])
         return gain._replace(projection=True)
-    K = checks.matrix("gain", getattr(given, "K", given), len(names), m)
+    K = checks.matrix("gain", getattr(given, "K", given), len(names), m)  # foreign
     if model.diffuse:
         raise InputError(
             "A given gain never forgets an infinite prior, so the model needs x0 and P0. "
@@ -302,7 +302,7 @@ def _gain(model: Model, name: str, m: int, options: Options) -> GivenGain | None
 
 def groups(model: Model, motion: motions.Motion, observers: dict[str, BoundSensor]) -> bytes:
     """Label the sets of states that nothing ever ties together, such as a tracker's axes."""
-    n = model._space.dimension
+    n = space_of(model).dimension
     plain = all(
         isinstance(o.h, Table) and isinstance(o.R, Table) and not o.screen and not o.gain
         for o in observers.values()

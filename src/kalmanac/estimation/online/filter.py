@@ -21,7 +21,7 @@ from kalmanac.estimation.online.copies import COPY_OF, copy_of, plain
 from kalmanac.estimation.online.journal import Event, Journal, happen
 from kalmanac.estimation.online.machine import Machine, Taken
 from kalmanac.estimation.online.program import Settings, setup_for
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 from kalmanac.model.readings import with_covariances
 from kalmanac.timeline.frames import row_in_order
 from kalmanac.timeline.merging import by_sensor, check_inputs, sizes
@@ -327,7 +327,10 @@ class Filter(Stored):
         return given
 
     def _shown(self, x: Array, P: Array) -> tuple[Array, Array]:
-        size, n = self._machine.setup.model._space.size, self._machine.setup.model._space.dimension
+        size, n = (
+            space_of(self._machine.setup.model).size,
+            space_of(self._machine.setup.model).dimension,
+        )
         x = (
             np.where(np.diagonal(P) == np.inf, np.nan, x)
             if self._machine.setup.model.diffuse
@@ -495,7 +498,7 @@ class Filter(Stored):
     @property
     def K(self) -> Array:
         """(n, m) the gain of the last reading."""
-        return self._outcome("K")[: self._machine.setup.model._space.dimension]
+        return self._outcome("K")[: space_of(self._machine.setup.model).dimension]
 
     @property
     def nis(self) -> float:

@@ -20,6 +20,7 @@ from kalmanac.estimation.core.steps import Fault
 from kalmanac.estimation.online.copies import COPY_OF
 from kalmanac.estimation.online.program import Call, Program, Setup
 from kalmanac.model import discretization
+from kalmanac.model.model import space_of
 from kalmanac.model.record import arguments_of
 from kalmanac.timeline.merging import check_inputs
 
@@ -326,7 +327,7 @@ class Machine:
 
     def lagged(self) -> tuple[Array, Array]:
         """x and P of `lag` rows ago, or of the first row, given the readings since."""
-        paired, state, space = self.program.form, self.memory.state, self.setup.inner._space
+        paired, state, space = self.program.form, self.memory.state, space_of(self.setup.inner)
         if not isinstance(paired, Paired):
             raise InputError("This filter does not smooth. Make it with ka.Filter(model, lag=...).")
         with np.errstate(all="ignore"):

@@ -27,7 +27,7 @@ from kalmanac.estimation.core.steps import State, System
 from kalmanac.estimation.online import kernels
 from kalmanac.functions.purity import AttributeWatch
 from kalmanac.model.consistency import input_size
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 from kalmanac.model.sensor import needs_input
 from kalmanac.model.wiring import functions_of
 from kalmanac.timeline.clock import Clock
@@ -83,7 +83,7 @@ class Setup:
             self.form = FORMS["ud"]
         tolerance = TOLERANCE if isinstance(self.form, Factored) else _STRICT_TOLERANCE
         self.binding, self.rules = replace(binding, tolerance=tolerance), rules_of(inner)
-        self.backend = backend_for(None, inner._space.dimension, settings.backend) or "native"
+        self.backend = backend_for(None, space_of(inner).dimension, settings.backend) or "native"
         delays = [0.0, *(sensor.delay for sensor in sensors)]
         self.window = settings.late + max(delays) - min(delays)
         self.driven = {name for name, sensor in inner.sensors.items() if needs_input(sensor)}
@@ -98,7 +98,7 @@ class Setup:
     @property
     def noises(self) -> int:
         """The rows of a Q that is given in place of the model's."""
-        return self.inner._space.dimension if self.rules.G is None else self.rules.G.shape[-1]
+        return space_of(self.inner).dimension if self.rules.G is None else self.rules.G.shape[-1]
 
     def settled(self, memory: Memory) -> tuple[Form, Memory]:
         """The form that runs after any diffuse start, and a memory with the shapes that it has."""
@@ -122,12 +122,12 @@ class Setup:
             if self.settings.options.gate is not None or screening.is_screened(sensor)
         }
         sizes = {name: sensor.size or 0 for name, sensor in inner.sensors.items()}
-        noise = adaptation.begun(self.bare.forgetting, sizes, inner._space.dimension)
+        noise = adaptation.begun(self.bare.forgetting, sizes, space_of(inner).dimension)
         if not all(sizes[name] for name in (*watches, *(noise.R if noise else ()))):
             raise InputError(
                 "Online, a sensor with a gate or adapt= needs its own R or sigma, to tell its size."
             )
-        jump = np.zeros(inner._space.dimension) if watches else None
+        jump = np.zeros(space_of(inner).dimension) if watches else None
         inputs = input_size(inner.dynamics, inner.sensors)
         u = None if inputs is None else np.full(inputs, np.nan)
         state = State(inner.x0, cov, 0.0, 0.0, 0.0, watches, jump, None, noise)
@@ -236,7 +236,7 @@ class Program:
         """See `kernels.update`."""
         key = ("update", name, m, brings_R, None if params is None else params.shape)
         if key not in self.calls:
-            z, S, n = np.zeros(m), np.eye(m), self.setup.inner._space.dimension
+            z, S, n = np.zeros(m), np.eye(m), space_of(self.setup.inner).dimension
             system = self._sensing(name, m, brings_R, params, u)
             given = (z, S if brings_R else None, params, self.inputs, 0.0)
             outcome = dict(zip(FIELDS, (z, S, np.zeros((n, m)), 0.0, 0.0, z), strict=True))

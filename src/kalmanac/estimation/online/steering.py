@@ -18,16 +18,16 @@ from kalmanac.estimation.core.guarded import Memory
 from kalmanac.estimation.online.machine import HALF_ASSIGNED, Machine
 from kalmanac.estimation.online.program import Setup, setup_for
 from kalmanac.model import limits
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 
 ANEW = "To go on from here, make a new filter of model.replace(x0=x, P0=P), with t0=kf.t."
 
 
 def checked_x(model: Model, value: Any) -> Array:
     """A state, held to what a model asks of its x0."""
-    x = checks.vector("x", value, model._space.size)
+    x = checks.vector("x", value, space_of(model).size)
     limits.check_within("x", x, model.states, model.bounds)
-    for i in model._space.rotations:
+    for i in space_of(model).rotations:
         if abs((norm := np.linalg.norm(x[i : i + 4])) - 1) > 1e-3:
             raise InputError(f"x[{i}:{i + 4}] is a rotation, but its norm is {norm:.4g}.")
     return x
@@ -57,7 +57,7 @@ def assign(machine: Machine, x: Array | None, P: Array | None) -> None:
     if not (start.is_open(form) or isinstance(form, Paired)):
         machine.assign(x, P)
         return
-    (mean, covariance), memory, space = machine.belief(), machine.memory, setup.inner._space
+    (mean, covariance), memory, space = machine.belief(), machine.memory, space_of(setup.inner)
     vague = space.lift(mean) @ (np.diagonal(covariance) == np.inf) != 0
     if x is not None:
         wanted, held = np.append(x, mean[len(x) :]), memory.state.x
@@ -102,14 +102,18 @@ def _places(names: tuple[str, ...], among: tuple[str, ...]) -> tuple[list[int], 
 def _belief_for(machine: Machine, setup: Setup) -> tuple[Array, Form, Encoded]:
     """The states that go on keep their estimate, and the others take the new model's prior."""
     old, new, state, form = machine.setup, setup.inner, machine.memory.state, machine.program.form
-    same = (old.inner.states, old.inner._space, old.form) == (new.states, new._space, setup.form)
+    same = (old.inner.states, space_of(old.inner), old.form) == (
+        new.states,
+        space_of(new),
+        setup.form,
+    )
     if same and (not start.is_open(form) or form == setup.first.form):
         return state.x, form, state.cov
     _refuse_lag(machine, "the states")
     (mean, covariance), x, P = machine.belief(), new.x0.copy(), new.P0.copy()
     here, there = _places(setup.model.states, old.model.states)
     x[here] = mean[there]
-    if any(abs(np.linalg.norm(x[i : i + 4]) - 1) > 1e-3 for i in new._space.rotations):
+    if any(abs(np.linalg.norm(x[i : i + 4]) - 1) > 1e-3 for i in space_of(new).rotations):
         raise InputError("A rotation of the new model takes states that were not one. Rename them.")
     here, there = _places(setup.model.error_states, old.model.error_states)
     if not np.isfinite(kept := covariance[np.ix_(there, there)]).all():

@@ -15,7 +15,7 @@ from kalmanac.estimation.core.guarded import FIELDS
 from kalmanac.estimation.online.journal import Event, Journal
 from kalmanac.estimation.online.machine import Machine, Taken
 from kalmanac.estimation.online.program import Settings, Setup
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 
 Fields = dict[str, Any]
 
@@ -98,7 +98,7 @@ def _named(old: Any) -> Any:
 
 def _still_diffuse(model: Model, state: Fields, trail: list[Any]) -> bool:
     """Restate in place what the first release held as ``V' diag(d + κ w) V``, for an infinite κ."""
-    cov, n = state["cov"], model._space.dimension
+    cov, n = state["cov"], space_of(model).dimension
     held = cov.get("joint", cov) if isinstance(cov, dict) else {}
     if not isinstance(held, dict) or "w" not in held:
         return False

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from kalmanac.errors import InputError, warn
 from kalmanac.estimation.core.screening import is_screened
 from kalmanac.estimation.switching.imm_mixing import Overlap
 from kalmanac.model.model import Model
+from kalmanac.model.record import arguments_of
 from kalmanac.timeline.rows import Timeline
 
 # Probabilities typed with a few digits, such as thirds, add up to 1 only this closely.
@@ -27,6 +28,8 @@ class StateLayout:
     error_states: tuple[str, ...]
     _space: Space
     rotations: Any = None
+    blocks: ClassVar[Mapping[str, Any]] = {}
+    sensors: ClassVar[Mapping[str, Any]] = {}
 
 
 def named(models: Any) -> dict[str, Model]:
@@ -85,7 +88,9 @@ def shared(models: Sequence[Model]) -> StateLayout:
     first = models[0]
     states = tuple(state for state in first.states if all(state in m.states for m in models))
     if states == first.states:
-        return StateLayout(states, first.error_states, first._space, first._given["rotations"])
+        return StateLayout(
+            states, first.error_states, first._space, arguments_of(first)["rotations"]
+        )
     if not states:
         raise InputError("The models share no state. Give the same quantity one name in them all.")
     angles = [first.states[i] for i in first._space.angles]

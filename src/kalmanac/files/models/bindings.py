@@ -8,6 +8,7 @@ import numpy as np
 from kalmanac.boundary import checks
 from kalmanac.errors import InputError
 from kalmanac.model import consistency
+from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 
 
@@ -70,6 +71,6 @@ def fitted(bindings: Bindings, model: Model) -> Bindings:
     size, named = consistency.input_size(model.dynamics, model.sensors), len(bindings.inputs)
     if named and size not in (None, named):
         raise InputError(f"inputs names {named}, but u has {size}. Name one column for each.")
-    if named and size is None and model.is_linear and not callable(getattr(model.dynamics, "B", 0)):
+    if named and size is None and model.is_linear and not callable(traits(model.dynamics).B):
         raise InputError("inputs names columns that nothing uses. Give the model B or D.")
     return Bindings(bindings.time, bindings.time_unit, bindings.inputs, sensors)

@@ -258,7 +258,7 @@ def _run(source: bytes, path: Path) -> dict[str, Any]:
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == str(path)]
-        line = lines[-1] if lines else getattr(error, "lineno", None)
+        line = lines[-1] if lines else getattr(error, "lineno", None)  # foreign
         kind = "" if isinstance(error, KalmanacError) else f"{type(error).__name__}: "
         raise InputError(f"{path}{f', line {line}' * bool(line)}: {kind}{error}") from error
     finally:

@@ -16,14 +16,15 @@ from kalmanac.functions.formulas import Formulas
 from kalmanac.functions.user_function import user_function
 from kalmanac.model import measures, wiring
 from kalmanac.model.block import Block
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
+from kalmanac.model.record import arguments_of
 
 Tables = dict[str, Any]
 
 
 def describe(model: Model, bindings: Bindings, like: Mapping[str, Any]) -> Tables:
     """Plain dicts and lists. Where there are two spellings, the one in `like` is kept."""
-    given, base = model._given, {} if model.base is None else model.base._given
+    given, base = arguments_of(model), {} if model.base is None else arguments_of(model.base)
     own = given["states"] or ()
     unnamed = own == tuple(f"x{i}" for i in range(len(own))) and "states" not in like
     sensors = {
@@ -37,7 +38,7 @@ def describe(model: Model, bindings: Bindings, like: Mapping[str, Any]) -> Table
     tables = {
         "format": FORMAT,
         "states": None if unnamed else own,
-        "state_angles": [model.states[i] for i in model._space.angles],
+        "state_angles": [model.states[i] for i in space_of(model).angles],
         "unit": given["unit"],
         "time": bindings.time,
         "time_unit": bindings.time_unit,
@@ -60,12 +61,12 @@ def describe(model: Model, bindings: Bindings, like: Mapping[str, Any]) -> Table
 def _block(block: Block) -> Tables:
     """The table of one block, without its name."""
     axes = None if block.axes == (block.name,) else block.axes
-    order = None if block._given.get("order") == 1 else block._given.get("order")
-    return {"kind": block.kind, **block._given, "axes": axes, "name": None, "order": order}
+    order = None if arguments_of(block).get("order") == 1 else arguments_of(block).get("order")
+    return {"kind": block.kind, **arguments_of(block), "axes": axes, "name": None, "order": order}
 
 
 def _sensor(model: Model, name: str, like: Mapping[str, Any]) -> Tables:
-    sensor = model._given["sensors"][name]
+    sensor = arguments_of(model)["sensors"][name]
     moves = [model.error_states[s] if not isinstance(s, str) else s for s in sensor.moves or ()]
     named = [entry if isinstance(entry, str) else dict(entry) for entry in sensor.measures or ()]
     seen: Tables = {"measures": named, "H": None}
@@ -80,7 +81,7 @@ def _sensor(model: Model, name: str, like: Mapping[str, Any]) -> Tables:
     noise = _spread("R", sensor.R, "R" not in like)
     if "Rc" in like and isinstance(sensor.R, np.ndarray):
         noise = {"R": None, "Rc": sensor.R * like["averaging"], "averaging": like["averaging"]}
-    rest = {key: value for key, value in sensor._given.items() if key not in (*seen, *noise)}
+    rest = {key: value for key, value in arguments_of(sensor).items() if key not in (*seen, *noise)}
     return {**seen, **noise, **rest, "moves": moves}
 
 

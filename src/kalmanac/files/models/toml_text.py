@@ -40,7 +40,7 @@ def read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", None) or error
+        reason = getattr(error, "strerror", None) or error  # foreign
         raise InputError(f"{path} cannot be read: {reason}. Name a .toml or .py model.") from None
     if len(data) > MAX_BYTES:
         raise InputError(

@@ -26,7 +26,7 @@ from kalmanac.model.block_kinds import Constant
 from kalmanac.model.discretization import reachable
 from kalmanac.model.dynamics import Continuous, Linear, traits
 from kalmanac.model.editing import fresh_name
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 
 _CHECK = "Check that coefficient, its sign and its units."
 
@@ -39,7 +39,7 @@ def _unit(scene: LinearizedLog, state: int, regressor: Array) -> float:
 
 def _regressors(scene: LinearizedLog) -> list[int]:
     """The states that a rate can be proportional to; an angle wraps, and so cannot."""
-    angles = [scene.model.states[k] for k in scene.model._space.angles]
+    angles = [scene.model.states[k] for k in space_of(scene.model).angles]
     return [j for j in scene.plain if scene.states[j] not in angles]
 
 

@@ -17,7 +17,7 @@ from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown
 from kalmanac.diagnostics.wording import measured
 from kalmanac.model import conversions
 from kalmanac.model.discretization import reachable
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 
 _HEADINGS = ("yaw", "heading", "psi", "theta", "course")
 
@@ -38,7 +38,7 @@ class LeverArm(Repair):
     @classmethod
     def proposals(cls, clues: Residuals) -> Iterator[Self]:
         scene = clues.scene
-        names, space = scene.model.states, scene.model._space
+        names, space = scene.model.states, space_of(scene.model)
         angles = {*space.angles, *(i for i, name in enumerate(names) if name in _HEADINGS)}
         errors = {i: scene.states.index(s) for i, s in enumerate(names) if s in scene.states}
         moved = reachable(scene.links)

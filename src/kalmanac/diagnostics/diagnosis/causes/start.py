@@ -11,7 +11,7 @@ from kalmanac.diagnostics.diagnosis.error_model import ErrorModel
 from kalmanac.diagnostics.diagnosis.findings import Finding
 from kalmanac.diagnostics.diagnosis.remedy import Nature
 from kalmanac.diagnostics.diagnosis.repair import Repair, Residuals, Unknown
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 
 # The least gain of a step at the first row, in some state, for which this is worth fitting.
 _FAINT = 8.0
@@ -73,5 +73,5 @@ class WrongStart(Repair):
         offsets = np.zeros(len(model.P0))
         offsets[: len(self.scene.model.P0)] = self._offsets(values)
         # The next log may start elsewhere again, so P0 covers the move.
-        x0, P0 = model._space.plus(model.x0, offsets), model.P0 + np.diag(offsets**2)
+        x0, P0 = space_of(model).plus(model.x0, offsets), model.P0 + np.diag(offsets**2)
         return model.replace(x0=x0, P0=P0, diffuse=model.diffuse or None)

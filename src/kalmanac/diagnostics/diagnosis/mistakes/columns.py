@@ -22,7 +22,7 @@ from kalmanac.diagnostics.diagnosis.mistakes.mistake import (
 from kalmanac.diagnostics.diagnosis.remedy import Stage
 from kalmanac.diagnostics.wording import measured
 from kalmanac.model import conversions
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 from kalmanac.timeline.rows import Timeline
 
 # No factor lies further than `reach` from one of these, and the common ones lie close.
@@ -73,7 +73,7 @@ def angles_of(model: Model, name: str) -> tuple[int, ...]:
     sensor = model.sensors[name]
     if sensor.H is None or sensor.H.ndim != 2:
         return sensor.angles
-    reads = np.abs(sensor.H[:, list(model._space.angles)]).sum(axis=1) == 1
+    reads = np.abs(sensor.H[:, list(space_of(model).angles)]).sum(axis=1) == 1
     return tuple(sorted({*sensor.angles, *np.flatnonzero(reads).tolist()}))
 
 

@@ -14,7 +14,7 @@ from kalmanac.diagnostics.wording import measured
 from kalmanac.functions import namespace
 from kalmanac.functions.user_function import keywords
 from kalmanac.model import editing
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 from kalmanac.model.record import arguments_of
 from kalmanac.model.wiring import functions_of
 
@@ -142,7 +142,7 @@ class WrongHeading(Mistake):
 
     @classmethod
     def guesses(cls, case: Case) -> Iterator[Self]:
-        states = [case.model.states[i] for i in case.model._space.angles]
+        states = [case.model.states[i] for i in space_of(case.model).angles]
         return (cls(k * np.pi / 2, state) for state in states for k in (1, 2, -1))
 
     @property
