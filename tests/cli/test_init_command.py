@@ -131,7 +131,7 @@ def test_what_cannot_be_done_is_refused_and_leaves_no_file(kalmanac, tmp_path, a
     [
         ("phyphox_gyroscope.csv", "gyroscope x"),
         ("sensorlogger_gyroscope.csv", "z"),
-        ("xio_ngimu_sensors.csv", "gyroscope y"),
+        ("xio_ngimu_sensors.csv", "barometer"),
         ("xsens_mtmanager.txt", "mag_x"),
         ("yei_3space.txt", "rawcompassx"),
         ("arduino_mpu6050_serial.csv", "ax"),
@@ -142,7 +142,9 @@ def test_on_real_logs_the_errors_of_prediction_are_as_claimed(kalmanac, data_dir
     kalmanac("init", path, "-c", column, "-o", "m.toml")
     out, messages = kalmanac("run", "m.toml", path)
     log = ka.read_log(path)
-    est = ka.filter(ka.load_model("m.toml"), log[column], t=log.t)
+    (sensor,) = tomllib.loads(Path("m.toml").read_text("utf-8"))["sensors"].values()
+    z = Cleaner(None, sensor.get("held"), None).clean(log.seconds, log[[column]])
+    est = ka.filter(ka.load_model("m.toml"), z, t=log.t)
     assert messages == ""
     assert_allclose(pl.read_csv(out.encode())[:, 1], est.x[:, 0], rtol=1e-9)
     # The likeliest noise makes this 1, and a floor under sigma can only lower it.

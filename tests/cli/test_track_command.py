@@ -51,7 +51,7 @@ def test_it_keeps_corners_and_stops_and_rejects_jumps(track):
     assert np.sqrt(np.mean(errors(table) ** 2)) < 0.35 * SIGMA * 2**0.5
     assert errors(table).max() < 2 * SIGMA
     assert table["speed"][130:170].max() < 0.2  # a tenth of the walk
-    assert (errors(table) < 3 * np.hypot(table["sd_n"], table["sd_e"])).all()
+    assert (errors(table) < 3 * np.hypot(*table["sd_n", "sd_e"].to_numpy().T)).all()
 
 
 def test_a_fast_log_with_no_header_counts_each_fix_once(track):
