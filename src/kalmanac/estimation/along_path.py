@@ -83,7 +83,8 @@ class _Weighted(NamedTuple):
 def moves(job: Job, path: Path, rows: Indices, weights: Array | None = None) -> Moves:
     """The steps between these rows, with any rows that lie between them folded in."""
     n, count = job.system.space.dimension, len(rows)
-    out = Moves(*np.zeros((2, count, n, n)), *np.zeros((2, count, n)), path.after[rows])
+    matrices, vectors = np.zeros((2, count, n, n)), np.zeros((2, count, n))
+    out = Moves._make([*matrices, *vectors, path.after[rows]])
     out.F[:] = np.eye(n)
     motion = _Weighted(job.system.motion, np.ones((n, n)) if weights is None else weights)
     system = job.system._replace(motion=motion, observers={})  # type: ignore[arg-type]

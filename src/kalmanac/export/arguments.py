@@ -14,7 +14,7 @@ from kalmanac.functions.conventions import Role, positional, try_out
 from kalmanac.functions.preparation import prepared, untraced
 from kalmanac.model.consistency import input_size
 from kalmanac.model.dynamics import Nonlinear
-from kalmanac.model.model import Model
+from kalmanac.model.model import Model, space_of
 from kalmanac.model.sensor import passes_input
 from kalmanac.model.wiring import functions_of
 from kalmanac.timeline.merging import check_inputs
@@ -52,7 +52,7 @@ def inputs(model: Model, u: Any, dt: float) -> Array | None:
 
 
 def _input_size(model: Model, dt: float) -> int | None:
-    state, rest = (model._space.size,), (dt,) * isinstance(model.dynamics, Nonlinear)
+    state, rest = (space_of(model).size,), (dt,) * isinstance(model.dynamics, Nonlinear)
     calls: list[Call] = [
         (Role(key), function, state if key in ("f", "dxdt") else None, rest)
         for key, function in functions_of(model.dynamics).items()
@@ -135,7 +135,7 @@ def _reach(model: Model, call: Call, argument: Array) -> int:
     role, function, _, rest = call
     examples = (model.x0, argument, *rest)
     shape = try_out(role, function, None, *examples).shape
-    traced = prepared(role, function, shape, examples, (model._space, model._space))
+    traced = prepared(role, function, shape, examples, (space_of(model), space_of(model)))
     refuse_untraced(traced)
     named = {str(i): example for i, example in enumerate(examples)}
     routine = record(lambda f, values: {"result": f(*values.values())}, traced, named)

@@ -231,7 +231,7 @@ def _parts(noise: Noise | None) -> dict[str, Any]:
 
 def _followed(noise: Noise | None) -> Values:
     """Each factor under a name of its own, for a program to read, and the rest together."""
-    fields = {}
+    fields: Values = {}
     for name, (factor, *rest) in _parts(noise).items():
         fields |= {name.format("factor"): factor, name.format("evidence"): flat(tuple(rest))}
     return fields

@@ -65,7 +65,11 @@ def sources(device: Device, name: str, extension: Extension | None = None) -> di
         run = selftest.expected(device, extension.readings if extension else {})
         _check_resolution(device, run)
         calls = set(re.findall(r"(\w+)\(", str(bodies)))
-        parts = {".h": {}, ".c": bodies | {"calls": calls}, "_selftest.c": {"run": run}}
+        parts: dict[str, Any] = {
+            ".h": {},
+            ".c": bodies | {"calls": calls},
+            "_selftest.c": {"run": run},
+        }
         return {
             end: templates.select_template([f"extended{end}.jinja", f"filter{end}.jinja"]).render(
                 shared | own

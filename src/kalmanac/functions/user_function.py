@@ -13,7 +13,7 @@ from kalmanac.engine import Value, parameter
 # Edits are named tuples, so that they can be read, compared and pickled. An `Edit` makes a new
 # result, as ``edit(result, x, *args)``; an `ArgumentEdit` makes new ``(x, args, named)`` of those.
 Edit = Any
-ArgumentEdit = Callable[[Value, tuple[Value, ...], dict[str, Value]], tuple[Any, Any, Any]]
+ArgumentEdit = Any
 
 
 class Habits(NamedTuple):

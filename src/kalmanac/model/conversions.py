@@ -114,6 +114,7 @@ def with_readings(model: Model, name: str, matrix: Array, offset: Array) -> Mode
     if own.h is not None:
         changes["h"] = user_function(own.h).then(Mapped(matrix, offset))
     else:
+        assert wired.H is not None
         changes["H"] = matrix @ wired.H
     if callable(own.R):
         changes["R"] = user_function(own.R).then(Sandwiched(matrix))
@@ -223,7 +224,7 @@ def with_lever_arm(model: Model, name: str, displaced: Displaced) -> Model:
     """For a sensor that sits at the end of an arm."""
     if _own_sensor(model, name).h is None:
         model = _without_blocks_on(model, name)
-    h = _own_sensor(model, name).h or Product(model.sensors[name].H)
+    h: Any = _own_sensor(model, name).h or Product(model.sensors[name].H)
     if isinstance(h, Product) and h.H.ndim != 2:
         raise InputError("An H that changes with time cannot hold a lever arm.")
     return _with_sensor(model, name, {"h": user_function(h).after(displaced)})

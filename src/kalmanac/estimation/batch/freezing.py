@@ -68,7 +68,8 @@ def cross(leg: Leg, start: int, stop: int, advance: Callable[[int, int], None]) 
         if leg.halted:
             return
         with np.errstate(all="ignore"):
-            known = settled(leg.form, state.cov[0], *matrices, rows=stop - start)
+            F, Q, H, R = matrices
+            known = settled(leg.form, state.cov[0], F, Q, H, R, rows=stop - start)
         if known:
             saved, span = leg.saved._replace(state=state._replace(cov=np.ones(1))), np.zeros(3)
             args = (known, leg.system, leg.log, leg.out, each_series(saved), span)

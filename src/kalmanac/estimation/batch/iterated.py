@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.boundary.checks import Array
+from kalmanac.boundary.checks import Array, Flags
 from kalmanac.engine import Table, Value, branch, fold, tree_map
 from kalmanac.equations.form import Form
 from kalmanac.equations.linalg import ldl, reciprocal
@@ -97,7 +97,7 @@ def _cost(system: System, log: RowTables, known: Value, search: _Search, span: V
     )
 
 
-def _searched(job: Job, form: Form, done: Pass, last: Array) -> tuple[Array, Array, Array]:
+def _searched(job: Job, form: Form, done: Pass, last: Array) -> tuple[Array, Flags, Array]:
     """The best of a step's halvings for each series, whether it gains, and the step's length."""
     model, N, T, span = job.model, job.series, job.line.length, np.zeros(2)
     screened = [name for name, sensor in job.system.observers.items() if sensor.screen]
@@ -108,12 +108,14 @@ def _searched(job: Job, form: Form, done: Pass, last: Array) -> tuple[Array, Arr
         for a in own_series.priors(model, job.options.each or {}, N)
     ]
     rows = (last, done.rows["x"], done.rows["P"], {n: readings[n]["weight"] for n in screened})
-    search = _Search(
-        *fixed,
-        *tree_map(lambda array: Table(array, series=True), rows),
-        Table(share, constant=True, series=True),
-        Table(path, series=True),
-        *(Table(total, constant=True, series=True) for total in (cost, longest)),
+    search = _Search._make(
+        [
+            *fixed,
+            *tree_map(lambda array: Table(array, series=True), rows),
+            Table(share, constant=True, series=True),
+            Table(path, series=True),
+            *(Table(total, constant=True, series=True) for total in (cost, longest)),
+        ]
     )
     known, log = 1.0 - np.isin(model.error_states, model.diffuse), job.log._replace(nominal=None)
     kernel = job.kernel(_cost, job.system, log, known, search, span, rows=3 * T)
@@ -134,7 +136,7 @@ def _searched(job: Job, form: Form, done: Pass, last: Array) -> tuple[Array, Arr
     return path, best > 0, longest
 
 
-def smoothed(job: Job, solve: Callable[[Job], Solved], iterations: int) -> tuple[Solved, Array]:
+def smoothed(job: Job, solve: Callable[[Job], Solved], iterations: int) -> tuple[Solved, Flags]:
     """Smooth, and then again along the result. Also says which series have reached their mode."""
     with held_warnings() as messages:
         job, form, done = solve(job)

@@ -12,7 +12,6 @@ from kalmanac.figures import Band, Line, Marks, Panel
 from kalmanac.figures.panel import Layer
 from kalmanac.model.block import block_traits
 from kalmanac.model.model import Model, space_of
-from kalmanac.model.record import arguments_of
 
 SIGMAS = 3
 _BAND = f"±{SIGMAS}σ"
@@ -136,8 +135,9 @@ def component_names(model: Model, sensor: str, size: int) -> list[str]:
     ]
 
 
-def _rotations(model: Model) -> dict[str, tuple[str, ...]]:
-    return dict(arguments_of(model)["rotations"] or {})
+def _rotations(model: Any) -> dict[str, tuple[str, ...]]:
+    """Of a model, or of the states that interacting models share."""
+    return dict(model.rotations or {})
 
 
 def _chosen(model: Model, states: Names | None) -> list[int]:

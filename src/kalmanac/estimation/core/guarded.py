@@ -121,7 +121,7 @@ def predict(
         state = steps.each_period(form, system, memory.state, tick)
     after = memory._replace(state=state, row=memory.row + 1, elapsed=memory.elapsed + dt)
     if memory.first_step is not None:
-        first = np.where(memory.first_step == 0, dt, memory.first_step)
+        first: Value = np.where(memory.first_step == 0, dt, memory.first_step)
         report = report._replace(uneven=(dt > _UNEVEN * first) | (first > _UNEVEN * dt))
         after = after._replace(first_step=np.where(report.uneven, np.nan, first))
     return _reported(memory, after, report)
@@ -133,10 +133,11 @@ def _numbered(
     """Count a reading as a log would: the memory after it, and its entry on a time axis."""
     count, length = memory.counts[name], rules.readings[name]
     skipped = np.logical_and(memory.row > count, np.logical_not(stamped))
-    j = np.where(skipped, memory.row, count) if rules.by_row else count
+    j: Value = np.where(skipped, memory.row, count) if rules.by_row else count
     # Readings that share a stamp are rows of their own, though no step parts them.
     row = np.where(stamped, np.maximum(memory.row, j), memory.row)
-    counts, astray = {**memory.counts, name: j + 1}, np.False_
+    counts = {**memory.counts, name: j + 1}
+    astray: Value = np.False_
     if length is not None and not (rules.per_step and rules.period is None):
         astray = skipped
     if rules.rows is not None:

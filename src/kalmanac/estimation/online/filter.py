@@ -268,7 +268,10 @@ class Filter(Stored):
         name, setup = self._sensor(sensor), machine.setup
         params = None if params is None else checks.floats("params", params)
         m = self._size(name, params)
-        given, Z = np.shape(Z), np.empty((0, m)) if Z is None or not len(np.atleast_1d(Z)) else Z
+        given, Z = (
+            () if Z is None else np.shape(Z),
+            np.empty((0, m)) if Z is None or not len(np.atleast_1d(Z)) else Z,
+        )
         if (Z := Z.reshape(-1, 1) if Z.ndim < 2 and m == 1 else np.atleast_2d(Z)).shape[1:] != (m,):
             raise InputError(f"Z has shape {given}, but must have shape (k, {m}): a row for each.")
         R = None if R is None else steering.checked_noise(setup, "R", R, m)

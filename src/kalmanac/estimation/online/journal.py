@@ -49,7 +49,7 @@ def _snapped(machine: Machine, journal: Journal, t: Any) -> Any:
 def happen(machine: Machine, journal: Journal, *events: Event) -> tuple[Machine, Journal, Any]:
     """A new machine and journal with these events in their place, and what the first one gave."""
     if (window := machine.setup.window) and isinstance(machine.stamp, float):
-        events = tuple(Event(_snapped(machine, journal, t), *rest) for t, *rest in events)
+        events = tuple(event._replace(t=_snapped(machine, journal, event.t)) for event in events)
     first = events[0]
     if _too_old(machine, first.t):
         raise InputError(

@@ -14,9 +14,10 @@ from kalmanac.equations.form import Factored, Form
 from kalmanac.equations.forms import forms_to_try
 from kalmanac.equations.space import Space
 from kalmanac.errors import KalmanacError
-from kalmanac.estimation.batch import form_choice, passes
+from kalmanac.estimation.batch import form_choice
 from kalmanac.estimation.batch.allocation import allocate
 from kalmanac.estimation.batch.jobs import prepare
+from kalmanac.estimation.batch.leg import each_series
 from kalmanac.estimation.batch.passes import Job, Pass, Progress
 from kalmanac.estimation.batch.whole_log import Observations
 from kalmanac.estimation.binding import faults
@@ -161,6 +162,6 @@ def _run(lead: Job, form: Form, bank: Bank, out: MixtureOutputs, carried: Carrie
         return lost or any(state.fault.any() for state in carried.states)
 
     span, T = np.zeros(2), lead.line.length
-    kernel = lead.kernel(interact, form, bank, out, passes.each_series(carried), span, rows=T)
+    kernel = lead.kernel(interact, form, bank, out, each_series(carried), span, rows=T)
     lead.run(kernel, span, 0, T, halt)
     return kernel.backend
