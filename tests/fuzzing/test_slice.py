@@ -7,7 +7,7 @@ from fuzzing.exact import Answer
 from oracles import JointGaussian, Problem, assert_close
 
 
-@pytest.mark.parametrize("seed", [*(s for s in range(6, 170) if s % 10), 0, 10])
+@pytest.mark.parametrize("seed", [*(s for s in range(6, 170) if s % 10), 0, 10, 12018])
 def test_a_drawn_problem_is_answered_rightly_or_refused_truly(seed):
     verdict = trials.trial(seed)
     assert verdict.kind != "fault", verdict

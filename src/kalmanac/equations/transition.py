@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value, choose, loop, tree_map
-from kalmanac.equations.linalg import symmetric
+from kalmanac.engine import Value, choose, epsilon, loop, tree_map
+from kalmanac.equations.linalg import cancelled, symmetric
 
 
 class Transition(NamedTuple):
@@ -28,10 +28,15 @@ def repeated(step: Transition, count: Value, links: Value) -> Transition:
     def sparse(M: Transition) -> Transition:
         return M._replace(F=np.where(links, M.F, 0.0), Q=np.where(links, M.Q, 0.0))
 
+    def joined(first: Transition, then: Transition) -> Transition:
+        """Rounding left in F would let a diffuse state reach one that it does not."""
+        both = compose(first, then)
+        return both._replace(F=cancelled(both.F, np.abs(then.F) @ np.abs(first.F), 16 * epsilon()))
+
     def halve(carry: tuple[Value, Transition, Transition]) -> tuple[Value, Transition, Transition]:
         left, total, power = carry[0], sparse(carry[1]), sparse(carry[2])
         half = np.floor(left / 2)
-        return half, choose(left > 2 * half, compose(total, power), total), compose(power, power)
+        return half, choose(left > 2 * half, joined(total, power), total), joined(power, power)
 
     total = loop(lambda carry: carry[0] > 0, halve, (count - 1, step, step))[1]
     still = Transition(np.eye(len(step.F)), *tree_map(lambda M: np.zeros(M.shape), step[1:]))
