@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from trips import level_rms, navigate, position_error, rows, trip, without
 
 import kalmanac as ka
+from kalmanac.nav.ins.diagnosis import _worst_run
 
 
 @pytest.fixture(scope="module")
@@ -138,8 +139,8 @@ def test_a_receiver_that_stands_still_is_averaged():
     assert position_error(nav, still.truth)[60:, :2].std(axis=0).max() < 1
 
 
-def test_a_run_of_refused_epochs_is_a_finding_however_long_the_log(drive):
-    ranges = drive.ranges
-    wrong = np.random.default_rng(0).normal(0, 20, len(ranges["t"])) * (abs(ranges["t"] - 50) < 2)
-    nav = ka.nav.gnss(ranges | {"range_rate": ranges["range_rate"] + wrong})
-    assert [round(found.time) for found in nav.diagnose().findings] == [48]
+def test_a_run_of_refused_epochs_is_found_however_long_the_log():
+    t = np.repeat(np.arange(5000.0), 6)
+    weight = np.where((t >= 700) & (t <= 710), 0.05, 1.0)
+    assert _worst_run(t, weight) == (700, 10)
+    assert _worst_run(t, np.where(np.arange(len(t)) % 6, 1.0, weight)) is None  # One satellite.

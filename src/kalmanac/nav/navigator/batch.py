@@ -219,9 +219,10 @@ def _in_hindsight(trip: _Trip, *, smooth: bool) -> _Run:
     run = _Run(trip)
     run.go(np.inf if smooth else trip.t[0] + _WINDOW)
     if (found := run.aligned_at()) <= trip.t[run.done - 1]:
-        learned, run = run.machine.memory.learned, _Run(_carried_back(run, found), aligned=True)
-        again = run.machine.memory.learned  # A good IMU need not prove itself twice.
-        again.gyro[...], again.accel[...] = min(learned.gyro, 0.0), min(learned.accel, 0.0)
+        run = _Run(_carried_back(run, found), aligned=True)
+        if found <= trip.t[0] + _WINDOW:  # The first run began lost, so this one knows better.
+            run.go(trip.t[0] + _WINDOW)
+            run = _Run(_carried_back(run, trip.t[0]), aligned=True)
     run.go()
     return run
 
