@@ -74,7 +74,8 @@ def watch_trend(old: Trend, field: Field, up: Value, turning: Turning) -> Trend:
     noise = scatter / (2 * _TREND_MEMORY * _TREND_LAG * (_TREND_MEMORY + _TREND_LAG)) / level
     doubt = _SLOWEST_TURN**2 + 9 * noise + 2 * (moved @ moved / level - rate * rate)
     sure = rate**4 / (rate**4 + doubt**2)
-    counts = (since > _TREND_LAG) & (np.abs(rate) < _FASTEST_SLOW_TURN)
+    # A turn that the gyro can tell from rest needs no help.
+    counts = (since > _TREND_LAG) & (np.abs(rate) < _FASTEST_SLOW_TURN) & (turning.still > 0)
     # The compass's rate is some seconds old, and the gyro knows what has changed since.
     turn = np.where(counts, sure * (rate + spin - older_spin), 0.0)
     return Trend(since + h, mean, older, scatter, np.stack([mean_spin, older_spin]), turn * up)
