@@ -395,7 +395,7 @@ class InputBias(_Conversion):
         way = "high" if self.value > 0 else "low"
         summary = f" has a bias: it is {measured(abs(self.value), error)} too {way}."
         advice = (
-            f"Subtract {self.value:.4g} from it. If the bias differs from one run to the next, "
-            "estimate it as a state (a Constant block)."
+            f"Add {-self.value:.4g} to {self.source.label(self.columns)}. If the bias differs from "
+            "one run to the next, estimate it as a state (a Constant block)."
         )
         return self._finding("bias", summary, advice, self.value, error)
