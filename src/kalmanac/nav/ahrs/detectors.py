@@ -89,7 +89,9 @@ def is_contradicted(state: AttitudeState) -> Value:
     # A fast spin averages the field away, and a frozen magnetometer has no scatter.
     alive = (trend.mag_scatter > 1e-12 * size) & (trend.mag_scatter < 0.01 * size * turning.step)
     brisk = expected @ expected > _FASTEST_SLOW_TURN**2 * size
-    return (trend.even > _TREND_LAG) & alive & brisk & (moved @ moved < 0.01**2 * size)
+    # The field's means trail a turn that has just begun, so this holds only until a first rest.
+    unknown = (turning.bias_slack > 0.01**2) & (turning.age < 60)
+    return unknown & (trend.even > _TREND_LAG) & alive & brisk & (moved @ moved < 0.01**2 * size)
 
 
 def watch_rest(turning: Turning, bias: Value, slow_turn: Value, calm: Value) -> Turning:
