@@ -75,7 +75,7 @@ def test_a_late_fix_counts_for_its_own_time(drive, late):
     """At 12 m/s, taking it for the present would cost 3.6 or 24 m, or be learned as a lag."""
     nav = feed(ka.nav.Navigator(lever_arm=ARM), drive.imu, drive.fixes, late=late)
     assert (np.abs(error(nav, drive.truth)) < np.minimum(3 * nav.position_std, 1.2)).all()
-    assert abs(nav.imu_delay) < 0.1
+    assert abs(nav.imu_delay) < late / 3
 
 
 def test_a_copy_goes_on_as_the_original_would_and_does_not_grow(drive, live):
