@@ -22,9 +22,9 @@ _LONGEST_STEP = 2.0  # s: one fix after an outage is worth no more than this
 _WILD = 9.0  # No ratio counts for more: beyond it lie faults, not noise.
 _STRAINED = 4.0  # A ratio beyond this is answered at once.
 
-_GRADES = np.log([2.5e-4, 30.0])  # From a survey-grade IMU to one whose biases will not keep still.
+_GRADES = np.log([4e-4, 30.0])  # From a survey-grade IMU to one whose biases will not keep still.
 _GRADING = 12.0, 50.0  # s in which a steady excess of 1 changes a grade by e, at first and at last
-_BENEFIT_OF_DOUBT = 1.4  # Chance alone makes an IMU seem better by this much.
+_BENEFIT_OF_DOUBT = 1.0  # Chance alone makes an IMU seem better by this much.
 _CAUTION = 0.1  # It costs less to doubt a good IMU than to trust a bad one.
 _NOISIEST = np.array([10.0, 30.0])  # The white noise is measured, so it is not far beyond that.
 _UNWATCHED = 3.0  # An IMU that its model does not fit may do this much worse when no fix checks it.
