@@ -1,12 +1,13 @@
 """Times as users give them: numbers, whole numbers too large for a float, or dates."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kalmanac.boundary import checks, durations
-from kalmanac.errors import InputError
+from kalmanac.errors import InputError, warn
 
 Stamps = NDArray[Any]
 
@@ -22,9 +23,9 @@ def stamps(name: str, value: Any, unit: str | None = None) -> Stamps:
     try:
         t = np.asanyarray(value)
         if t.dtype.kind == "O" and t.size and hasattr(t.flat[0], "isoformat"):  # foreign
-            t = np.array([_naive(item) for item in t.flat], "datetime64[ns]").reshape(t.shape)
+            t = np.array([_naive(item) for item in t.flat], "datetime64").reshape(t.shape)
         elif t.dtype.kind == "O" and t.size and durations.duration(t.flat[0]) is not None:
-            t = np.array([*map(durations.duration, t.flat)], "timedelta64[ns]").reshape(t.shape)
+            t = np.array([*map(durations.duration, t.flat)], "timedelta64").reshape(t.shape)
     except (TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{name} is not a list of times ({error}).") from None
     if t.dtype.kind == "M":
@@ -36,8 +37,8 @@ def stamps(name: str, value: Any, unit: str | None = None) -> Stamps:
         t = exact
     elif t.dtype.kind == "m":
         t = checks.floats(name, seconds(t) / durations.seconds_in(name, unit))
-    elif t.dtype.kind in "iu" and type(t) is np.ndarray and t.max(initial=0) < 2**63:
-        t = t.astype(np.int64)
+    elif _are_whole(t):
+        t = _whole(name, np.asarray(t))
     else:
         t = checks.floats(name, value)
     if t.shape[1:] == (1,):
@@ -45,6 +46,25 @@ def stamps(name: str, value: Any, unit: str | None = None) -> Stamps:
     if t.ndim != 1:
         raise InputError(f"{name} has shape {t.shape}, but must have shape (T,): one time a row.")
     return checks.frozen(t)
+
+
+def _are_whole(t: Stamps) -> bool:
+    if t.dtype.kind == "O":
+        return bool(t.size) and all(isinstance(item, Integral) for item in t.flat)
+    return t.dtype.kind in "iu" and not np.ma.is_masked(t)
+
+
+def _whole(name: str, t: Stamps) -> Stamps:
+    """As int64 if they fit, and else as floats, with a warning if that rounds them."""
+    if int(t.min(initial=0)) > -(2**63) and int(t.max(initial=0)) < 2**63:
+        return t.astype(np.int64)
+    rounded = checks.floats(name, t)
+    if any(int(near) != int(exact) for near, exact in zip(rounded.flat, t.flat, strict=True)):
+        warn(
+            f"{name} has whole numbers beyond 2**63, which were rounded to multiples of "
+            f"{np.spacing(np.abs(rounded).max()):g}. Subtract the first stamp to keep every digit."
+        )
+    return rounded
 
 
 def are_durations(value: Any) -> bool:

@@ -56,7 +56,13 @@ class Clock:
             if self.unit in durations.MONTHS and calendar.monthly(np.append(start, end)):
                 months = calendar.month_of(end) - calendar.month_of(start)
                 return months.astype(int) / durations.MONTHS[self.unit]
-        return self.elapsed(end - start)
+        difference = np.asarray(end - start)
+        span = self.elapsed(difference)
+        if difference.dtype.kind != "f" and (wrapped := (span < 0) != (end < start)).any():
+            # A difference has 64 bits too, which for dates is 292 years.
+            quarter = self.elapsed(np.array(2**62).astype(difference.dtype))
+            return span - 4 * quarter * np.sign(span) * wrapped
+        return span
 
     def later(self, t: Any, amount: Any) -> Any:
         """Stamps moved on by a number of units; whole numbers stay whole where they can."""

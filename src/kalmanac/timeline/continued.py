@@ -56,7 +56,13 @@ def future(model: Model, before: Timeline, steps: int, dt: Any, u: Any) -> Timel
             "The dynamics vary from row to row, so nothing is known of them beyond the last. "
             "Extend the matrices, and filter with NaN for the readings to come."
         )
-    u, (t, length) = _inputs_ahead(model, before, steps, u), _stamps_ahead(before, steps, dt)
+    with np.errstate(invalid="ignore"):  # Stamps that overflow are refused next.
+        u, (t, length) = _inputs_ahead(model, before, steps, u), _stamps_ahead(before, steps, dt)
+    if not (t[1:] >= t[:-1]).all():
+        limit = "the year 2261" if t.dtype.kind == "M" else "2**63"
+        raise InputError(
+            f"The forecast's stamps would pass {limit}. Ask for fewer steps, or give t as floats."
+        )
     counts = None
     if length is None or dynamics.period is not None:
         with held_warnings():  # Of uneven steps, of which the log has had its warning.
