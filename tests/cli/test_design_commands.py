@@ -197,7 +197,7 @@ def test_cheaper_filters_and_schedules_can_be_asked_for(call):
     )
     assert figures(out, "Actual", "x")[-1] == 1
     assert figures(out, "Stored", "x")[2] > 1
-    assert "after local search" in out
+    assert "with this schedule" in " ".join(out.split())
     assert "Give --dt" in messages
 
 

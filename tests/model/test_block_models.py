@@ -172,7 +172,12 @@ def test_a_nonlinear_sensor_gets_its_bias_once_however_often_it_is_rebuilt():
         (lambda: ka.Model(TRACK, GPS, x0=np.ones(4)), "both x0 and P0 for 'x'"),
         (lambda: ka.Model(TRACK + MULTIPATH, GPS, x0=np.ones(5)), "must cover 6 or 4"),
         (lambda: ka.Model(TRACK + Harmonic("h", period=1), {"s": ka.Sensor(H=np.eye(4))}), "H has"),
-        (lambda: ka.Model(TRACK, {"s": ka.Sensor(h=np.sin)}), "as sigma"),
+        (
+            lambda: ka.filter(
+                ka.Model(TRACK, {"s": ka.Sensor(h=lambda x: np.sin(x[0]), R=1)}), [0]
+            ),
+            "Give x a prior.*its block's sigma",
+        ),
         (lambda: ka.Model(TRACK, GPS).replace(**{"trak.q": 1}), "Did you mean 'track'"),
         (lambda: ka.Model(TRACK, GPS).replace(**{"track.tau": 1}), "ConstantVelocity.replace"),
         (lambda: ka.Model(TRACK, {"s": ka.Sensor(h=lambda x, *, k: x)}), "keyword-only"),

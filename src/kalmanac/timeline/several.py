@@ -63,7 +63,9 @@ def _is_several(model: Model, given: GivenLog) -> bool:
     # Each entry is flat: a row of one log, unless the model reads a single value.
     sizes = [sensor.size for sensor in model.sensors.values()]
     alone = sizes == [1] or (sizes == [None] and (len(lengths) > 1 or _holds_logs(given.t)))
-    return alone and lengths != {1}
+    # A table with a column too many must stay an error, and not become a log for each row.
+    unlike = len(lengths) > 1 or _holds_logs(given.t) or len(z[0]) > len(z) > 1
+    return alone and unlike and lengths != {1}
 
 
 def _is_unlike(u: Any) -> bool:
