@@ -172,7 +172,8 @@ def test_a_fleet_is_tuned_log_by_log_past_a_bad_one(call):
     assert summary["error"].is_null().to_list() == [True, False, True]
     alone = [ka.tune(ka.load_model("level.toml"), z).parameters["R"] for z in logs]
     assert summary["R"].drop_nulls().to_list() == pytest.approx(alone)
-    out, _ = call("tune level.toml early.csv late.csv --each -o models/")
+    out, _ = call("tune level.toml early.csv late.csv --each -o models/ --report pages/")
+    assert sorted(page.name for page in Path("pages").iterdir()) == ["early.html", "late.html"]
     assert ka.load_model("models/late.toml").R.item() == pytest.approx(alone[1])
     assert len(out.splitlines()) == 3
     _, said = call("tune level.toml early.csv late.csv --each -o one.toml", status=2)

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -86,3 +87,20 @@ def test_a_vague_start_and_a_horizon_beyond_the_log_are_pointed_out():
     assert not ka.backtest(vague, z, horizon=1, start=3).notes
     with pytest.raises(ka.InputError, match="only 39 rows"):
         ka.backtest(vague, z, horizon=40)
+
+
+def test_a_regressor_that_starts_late_is_no_vague_start():
+    blocks = ka.dynamics.Constant("base") + ka.dynamics.Regression("lift", on=0)
+    model = ka.Model(blocks, {"y": ka.Sensor(measures="base + lift", sigma=1)})
+    u = 1.0 * (np.arange(30) >= 20)
+    assert "Start at row" not in repr(ka.backtest(model, 2 * u, u=u, horizon=1, start=5))
+
+
+def test_the_inputs_of_a_forecast_are_matched_to_those_of_the_log_by_name():
+    blocks = ka.dynamics.Regression("a", on=0) + ka.dynamics.Regression("b", on=1)
+    model = ka.Model(blocks, {"y": ka.Sensor(measures="a + b", sigma=1)})
+    u = pd.DataFrame({"price": [1.0, 0, 1], "rain": [0.0, 1, 1]})
+    est = ka.smooth(model, [2, 30, 32], u=u)
+    with pytest.warns(ka.KalmanacWarning, match="matched by name"):
+        ahead = est.forecast(3, u=u[["rain", "price"]])
+    assert_allclose(ahead.z_pred.ravel(), [2, 30, 32])

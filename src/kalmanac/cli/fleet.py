@@ -172,7 +172,9 @@ def _planned(model_file: ModelFile, run: Run, suffix: str) -> list[Run]:
     output, report = run.output if _writes_each(run.output) else None, run.report
     if output and NAME not in str(output):
         output /= NAME + suffix
-    if report and NAME not in str(report):
+    if report and NAME not in str(report) and _writes_each(report):
+        report /= NAME + ".html"
+    elif report and NAME not in str(report):
         report = report.with_stem(f"{report.stem}-{NAME}")
     runs = [
         replace(run, logs=[log], output=_named(output, name), report=_named(report, name))

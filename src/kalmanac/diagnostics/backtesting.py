@@ -232,6 +232,8 @@ def _settled(P: Array, start: int) -> int:
     """The first origin with variances of their usual size, if earlier ones swamp the rest."""
     variances = np.einsum("...ii->...i", P[:, start:]).max(axis=0)
     variances = np.where(np.isfinite(variances), variances, 0.0)
+    # A state that is undetermined on most rows has no usual size, and no early rows to drop.
+    variances = variances[:, np.median(variances, axis=0) > 0]
     early = np.logical_and.accumulate(
         (variances == 0) | (variances > 30 * np.median(variances, axis=0))
     )

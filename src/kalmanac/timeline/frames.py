@@ -41,6 +41,18 @@ def row_in_order(model: Model, name: str, z: Any, R: Any) -> tuple[Any, Any]:
     return z.iloc[order], np.asarray(R)[np.ix_(order, order)] if np.shape(R) == (len(z),) * 2 else R
 
 
+def inputs_in_order(names: tuple[str, ...], u: Any) -> Any:
+    """The inputs to come, in the order of the log's if they have the same columns."""
+    columns = checks.column_names(u)
+    if columns == names or sorted(set(columns)) != sorted(names) or not names:
+        return u
+    warn(
+        f"The columns of u are {', '.join(columns)}, but the log's were {', '.join(names)}. "
+        "They were matched by name, not taken in the order given."
+    )
+    return checks.floats("u", u)[:, [columns.index(name) for name in names]]
+
+
 def _order(model: Model, sensors: Sequence[str], columns: Sequence[str]) -> list[int] | None:
     if len(columns) < 2:
         return None

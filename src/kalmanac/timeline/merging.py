@@ -48,7 +48,8 @@ def timeline(
         raise InputError(f"t has {len(t)} entries, but z has {length} rows.")
     delayed = any(sensor.delay for sensor in model.sensors.values())
     if not (delayed or times is not None or isinstance(u, Readings)):
-        return _aligned(model, columns, params, _inputs(model, u, length, series), t, series)
+        line = _aligned(model, columns, params, _inputs(model, u, length, series), t, series)
+        return replace(line, input_names=names) if (names := checks.column_names(u)) else line
     if t is None or series is not None:
         raise InputError("A delay, times= or inputs on their own clock need t, and one series.")
     if u is not None and not isinstance(u, Readings):

@@ -71,6 +71,8 @@ class Timeline:
     """The number of row 0, if this is a piece of a longer log."""
     given: Indices | None = None
     """The row on which each row of the user's log falls, if others were added or some merged."""
+    input_names: tuple[str, ...] = ()
+    """The columns of u, if it came as a data frame."""
 
     @property
     def t(self) -> Stamps:

@@ -116,3 +116,17 @@ def test_a_wide_prior_finds_the_top_of_the_exact_diffuse_likelihood():
     values = np.array([fit.parameters["R"], fit.parameters["level.q"], 0])
     assert fit.loglik == pytest.approx(peer.loglike(values), abs=1e-6)
     assert_allclose(peer.score(values)[:2] * [fit.stderr["R"], fit.stderr["level.q"]], 0, atol=5e-3)
+
+
+def test_the_ridge_of_an_ode_is_not_followed_until_it_is_stiff():
+    decay = ka.dynamics.ODE(dxdt=lambda x, u, *, r, c: -x / (r * c), Qc=0)
+    decay += ka.dynamics.Parameter("r", 2) + ka.dynamics.Parameter("c", 3)
+    model = ka.Model(decay, {"v": ka.Sensor(H=1, sigma=0.02)}, x0=1, P0=1e-10)
+    t = np.arange(40) / 4
+    z = np.exp(-t / 5) + np.random.default_rng(0).normal(0, 0.02, 40)
+    with pytest.warns(ka.KalmanacWarning, match="cannot identify"):
+        fit = ka.tune(model, z, t=t, free=["r", "c", "R"])
+    limits = fit.interval()
+    assert limits["r"] == limits["c"] == (0, np.inf)
+    ratios = np.array(limits["R"]) / fit.parameters["R"]
+    assert 40 * (np.log(ratios) + 1 / ratios - 1) == pytest.approx([3.841] * 2, rel=0.01)

@@ -160,7 +160,7 @@ def _summary(file: "ModelFile", run: "Run", advance: Progress) -> "LogSummary":
         key: value for key, value in record.items() if not isinstance(value, list | tuple | dict)
     }
     row["causes"] = " ".join(finding.cause for finding in diagnosis.findings)
-    row["findings"] = " ".join(map(str, diagnosis.findings))
+    row["findings"] = " ".join(finding.summary for finding in diagnosis.findings)
     return LogSummary(row, record, diagnosis.consistent)
 
 

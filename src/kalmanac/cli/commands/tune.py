@@ -164,6 +164,8 @@ def _one_fit(
         print(printable(tuned.words()))
     if writes_model:
         write_text(output, updated_toml(file, tuned.model))
+        if any(name.startswith("x0") for name in tuned.fit.parameters):
+            say("The prior keeps its spread. Widen it before you run a log that starts elsewhere.")
     _report(file, run, tuned)
     return tuned.passed
 

@@ -43,6 +43,10 @@ class Profile:
         sigmas = float(ndtri((1 + level) / 2))
         return self._limit(i, -1, sigmas), self._limit(i, 1, sigmas)
 
+    def whole_range(self, i: int) -> tuple[float, float]:
+        """The limits of a parameter that the log does not set."""
+        return 0.0 if self._axes.positive[i] else -np.inf, np.inf
+
     def _limit(self, i: int, sign: int, sigmas: float) -> float:
         axes, own = self._axes, np.arange(len(self._top)) == i
         solved = {0.0: self._top}

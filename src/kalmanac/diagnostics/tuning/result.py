@@ -22,6 +22,7 @@ from kalmanac.diagnostics.tuning.problem import Problem
 from kalmanac.diagnostics.tuning.search import Tuner
 from kalmanac.errors import InputError, held_warnings, warn
 from kalmanac.estimation.batch import jobs
+from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 from kalmanac.timeline import several
 
@@ -164,7 +165,15 @@ class Fit(Result):
                 problem = problem if search.agree(problem, quick, values, spread) is None else quick
             likelihood = Joint(problem, search.options, search.backend)
             profile = Profile(problem, likelihood, values, self.covariance)
-            limits = {labels[i]: profile.limits(i, level) for i in chosen}
+            # A search along a ridge tries values decades apart, at which an ODE is too stiff.
+            dynamics = traits(self.model.dynamics)
+            endless = self.unidentifiable if dynamics.continuous and not dynamics.linear else ()
+            limits = {
+                labels[i]: profile.whole_range(i)
+                if labels[i] in endless
+                else profile.limits(i, level)
+                for i in chosen
+            }
         if (gain := profile.gain) > 0.1:
             warn(
                 f"Other values have a log-likelihood that is higher by {gain:.3g}, so this fit is "

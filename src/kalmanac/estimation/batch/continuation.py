@@ -9,6 +9,7 @@ from kalmanac.engine import tree_map
 from kalmanac.estimation.batch.jobs import bind
 from kalmanac.estimation.batch.passes import Job, Resume
 from kalmanac.model.model import Model
+from kalmanac.timeline import frames
 from kalmanac.timeline.continued import future
 
 
@@ -25,7 +26,9 @@ def carried_on(job: Job, before: Job, resume: Resume) -> Job:
 
 def forecast(model: Model, before: Job, resume: Resume, steps: int, dt: Any, u: Any) -> Job:
     """The job of predicting `steps` rows beyond the end of `before`."""
-    line = future(model, before.line, steps, dt, u)
+    names = before.line.input_names
+    line = future(model, before.line, steps, dt, frames.inputs_in_order(names, u))
+    line = replace(line, input_names=names)
     job = bind(model, line, before.options, backend=before.backend)
     # A function goes on with the values that it was traced with, whatever has changed since.
     was, now = before.system, job.system
