@@ -115,3 +115,16 @@ def test_a_running_filter_counts_in_the_same_unit():
     assert_allclose(running.P, est.P[-1])
     running.predict(dt=np.timedelta64(1, "Y"))
     assert_allclose(running.P, est.P[-1] + 12)
+
+
+def test_periods_stand_for_their_first_days():
+    periods = pd.period_range("2020-01", periods=8, freq="M")
+    for t in (periods[:6], pd.Series(periods[:6])):
+        est = ka.filter(walk(unit="month"), np.zeros(6), t=t, **NUMPY)
+        assert_array_equal(est.forecast(2).t, np.array(["2020-07-01", "2020-08-01"], "M8[ns]"))
+
+
+def test_weeks_counted_in_months_stay_at_midnight():
+    dates = pd.date_range("2023-01-20", periods=30, freq="28D").to_numpy()
+    est = ka.filter(walk(unit="month"), np.zeros(14), t=dates[:14], **NUMPY)
+    assert_array_equal(est.forecast(16).t, dates[14:])

@@ -17,6 +17,8 @@ def stamps(name: str, value: Any, unit: str | None = None) -> Stamps:
 
     Timedeltas become numbers of `unit`, which is a second by default.
     """
+    if type(getattr(value, "dtype", None)).__name__ == "PeriodDtype":  # foreign
+        value = getattr(value, "dt", value).to_timestamp()  # foreign
     if getattr(getattr(value, "dtype", None), "tz", None) is not None:  # foreign
         value = getattr(value, "dt", value).tz_convert("UTC")  # foreign
         value = getattr(value, "dt", value).tz_localize(None)  # foreign

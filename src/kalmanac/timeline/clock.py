@@ -73,7 +73,10 @@ class Clock:
             months = np.round(amount * durations.MONTHS.get(self.unit, np.nan), 9)
             if (months % 1 == 0).all():
                 return calendar.months_later(t, months.astype(int))
-            return t + np.rint(amount * durations.UNITS[self.unit] * 1e9).astype("timedelta64[ns]")
+            # Over months a float's rounding exceeds a nanosecond, and would show in a date.
+            ns = amount * durations.UNITS[self.unit] * 1e9
+            ns = np.where(abs(ns - np.round(ns, -3)) <= 1e-14 * abs(ns), np.round(ns, -3), ns)
+            return t + np.rint(ns).astype("timedelta64[ns]")
         whole = t.dtype.kind == "i" and (amount == np.rint(amount)).all()
         return t + (amount.astype(np.int64) if whole else amount)
 
