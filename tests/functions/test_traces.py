@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from c_harness import self_test
 from numpy.testing import assert_allclose
-from scipy import interpolate, optimize
+from scipy import interpolate, optimize, special
 
 import kalmanac as ka
 from kalmanac.equations.space import Space
@@ -120,12 +120,35 @@ TABLE = np.array([[1.0, 2], [3, 5], [4, 9]])
     "h",
     [
         clipped_in_place,
+        lambda x: special.ndtr(x / 30),
         lambda x: x[0] * TABLE[int(x[0] / 30), 1] if x[0] > 20 and x[0] < 89 else x[0],
         lambda x: np.linalg.cholesky(np.outer(TABLE[0], TABLE[0]) + x[0] ** 2 * np.eye(2)).ravel(),
     ],
 )
 def test_rarer_spellings_are_right_far_from_where_they_were_checked(h):
     assert_traced(h, [-2.0, 0.5, 25.0, 40.0, 70.0])
+
+
+def test_a_table_may_be_indexed_one_axis_at_a_time():
+    heights = np.random.default_rng(0).normal(size=(12, 15))
+
+    def ground(x):
+        i, j = int(x[0] / 2), math.floor(x[0])
+        return heights[i][j] + x[0] * heights[i + 1][j + 1] + (x * heights[0])[j - 1]
+
+    assert_traced(ground, [0.5, 3.3, 13.5, -2.5], gaps=True)
+    with np.errstate(all="ignore"):
+        assert np.isnan(ready(ground).captured(np.array([14.5]))[0]).all()
+
+
+def test_a_loop_that_is_too_long_at_the_start_is_named():
+    def halvings(x):
+        rest = x[0]
+        while rest > 1e-15:
+            rest /= 2
+        return rest * 1e15
+
+    assert "over 32 rounds, even at the start" in untraced(ready(halvings))[0]
 
 
 def suppressed(x):

@@ -50,6 +50,7 @@ _FORMULAS: dict[str, Callable[..., Value]] = {
         a < b, b + np.log1p(np.exp(a - b)), a + np.log1p(np.exp(b - a))
     ),
     "expit": lambda a: 0.5 + 0.5 * np.tanh(0.5 * a),
+    "ndtr": lambda a: 0.5 * (-a / np.sqrt(2)).erfc(),
     "logit": lambda a: np.log(a / (1 - a)),
     "allclose": lambda *args, **options: np.all(np.isclose(*args, **options)),
     "floor_divide": lambda a, b: np.rint((a - a % b) / b),

@@ -16,6 +16,7 @@ from kalmanac.engine.tracer import SPELLINGS, Tracer, Untraceable, Value, lift, 
 Rows = NDArray[np.float64]
 # A table in the detail of a node: its width and its bytes, so that equal tables are one.
 Key = tuple[int, bytes]
+_LONGEST_CHOICE = 200
 
 
 def table_of(key: Key) -> Table:
@@ -142,10 +143,19 @@ def _searchsorted(graph: Graph, a: Value, v: Value, side: str = "left") -> Value
 
 
 def _item(graph: Graph, array: Tracer, index: tuple[Any, ...]) -> Value | None:
-    """An entry of a known array by a traced index; None if that is not what was asked for."""
+    """An entry of a known array, or of a vector, by a traced index; None for anything else."""
     plain = all(isinstance(i, int | np.integer | slice) or type(i) is Tracer for i in index)
     numbers = known(array) if plain else None
-    return None if numbers is None else indexed(graph, numbers, index)
+    if numbers is not None:
+        return indexed(graph, numbers, index)
+    if not (graph.explorer and array.ndim == len(index) == 1 and array.size <= _LONGEST_CHOICE):
+        return None
+    # Such as the row in table[i][j]. A path for each j would multiply with every further look-up.
+    k, found = np.where(index[0] < 0, index[0] + array.size, index[0]), np.nan
+    for place, entry in enumerate(array.tolist()):
+        found = np.where(k == place, entry, found)
+    graph.explorer.gaps = True
+    return found
 
 
 SPELLINGS.update(

@@ -175,7 +175,7 @@ def _checked(
     if memory is not None:
         trace = "it is not a pure function: the same arguments gave two results"
     elif not (isinstance(trace, str) or _agrees(trace, calls, single)):
-        trace = "its trace gave other numbers than it does, as when it tests a type or rounds"
+        trace = _why_it_differs(trace, examples)
 
     def as_it_is(**told: Any) -> Untraced:
         evaluator = Evaluator(
@@ -232,6 +232,13 @@ def _is_single(results: Value) -> bool:
             (finite.astype(np.float32) == finite).all()
             and (finite.astype(np.float16) != finite).any()
         )
+
+
+def _why_it_differs(trace: tracing.Trace, examples: tuple[Value, ...]) -> str:
+    with np.errstate(all="ignore"):
+        if trace.caveat and not np.isfinite(trace.captured(*examples)[0]).all():
+            return f"it has {trace.caveat}, even at the start; loop over a fixed range instead"
+    return "its trace gave other numbers than it does, as when it tests a type or rounds"
 
 
 def _agrees(trace: tracing.Trace, calls: list[tuple[Any, Value]], single: bool) -> bool:

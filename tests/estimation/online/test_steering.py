@@ -298,3 +298,16 @@ def test_uneven_steps_of_a_fixed_F_draw_one_warning():
     with pytest.warns(ka.KalmanacWarning, match="no period"):
         kf.predict(dt=5.0)
     kf.predict(dt=9.0)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_noise_for_a_step_of_no_length_is_not_dropped_in_silence(backend):
+    kf = ka.Filter(CART.replace(period=1.0), backend=backend)
+    kf.update(Z[0], t=0.0)
+    kf.predict(Q=Q)
+    before = kf.P
+    kf.predict(dt=0.0, Q=0 * Q)
+    for step in ({"dt": 0.0}, {"t": 1.0}):
+        with pytest.warns(ka.KalmanacWarning, match="its Q is not added"):
+            kf.predict(Q=Q, **step)
+    assert_close(kf.P, before)

@@ -11,7 +11,7 @@ from kalmanac.boundary.checks import Array, Names
 from kalmanac.boundary.durations import counted
 from kalmanac.boundary.saving import Stored
 from kalmanac.boundary.stamps import stamps
-from kalmanac.errors import InputError
+from kalmanac.errors import InputError, warn
 from kalmanac.estimation.binding.binding import check_model
 from kalmanac.estimation.binding.parts import with_parts
 from kalmanac.estimation.binding.system import Options
@@ -20,7 +20,7 @@ from kalmanac.estimation.online import attributes, steering, stored
 from kalmanac.estimation.online.copies import COPY_OF, copy_of, plain
 from kalmanac.estimation.online.journal import Event, Journal, happen
 from kalmanac.estimation.online.machine import Machine, Taken
-from kalmanac.estimation.online.program import Settings, setup_for
+from kalmanac.estimation.online.program import Settings, Setup, setup_for
 from kalmanac.model.model import Model, space_of
 from kalmanac.model.readings import with_covariances
 from kalmanac.timeline.frames import row_in_order
@@ -197,7 +197,8 @@ class Filter(Stored):
         span = program.usual_step if dt is None else dt
         noise = machine.Q if Q is None else Q
         attempt = (program.own if noise is None else program.given).predict
-        if attempt and t is None and attempt(machine.buffer, span, u, noise):
+        quick = t is None and (Q is None or (isinstance(span, float | int) and span > 0))
+        if attempt and quick and attempt(machine.buffer, span, u, noise):
             return
         checks.one_of({"dt": dt, "t": t}, required=False)
         setup, given = program.setup, self._input(u)
@@ -205,6 +206,7 @@ class Filter(Stored):
             raise InputError(f"dt is {span:g}, but time cannot run backwards.")
         Q = None if Q is None else steering.checked_noise(setup, "Q", Q, setup.noises)
         if t is None and not (setup.window and machine.stamp is not None):
+            _warn_if_unused(setup, Q, span)
             self._happen(None, np.inf, "predict", span, given, Q)
             return
         end = (
@@ -218,6 +220,7 @@ class Filter(Stored):
                 "With late= or a delay, a reading may yet fall within this step and split it, so "
                 "it cannot have a Q of its own. Assign kf.Q, or kf.Qc, from now on."
             )
+        _warn_if_unused(setup, Q, machine.gap(end))
         last = (
             Event(end, -1, "hold", (None,)) if Q is None else Event(None, -1, "advance", (end, Q))
         )
@@ -548,3 +551,9 @@ def _restore(fields: bytes) -> Filter:
 def options_of(kf: Filter) -> Options:
     """The options that a filter was made with."""
     return kf._machine.setup.settings.options
+
+
+def _warn_if_unused(setup: Setup, Q: Array | None, span: float) -> None:
+    each_call_steps = setup.rules.per_step and setup.rules.period is None
+    if Q is not None and span == 0 and Q.any() and not each_call_steps:
+        warn("No time passes in this step, so its Q is not added. To widen P, assign kf.P.")
