@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kalmanac as ka
+from kalmanac.diagnostics.diagnosis import trials
+from kalmanac.diagnostics.diagnosis.mistakes.columns import WrongOrder
 from kalmanac.model import conversions
 
 N, DT = 600, 0.1
@@ -178,3 +180,39 @@ def test_a_number_that_only_sets_the_noise_is_a_fault_of_the_noise():
     rng = np.random.default_rng(5)
     z = np.cumsum(rng.normal(0, 0.3, N)) + rng.normal(size=N)
     assert named(ka.diagnose(model, z)) == [("q_too_small", None)]
+
+
+def test_two_sensors_in_each_others_columns():
+    diagnosis = lift(Z[:, ::-1])
+    assert named(diagnosis) == [("axes", "baro")]
+    assert "baro and vario are swapped" in diagnosis.findings[0].summary
+    assert_allclose(diagnosis.repaired.x, ka.filter(LIFT, Z, u=U, t=T).x, atol=1e-6)
+
+
+def test_a_guess_that_leaves_the_misfit_gross_stays_out_of_the_model(monkeypatch):
+    """With the true cause off the list, the best of the wrong guesses must not pass for it."""
+    monkeypatch.setattr(trials, "MISTAKES", (WrongOrder,))
+    diagnosis = lift(Z[:, ::-1])
+    assert not any(f.confirmed or (f.repaired and f.cause == "axes") for f in diagnosis.findings)
+
+
+def stepped_lift(x, u, dt):
+    return np.array([x[0] + dt * x[1] + u[0] * dt**2 / 2, x[1] + dt * u[0]])
+
+
+def test_the_clock_of_a_function_with_a_fixed_q():
+    motion = ka.dynamics.Nonlinear(f=stepped_lift, Q=np.cov(_W.T))
+    diagnosis = lift(t=T * 1000, model=LIFT.replace(dynamics=motion))
+    assert named(diagnosis) == [("units", None)]
+    assert "milliseconds" in diagnosis.findings[0].summary
+    assert diagnosis.repaired_tests.passed
+
+
+def test_a_run_that_blows_up_is_not_blamed_on_rounding():
+    def runaway(x, u, dt):
+        return np.array([x[0] + x[1] ** 3, 50 * x[1] + x[0] ** 2])
+
+    motion = ka.dynamics.Nonlinear(f=runaway, Q=1e-4 * np.eye(2))
+    diagnosis = lift(model=LIFT.replace(dynamics=motion))
+    assert diagnosis.grade == "unreliable"
+    assert not any(f.confirmed or f.cause == "roundoff" for f in diagnosis.findings)

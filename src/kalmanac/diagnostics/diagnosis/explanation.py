@@ -79,7 +79,7 @@ def _lead(one: Explanation, other: Explanation) -> float:
 def _mistakes(case: Case, tick: Callable[[], None]) -> tuple[list[Remedy], float, Case]:
     """One after another, with their price and the case that is left."""
     found: list[Remedy] = []
-    price, taken = 0.0, set[Hashable]()
+    given, price, taken = case, 0.0, set[Hashable]()
     while len(found) < _MOST_MISTAKES:
         # A large model's trials are costly, so a second mistake must be as plain as the first.
         large = len(case.model.P0) > DETAILED_MOST
@@ -93,6 +93,11 @@ def _mistakes(case: Case, tick: Callable[[], None]) -> tuple[list[Remedy], float
             break
         found.append(trial.remedy(case))
         case, price, taken = undone, price + trial.price, taken | {trial.mistake.place}
+    if found and given.run and case.run:
+        before, left = misfit(given.run.estimate), misfit(case.run.estimate)
+        # If most of a gross misfit stays, they may only be the best of many wrong guesses.
+        if left > max(GROSS, before / 2):
+            found = [replace(one, nature=max(one.nature, Nature.MECHANISM)) for one in found]
     return found, price, case
 
 

@@ -83,11 +83,18 @@ def diagnose(
         handled = [remedy for remedy in remedies if _is_handled(remedy, given)]
         remedies = [remedy for remedy in remedies if remedy not in handled]
         confirmed = confirm(given, remedies, pace.until(1.0))
-        fixed = [
-            *structure.roundoff(
-                workings(est).job, form, workings(est).form.name, workings(est).done.lost
-            )
-        ]
+        if failure and fitted and confirmed.truth is None:
+            # They were fitted along a path that blows up, and it still does with them.
+            fitted, remedies = [], [*flaws, *gross]
+            confirmed = confirm(given, remedies, pace.until(1.0))
+        own = workings(est)
+        # A run that blows up loses its digits on the way, and so may one with a gross mistake.
+        mended = bool(
+            gross and confirmed.truth and not workings(confirmed.truth.estimate).done.lost
+        )
+        lost = bool(own.done.lost) and not (failure or mended)
+        is_effect = own.done.lost and not lost
+        fixed = [] if is_effect else [*structure.roundoff(own.job, form, own.form.name, lost)]
         fixed += [] if scene is None else structure.unobservable(scene)
         grade, cost = graded(given, confirmed)
     found = in_words(confirmed.decisions)
@@ -111,7 +118,7 @@ def diagnose(
         notes.append(
             f"The search stops at {MOST_REPAIRS} repairs. Diagnose the repaired model too."
         )
-    if workings(est).done.lost or (form != given.form and not failure):
+    if lost or (form != given.form and not failure):
         grade, cost = "unreliable", "rounding ruins the sigma that it claims."
     pace.finish()
     return Diagnosis(

@@ -128,7 +128,7 @@ def likeliest(case: Case, taken: set[Hashable], tick: Callable[[], None]) -> Tri
     def scored(mistake: Mistake, rows: int = max(few, many)) -> float:
         tick()
         try:
-            return float(_scores(mistake.undone(case), rows)[0].sum())
+            return float(_scores(mistake.on_trial(case), rows)[0].sum())
         except KalmanacError:
             return -np.inf
 

@@ -9,6 +9,7 @@ from kalmanac.diagnostics.diagnosis.mistakes.columns import (
     WrongZero,
 )
 from kalmanac.diagnostics.diagnosis.mistakes.mistake import Mistake
+from kalmanac.diagnostics.diagnosis.mistakes.sensors import SwappedSensors
 from kalmanac.diagnostics.diagnosis.mistakes.settings import Unwrapped, WrongHeading, WrongNumber
 from kalmanac.diagnostics.diagnosis.mistakes.stamps import LateInputs, WrongClock
 
@@ -16,6 +17,7 @@ MISTAKES: tuple[type[Mistake], ...] = (
     WrongClock,
     Unwrapped,
     WrongOrder,
+    SwappedSensors,
     WrongZero,
     WrongScale,
     WrongDegrees,

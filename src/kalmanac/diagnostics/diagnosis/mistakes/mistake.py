@@ -80,6 +80,10 @@ class Mistake(ABC):
             raise InputError("The model cannot hold this repair.")
         return case.with_model(model)
 
+    def on_trial(self, case: Case) -> Case:
+        """A case that scores as the undone one does, if there is one that is cheaper to run."""
+        return self.undone(case)
+
     @abstractmethod
     def finding(self, case: Case, error: float) -> Finding:
         """The words, given the standard error of its value."""

@@ -32,7 +32,8 @@ class WrongClock(Mistake):
     @classmethod
     def guesses(cls, case: Case) -> Iterator[Self]:
         own = traits(case.model.dynamics)
-        if own.per_step and own.period is None:
+        # A function is given dt even where its Q is fixed; matrices for one step never see it.
+        if own.linear and own.per_step and own.period is None:
             return
         factors = [unit.factor for unit in units.OF_TIME]
         # To one sensor of a linear model, a clock that is a little off is just another Q.
