@@ -1,6 +1,7 @@
 """Compiled kernels against NumPy: on any vector width, whole or unrolled, and interrupted."""
 
 import _thread
+import signal
 import subprocess
 import sys
 import threading
@@ -109,7 +110,9 @@ def test_other_values_do_not_compile_again(monkeypatch):
     assert run(4).loglik != first.loglik
 
 
-def test_ctrl_c_stops_a_native_loop_long_before_its_end():
+def test_ctrl_c_stops_a_native_loop_long_before_its_end(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job has none.
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     problem, rows = random_problem(0, 30, 10, T=2), 3_000_000
     model = problem.model.replace(F=np.eye(30) / 2 + 0.01, B=None, D=None)
     z, reached = np.zeros((rows, 10)), []
