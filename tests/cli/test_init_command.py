@@ -179,6 +179,33 @@ def test_wild_readings_spoil_neither_the_tuning_nor_the_estimate(kalmanac):
     assert np.abs(est["x"] - truth).max() < 2
 
 
+def test_a_wild_first_reading_does_not_set_the_state(kalmanac):
+    truth = 18 + wandering(1, 0.1, 2, 300)
+    write_log(t=DT * np.arange(300), x=np.append(85, (truth + 0.1 * noise(2, 300))[1:]))
+    model, messages, est = smoothed(kalmanac, "log.csv")
+    assert model["sensors"]["x"]["missing"] == 85
+    assert "wild 85" in messages
+    assert np.abs(est["x"] - truth).max() < 0.5
+
+
+def test_a_gradual_spike_that_the_estimate_follows_is_named(kalmanac):
+    t = DT * np.arange(400)
+    spike = 40 * np.exp(-(((t - 30) / (3 * DT)) ** 2))
+    write_log(t=t, x=wandering(1, 5.0, 2, 400) + 0.5 * noise(2, 400) + spike)
+    _, messages = kalmanac("init", "log.csv")
+    first, _, last = messages.split("from motion, at ")[1].split()[:3]
+    assert 28 < float(first) < 29.3
+    assert 30.7 < float(last) < 32
+
+
+def test_a_day_and_a_time_of_day_are_joined_whatever_their_names(kalmanac):
+    rows = [f"{13 + k // 24}.03.2024;{k % 24}:30;{z:.3f}\n" for k, z in enumerate(noise(0, 48))]
+    Path("log.csv").write_text("Fecha;Hora;x\n" + "".join(rows))
+    assert_allclose(ka.read_log("log.csv").seconds, 3600 * np.arange(48))
+    Path("log.csv").write_text("Fecha;x\n" + "".join(f"13.03.2024;{z}\n" for z in noise(0, 48)))
+    assert "finer clock" in kalmanac("init", "log.csv", status=2)[1]
+
+
 def test_a_held_reading_counts_once_also_when_the_log_comes_in_pieces(kalmanac):
     t = np.arange(1000) / 10
     write_log(t=t, x=np.repeat(2 * t[::5] + noise(0, 200), 5))

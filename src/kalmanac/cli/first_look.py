@@ -10,16 +10,18 @@ import numpy as np
 
 from kalmanac.cli.options import Reading
 from kalmanac.cli.terminal import Progress
-from kalmanac.diagnostics.noise.first_guess import Guess, first_guess
+from kalmanac.diagnostics.noise.first_guess import FEWEST_READINGS, Guess, false_start, first_guess
 from kalmanac.errors import InputError, KalmanacError
 from kalmanac.files.feeding.feeds import stem
 from kalmanac.files.logs import names, survey
 from kalmanac.files.logs.cleaning import Cleaner
 from kalmanac.files.logs.formats.topics import TopicError
 from kalmanac.files.logs.log import Log
+from kalmanac.files.logs.parsing import clocks
 from kalmanac.files.logs.reader import read_log
 
 MOST_COLUMNS = 16
+_MOST_EXCURSIONS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,8 @@ class TunedColumn:
     column: str
     rules: survey.CellRules
     guess: Guess
+    starts_wild: bool
+    """Whether `rules.missing` is a wild first reading, and not the lack of a fix."""
 
 
 @dataclass
@@ -171,10 +175,19 @@ def _columns(part: Part, stated: Sequence[str], look: Look) -> list[str]:
 def _tuned(part: Part, name: str) -> TunedColumn:
     log = part.log
     t = np.arange(float(len(log))) if log.t is None else log.seconds
-    rules = survey.rules(log, name, t)
-    z = Cleaner(*rules).clean(t, log.numbers([name]))[:, 0]
+    if log.time and len(np.unique(t)) < FEWEST_READINGS <= len(t):
+        raise InputError(
+            f"{log.name}, column {names.quoted(log.time)} was taken for the time, but has under "
+            f"{FEWEST_READINGS} different values. Name a finer clock with --time, or give --rate."
+        )
+    rules, cells = survey.rules(log, name, t), log.numbers([name])
+    z = Cleaner(*rules).clean(t, cells)[:, 0]
+    row = false_start(t, z) if rules.missing is None else None
+    if row is not None:
+        rules = rules._replace(missing=float(cells[row, 0]))
+        z = Cleaner(*rules).clean(t, cells)[:, 0]
     try:
-        return TunedColumn(part, name, rules, first_guess(t, z))
+        return TunedColumn(part, name, rules, first_guess(t, z), row is not None)
     except KalmanacError as error:
         raise InputError(
             f"{log.name}, column {names.quoted(name)} cannot be tuned: {error} "
@@ -190,12 +203,14 @@ def account(look: Look) -> Iterator[str]:
             yield "There is no time column, so each row is one step. --time or --rate gives times."
         else:
             source = names.quoted(log.time) if log.time else "from the rate"
-            yield f"Time{where}: {source}, {len(log):,} rows over a span of {log.seconds[-1]:,.6g}."
+            span = f"{log.seconds[-1]:,.6g}{_seconds(log)}"
+            yield f"Time{where}: {source}, {len(log):,} rows over a span of {span}."
     yield from look.notes
     for channel in look.channels:
         guess, (missing, held, wraps) = channel.guess, channel.rules
         remarks = {
-            "fixes of 0°, 0° are left out": missing is not None,
+            "fixes of 0°, 0° are left out": missing is not None and not channel.starts_wild,
+            f"it starts with a wild {missing}, which counts as missing": channel.starts_wild,
             "each reading is held for several rows, and counts once": held,
             "rows that are repeated count once": held == 0,
             "an angle that wraps": wraps,
@@ -207,10 +222,30 @@ def account(look: Look) -> Iterator[str]:
             f"{name}: {guess.kind}, q = {guess.q:.3g}, sigma = {guess.sigma:.3g}; predicts within "
             f"{guess.error:.2g}; {fit} its innovation tests"
         ) + "".join(f"; {text}" for text, holds in remarks.items() if holds)
+        if guess.followed:
+            yield _excursions(guess.followed, _seconds(channel.part.log))
     if poor := sum(bool(channel.guess.failed_tests) for channel in look.channels):
         yield (
             f"The fit is rough for {poor} of {len(look.channels)}, as is usual for real motion and "
             "a model with no physics: the estimate follows the readings, but its bands may mislead."
         )
+    elif any(channel.guess.followed for channel in look.channels):
+        yield "But for those excursions, the model fits this log."
     else:
         yield "The model fits this log."
+
+
+def _seconds(log: Log) -> str:
+    """The unit to write after a time; none where the log's own may be any."""
+    is_bare = log.time and log.holds_numbers(log.time) and not clocks.unit_in_name(log.time)
+    return "" if log.t is None or (is_bare and log.t.dtype.kind != "M") else " s"
+
+
+def _excursions(spans: Sequence[tuple[float, float]], unit: str) -> str:
+    times = ", ".join(f"{a:.6g} to {b:.6g}{unit}" for a, b in spans[:_MOST_EXCURSIONS])
+    more = len(spans) - _MOST_EXCURSIONS
+    return (
+        f"    The estimate will follow brief excursions, which no limit tells from motion, at "
+        f"{times} after the start{f', and {more:,} more' * (more > 0)}. If they are faults, empty "
+        "those cells."
+    )

@@ -149,7 +149,8 @@ def _source(part: Part, logs: Sequence[Log]) -> list[str]:
 
 def _rules(channel: TunedColumn) -> list[str]:
     missing, held, wraps = channel.rules
-    lines = [f"missing = {missing!r}  # what the log holds when there is no fix"] * (missing == 0)
+    why = "before the sensor is ready" if channel.starts_wild else "when there is no fix"
+    lines = [f"missing = {missing!r}  # what the log holds {why}"] * (missing is not None)
     if held is not None:
         same = "for this long" if held else "at the same time"
         lines.append(f"held = {_number(held)}  # the same value {same} is the same reading")

@@ -4,6 +4,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from kalmanac.boundary.checks import Array
 from kalmanac.diagnostics.innovations.battery import innovation_tests
@@ -25,6 +26,8 @@ _GAIN, _GAIN_A_READING = 3.0, 0.002
 _LEAST_NOISE = 0.05
 # Leaps that are commoner than this are the signal.
 _MOST_WILD = 0.08
+# An excursion that builds up over several readings is a leap among every second or fourth.
+_STRIDES = (2, 4)
 
 
 class Guess(NamedTuple):
@@ -42,14 +45,30 @@ class Guess(NamedTuple):
     wild: int = 0
     limit: float = np.inf
     """An innovation that only the wild readings, of which there are `wild`, exceed."""
+    followed: tuple[tuple[float, float], ...] = ()
+    """The spans of time with brief excursions that this limit lets through."""
+
+
+def false_start(t: Array, z: Array) -> int | None:
+    """The row of a wild reading that comes too early for any limit to judge it, if no sound
+    reading has its value."""
+    present = np.flatnonzero(~np.isnan(z))
+    wild = _wild(t[present], z[present])
+    early = present[: len(CHAINS)][wild[: len(CHAINS)]]
+    return next((int(row) for row in early if z[row] not in z[present[~wild]]), None)
+
+
+def _wild(t: Array, z: Array) -> Any:
+    wild = wild_rows(t, z[:, None])
+    if wild.any() and (wild.mean() > _MOST_WILD or not np.ptp(z[~wild])):
+        wild[:] = False
+    return wild
 
 
 def first_guess(t: Array, z: Array) -> Guess:
     """The simplest chain of integrators that no longer one clearly beats, tuned to the readings."""
     present = np.flatnonzero(~np.isnan(z))
-    wild = wild_rows(t[present], z[present, None])
-    if wild.any() and (wild.mean() > _MOST_WILD or not np.ptp(z[present[~wild]])):
-        wild[:] = False
+    wild = _wild(t[present], z[present])
     everything = t[present], z[present]
     rows = present[~wild][_stretches(int((~wild).sum()))]
     t, z = t[rows], z[rows]
@@ -65,24 +84,46 @@ def first_guess(t: Array, z: Array) -> Guess:
         model = _model(best.kind, best.q, best.sigma)
         tests = innovation_tests(est := whole_log.filter(model, z, t=t))
         y = est.innovation[np.isfinite(est.innovation)]
-        limit = _limit(best, *everything, wild, float(np.abs(y).max())) if wild.any() else np.inf
+        limit, rejected = _limit(best, *everything, wild, float(np.abs(y).max()))
+    strays = wild & ~rejected
+    if tests.failed:
+        strays[~wild] = _swells(*(each[~wild] for each in everything))
     return best._replace(
         failed_tests=tuple(dict.fromkeys(test.name for test in tests.failed)),
         error=float(np.sqrt(np.mean(y**2))),
         wild=int(wild.sum()),
         limit=limit,
+        followed=_spans(everything[0], strays),
     )
 
 
-def _limit(guess: Guess, t: Array, z: Array, wild: Any, largest: float) -> float:
+def _swells(t: Array, z: Array) -> Any:
+    """The rows of excursions that are too gradual to be wild."""
+    found = np.zeros(len(t), bool)
+    for stride in _STRIDES:
+        for start in range(stride):
+            found[start::stride] |= _wild(t[start::stride], z[start::stride])
+    found[: 3 * max(_STRIDES)] = found[-3 * max(_STRIDES) :] = False  # These may never come back.
+    return found
+
+
+def _spans(t: Array, marked: Any) -> tuple[tuple[float, float], ...]:
+    """The first and last time of each cluster of marked rows, with the flanks that lead to it."""
+    rows = np.flatnonzero(ndimage.maximum_filter1d(marked, 4 * max(_STRIDES) + 1))
+    clusters = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+    return tuple((float(t[own[0]]), float(t[own[-1]])) for own in clusters if len(own))
+
+
+def _limit(guess: Guess, t: Array, z: Array, wild: Any, largest: float) -> tuple[float, Any]:
     """The tightest of a few limits that rejects wild readings alone. A tighter one would shut
-    out the readings of a sudden move, and the estimate would run away."""
-    for limit in 1.5 * largest * 2.0 ** np.arange(12):
+    out the readings of a sudden move, and the estimate would run away. Also, the rows that it
+    rejects."""
+    for limit in 1.5 * largest * 2.0 ** np.arange(12 * wild.any()):
         model = _model(guess.kind, guess.q, guess.sigma, max_innovation=limit)
         rejected = whole_log.filter(model, z, t=t, keep=["rejected"]).rejected
         if not (rejected & ~wild).any():
-            return float(limit) if rejected.any() else np.inf
-    return np.inf
+            return float(limit) if rejected.any() else np.inf, rejected
+    return np.inf, np.zeros_like(wild)
 
 
 def _stretches(count: int) -> Any:

@@ -186,6 +186,11 @@ class LogFile:
                     dates.TIME_OF_DAY
                 )
                 self._timing = pair if of_day.any() else self._timing
+            elif self._all_match(day := self._timing[0], dates.DAY_ALONE):
+                # Whatever they are called, a day that repeats needs the time of day beside it.
+                days = self._sample(day)
+                if len(set(days)) < len(days) and self._all_match(day + 1, dates.CLOCK_ALONE):
+                    self._timing = [day, day + 1]
         elif rate:
             counter = clocks.counter_column(self.columns)
             self._metronome = clocks.Metronome(rate, counter, self._faults)
@@ -207,6 +212,12 @@ class LogFile:
 
     def _sample(self, position: int) -> list[str]:
         return [row[position] for row in self._table.sample()]
+
+    def _all_match(self, position: int, pattern: str) -> bool:
+        if position >= len(self.columns):
+            return False
+        texts = pl.Series(self._sample(position), dtype=pl.String)
+        return len(texts) > 0 and bool(texts.str.contains(pattern).all())
 
     def _piece(self, frames: list[pl.DataFrame]) -> Log | None:
         if not frames:
