@@ -78,6 +78,41 @@ def test_every_form_and_front_end_follows_alike(prior):
         assert_close(ka.smooth(model, z, form=form, **options).x, smoothed.x, 1e-7)
 
 
+def having_learnt(model):
+    kf = ka.Filter(model, adapt={"R": 10, "Q": 10}, backend="numpy")
+    for z in [0.0, 20, -30, 25, 90]:
+        kf.predict(dt=1.0)
+        kf.update(z)
+    assert kf.R_factor[0] > 2
+    assert kf.Q_factor != 1
+    return kf
+
+
+@pytest.mark.parametrize("by_model", [False, True])
+@pytest.mark.parametrize("letter", ["R", "Q"])
+def test_the_noise_that_was_found_counts_once_if_it_is_assigned(letter, by_model):
+    kf = having_learnt(CART)
+    factors, P = {"R": kf.R_factor[0], "Q": kf.Q_factor}, kf.P
+    found = {key: getattr(CART, key) * factor for key, factor in factors.items()}
+    if by_model:
+        kf.model = kf.model.replace(**{letter: found[letter]})
+    else:
+        setattr(kf, letter, found[letter])
+    kf.F = F
+    assert {"R": kf.R_factor[0], "Q": kf.Q_factor} == factors | {letter: 1}
+    kf.predict()
+    assert_close(kf.P, F @ P @ F.T + G @ found["Q"] @ G.T)
+    assert_close(kf.expected().S, kf.P[:1, :1] + found["R"])
+
+
+def test_an_assigned_spectral_density_starts_from_a_factor_of_one():
+    motion, sensors = ka.dynamics.ConstantVelocity("p", q=0.01), {"z": CART.sensors["z"]}
+    kf = having_learnt(ka.Model(motion, sensors, x0=[0, 0], P0=np.eye(2)))
+    kf.Qc = kf.Qc * kf.Q_factor
+    assert kf.Q_factor == 1
+    assert kf.R_factor[0] > 2
+
+
 @pytest.mark.parametrize("adapt", ["R", {"P": 10}, {"R": 0.9}, {"R": np.nan}])
 def test_a_memory_that_makes_no_sense_is_refused(adapt):
     with pytest.raises(ka.InputError, match="adapt"):

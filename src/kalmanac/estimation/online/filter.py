@@ -518,7 +518,10 @@ class Filter(Stored):
 
     @property
     def R_factor(self) -> Array:
-        """(m,) what ``adapt={"R": ...}`` multiplies the variances of that sensor by, after it."""
+        """(m,) what ``adapt={"R": ...}`` multiplies the variances of that sensor by, from now on."""
+        noise = self._machine.memory.state.noise
+        if noise and self.sensor is not None and self.sensor in noise.R:
+            return np.array(noise.R[self.sensor].factor)
         return self._outcome("R_factor")
 
     @property

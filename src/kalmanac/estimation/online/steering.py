@@ -6,7 +6,7 @@ import numpy as np
 
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
-from kalmanac.engine import leaves
+from kalmanac.engine import leaves, tree_map
 from kalmanac.equations.form import Encoded, Form
 from kalmanac.equations.paired import Paired
 from kalmanac.equations.ud import UD
@@ -14,11 +14,13 @@ from kalmanac.errors import InputError
 from kalmanac.estimation.binding import start
 from kalmanac.estimation.binding.system import singular
 from kalmanac.estimation.core import steps
+from kalmanac.estimation.core.adaptation import Noise
 from kalmanac.estimation.core.guarded import Memory
 from kalmanac.estimation.online.machine import HALF_ASSIGNED, Machine
 from kalmanac.estimation.online.program import Setup, setup_for
 from kalmanac.model import limits
 from kalmanac.model.model import Model, space_of
+from kalmanac.model.record import arguments_of
 
 ANEW = "To go on from here, make a new filter of model.replace(x0=x, P0=P), with t0=kf.t."
 
@@ -44,8 +46,11 @@ def checked_noise(setup: Setup, letter: str, value: Any, size: int | None) -> Ar
 
 
 def assign_noise(machine: Machine, letter: str, covariance: Array) -> None:
-    """Use this R or Q from now on."""
+    """Use this R or Q from now on. What was learnt of the last one does not apply to it."""
     setattr(machine, letter, covariance)
+    if noise := machine.memory.state.noise:
+        fresh = machine.setup.first.layout.views(machine.setup.prior).state.noise
+        tree_map(np.copyto, getattr(noise, letter), getattr(fresh, letter))
 
 
 def assign(machine: Machine, x: Array | None, P: Array | None) -> None:
@@ -139,6 +144,30 @@ def _alike(fresh: Any, old: Any) -> Any:
     return old if same else fresh
 
 
+def _revalued(assigned: Array | None, old: Any, new: Any) -> bool:
+    """Whether a covariance keeps its shape, and has other values than those in use."""
+    old = old if assigned is None else assigned
+    matrices = isinstance(old, np.ndarray) and isinstance(new, np.ndarray)
+    return matrices and old.shape == new.shape and not np.array_equal(old, new)
+
+
+def _noise_for(machine: Machine, model: Model, fresh: Noise, was: Noise) -> Noise:
+    """The factors carry on, but for those of a noise to which the new model gives other values."""
+    old = machine.setup.model
+    R = {
+        name: was.R[name]
+        for name in fresh.R.keys() & was.R.keys()
+        if not _revalued(machine.R, old.sensors[name].R, model.sensors[name].R)
+    }
+    before, after = arguments_of(old.dynamics), arguments_of(model.dynamics)
+    if any(_revalued(machine.Q, before.get(key), after.get(key)) for key in ("Q", "Qc")):
+        Q = fresh.Q
+    else:
+        Q = fresh.Q and was.Q and fresh.Q._replace(factor=was.Q.factor)
+        Q = _alike(Q, was.Q) if model.error_states == old.error_states else Q
+    return Noise(_alike(fresh.R, R), Q)
+
+
 def remodel(machine: Machine, model: Model) -> None:
     """Go on with another model. States and sensors are carried by name."""
     setup, old = setup_for(model, machine.setup.settings), machine.memory
@@ -148,13 +177,10 @@ def remodel(machine: Machine, model: Model) -> None:
     x, form, cov = _belief_for(machine, setup)
     state = fresh.state._replace(x=x, cov=cov, loglik=old.state.loglik)
     state = state._replace(watches=_alike(state.watches, old.state.watches))
-    same_states = model.error_states == machine.setup.model.error_states
-    if same_states:
+    if model.error_states == machine.setup.model.error_states:
         state = state._replace(jump=_alike(state.jump, old.state.jump))
     if (noise := state.noise) and (was := old.state.noise):
-        Q = noise.Q and was.Q and noise.Q._replace(factor=was.Q.factor)
-        Q = _alike(Q, was.Q) if same_states else Q
-        state = state._replace(noise=noise._replace(R=_alike(noise.R, was.R), Q=Q))
+        state = state._replace(noise=_noise_for(machine, model, noise, was))
     with np.errstate(all="ignore"):
         if setup.bare.bounds and setup.bare.bounds.outside(x):
             state = steps.bounded(form, setup.bare, state)
