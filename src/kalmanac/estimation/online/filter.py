@@ -518,7 +518,7 @@ class Filter(Stored):
 
     @property
     def R_factor(self) -> Array:
-        """(m,) what ``adapt={"R": ...}`` multiplies the variances of that sensor by, from now on."""
+        """(m,) what ``adapt={"R": ...}`` now multiplies the variances of that sensor by."""
         noise = self._machine.memory.state.noise
         if noise and self.sensor is not None and self.sensor in noise.R:
             return np.array(noise.R[self.sensor].factor)
