@@ -48,6 +48,11 @@ def months(span: Any) -> int | None:
 
 def counted(name: str, value: Any, unit: str | None = None) -> Any:
     """A timedelta as a number of units, seconds by default. Anything else is left as it is."""
+    if any(kind.__name__ == "BaseOffset" for kind in type(value).__mro__):
+        raise InputError(
+            f"{name} is a pandas offset. Give a number or a timedelta, such as "
+            'np.timedelta64(3, "M") for three months.'
+        )
     if (span := duration(value)) is None:
         return value
     if np.isnat(span) or np.datetime_data(span.dtype)[0] == "generic":

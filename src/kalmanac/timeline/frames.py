@@ -19,6 +19,8 @@ _EVEN = 1e-3
 
 def in_order(model: Model, z: Any) -> Any:
     """The readings of all the sensors; if their columns are named after states, in that order."""
+    if _first_columns(z):
+        return [in_order(model, own) for own in readings_alike(model, z)]
     order = _order(model, list(model.sensors), checks.column_names(z))
     return z if order is None else checks.floats("z", z, missing=True)[:, order]
 
@@ -26,10 +28,54 @@ def in_order(model: Model, z: Any) -> Any:
 def readings_in_order(model: Model, name: str, readings: Readings) -> Readings:
     """The same for one sensor. A noise that comes with the readings moves with their columns."""
     order = _order(model, [name], readings.columns)
-    if order is None:
-        return readings
-    R = None if readings.R is None else readings.R[..., order, :][..., order]
-    return readings.replace(z=readings.z[:, order], R=R)
+    return readings if order is None else _reordered("z", readings, order)
+
+
+def _reordered(name: str, table: Any, order: list[int]) -> Any:
+    if isinstance(table, Readings):
+        R = None if table.R is None else table.R[..., order, :][..., order]
+        return table.replace(z=table.z[:, order], R=R)
+    # A frame stays one, for the sake of its index and of the names that a forecast matches.
+    library = type(table).__module__.partition(".")[0]
+    if library in ("pandas", "polars"):
+        return (table.iloc if library == "pandas" else table)[:, order]
+    return checks.floats(name, table, missing=True)[:, order]
+
+
+def _first_columns(tables: Any) -> tuple[str, ...]:
+    """The columns of the first frame in a list of logs, which may hold arrays too."""
+    if not isinstance(tables, list | tuple) or not tables or np.isscalar(tables[0]):
+        return ()
+    return next(filter(None, map(checks.column_names, tables)), ())
+
+
+def alike(name: str, tables: Any) -> Any:
+    """A list of logs, with the columns of each frame in the order of the first frame's."""
+    if not (names := _first_columns(tables)):
+        return tables
+    found = list(tables)
+    for number, table in enumerate(tables):
+        columns = checks.column_names(table)
+        if all(c == n or c not in names for c, n in zip(columns, names, strict=False)):
+            continue
+        said = (
+            f"The columns of {name} are {', '.join(columns)} in log {number}, but "
+            f"{', '.join(names)} in the first frame."
+        )
+        if sorted(columns) == sorted(set(names)) == sorted(names):
+            warn(f"{said} They were matched by name, not taken in the order given.")
+            found[number] = _reordered(name, table, [columns.index(n) for n in names])
+        else:
+            warn(f"{said} They were taken in the order given; check it.")
+    return found
+
+
+def readings_alike(model: Model, z: Any) -> Any:
+    """The same for readings, unless the model names their columns, and so sets their order."""
+    if not (names := _first_columns(z)):
+        return z
+    wanted = [label for name in model.sensors for label in _labels(model, name, names)]
+    return z if sorted(wanted) == sorted(names) else alike("z", z)
 
 
 def row_in_order(model: Model, name: str, z: Any, R: Any) -> tuple[Any, Any]:
@@ -41,8 +87,15 @@ def row_in_order(model: Model, name: str, z: Any, R: Any) -> tuple[Any, Any]:
     return z.iloc[order], np.asarray(R)[np.ix_(order, order)] if np.shape(R) == (len(z),) * 2 else R
 
 
+def input_names(u: Any) -> tuple[str, ...]:
+    """The columns of a frame of inputs, or of a list with one for each series."""
+    return checks.column_names(u) or _first_columns(u)
+
+
 def inputs_in_order(names: tuple[str, ...], u: Any) -> Any:
     """The inputs to come, in the order of the log's if they have the same columns."""
+    if _first_columns(u):
+        return [inputs_in_order(names, own) for own in u]
     columns = checks.column_names(u)
     if columns == names or sorted(set(columns)) != sorted(names) or not names:
         return u

@@ -39,7 +39,7 @@ def timeline(
                 "Readings carry their own times and parameters. Leave out t and params."
             )
         return merged(model, z, u, times)
-    params = by_sensor(model, params)
+    params, u = by_sensor(model, params), frames.alike("u", u)
     if t is None:
         frames.check_index(z)
     columns, series = _columns(model, frames.in_order(model, z), params)
@@ -47,15 +47,17 @@ def timeline(
     if t is not None and len(t := stamps("t", t, model.unit)) != length:
         raise InputError(f"t has {len(t)} entries, but z has {length} rows.")
     delayed = any(sensor.delay for sensor in model.sensors.values())
+    names = frames.input_names(u)
     if not (delayed or times is not None or isinstance(u, Readings)):
         line = _aligned(model, columns, params, _inputs(model, u, length, series), t, series)
-        return replace(line, input_names=names) if (names := checks.column_names(u)) else line
+        return replace(line, input_names=names) if names else line
     if t is None or series is not None:
         raise InputError("A delay, times= or inputs on their own clock need t, and one series.")
     if u is not None and not isinstance(u, Readings):
         u = Readings(t, _inputs(model, u, length, None)[0])  # type: ignore[index]
     readings = {name: Readings(t, v[0], params=params.get(name)) for name, v in columns.items()}
-    return merged(model, readings, u, t if times is None and delayed else times, logged=t)
+    line = merged(model, readings, u, t if times is None and delayed else times, logged=t)
+    return replace(line, input_names=names)
 
 
 def sizes(model: Model, params: Mapping[str, Any]) -> list[int]:

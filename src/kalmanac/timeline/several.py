@@ -12,6 +12,7 @@ from kalmanac.model.dynamics import traits
 from kalmanac.model.model import Model
 from kalmanac.model.readings import Readings
 from kalmanac.model.record import stack_length
+from kalmanac.timeline import frames
 from kalmanac.timeline.rows import Indices, Timeline
 
 
@@ -31,6 +32,7 @@ def split(model: Model, given: GivenLog) -> list[GivenLog] | None:
     if not _is_several(model, given):
         return None
     count = len(given.z)
+    given = given._replace(z=frames.readings_alike(model, given.z), u=frames.alike("u", given.u))
     columns = (_for_each(name, value, count) for name, value in given._asdict().items())
     return [GivenLog(*own) for own in zip(*columns, strict=True)]
 
