@@ -147,9 +147,3 @@ class Timeline:
             return np.minimum(own + min(lag, last), last)
         ends = np.append(self.given[:-1], last)
         return ends[np.minimum(self._in_force(self.given) + min(lag, len(ends)), len(ends) - 1)]
-
-
-def __getattr__(name: str) -> Any:
-    if name.startswith("__"):
-        raise AttributeError(name)
-    return getattr(__import__("kalmanac.timeline.merging", fromlist=[name]), name)

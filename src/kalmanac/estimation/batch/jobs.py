@@ -55,6 +55,3 @@ def bind(
     system, log = bound.for_rows(line), as_log(line, None if model.is_linear else nominal)
     backend = backend_for(system, system.space.dimension, backend)
     return Job(bound.model, line, system, log, backend, options=options)
-
-
-check_model = binding.check_model
