@@ -53,7 +53,8 @@ def track_page(nav: Navigation, name: str) -> Page:
         "origin": "{:.5f}°, {:.5f}°".format(*nav.origin),
     }
     if nav.aligned_at is not None:
-        facts["IMU stamps late by"] = f"{round(1000 * nav.imu_delay[-1])} ms"
+        late = round(1000 * nav.imu_delay[-1])
+        facts[f"IMU stamps {'early' if late < 0 else 'late'} by"] = f"{abs(late)} ms"
     panels = nav._panels()
     return Page(
         f"Track of {name}",

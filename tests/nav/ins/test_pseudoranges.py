@@ -62,6 +62,17 @@ def test_a_millisecond_step_of_the_clock_moves_nothing(drive, clean):
     assert_allclose(nav.estimate.x[:, :3], clean.estimate.x[:, :3], atol=0.01)
 
 
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_step_of_the_clock_that_passes_for_reflections_is_named(drive, clean, smooth):
+    ranges = {name: column for name, column in drive.ranges.items() if name != "range_rate"}
+    noise = np.random.default_rng(0).normal(0, 2, len(ranges["t"]))
+    stepped = ranges["pseudorange"] + noise + 30.0 * (ranges["t"] >= 40)
+    found = ka.nav.gnss(ranges | {"pseudorange": stepped}, smooth=smooth).diagnose().findings[0]
+    assert (found.cause, found.time) == ("jump", 40)
+    assert found.size == pytest.approx(30, abs=3)
+    assert not clean.diagnose().findings
+
+
 def test_an_epoch_uses_no_later_data(drive, clean):
     part = ka.nav.gnss(rows(drive.ranges, drive.ranges["t"] <= 20))
     assert_allclose(part.estimate.x[:, :6], clean.estimate.x[: len(part.t), :6], atol=1e-6)

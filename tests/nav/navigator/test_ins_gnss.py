@@ -165,6 +165,14 @@ def test_a_short_lag_is_estimated_and_a_long_one_is_named(drive):
     assert (found.cause, found.size) == ("time_offset", pytest.approx(0.3, abs=0.06))
 
 
+def test_a_receiver_that_lags_is_said_to_leave_the_track_behind(drive):
+    nav = navigate(drive.imu, drive.fixes | {"t": drive.fixes["t"] + 0.5})
+    (found,) = nav.diagnose().findings
+    said = float(found.advice.split("up to ")[1].split(" m behind")[0])
+    error = np.linalg.norm(position_error(nav, drive.truth), axis=1)
+    assert said == pytest.approx(np.nanmax(error[nav.t > 30]), rel=0.25)
+
+
 def test_wild_fixes_do_little_harm(drive):
     wild = np.arange(len(drive.fixes["t"])) % 37 == 20
     nav = navigate(drive.imu, drive.fixes | {"lat_deg": drive.fixes["lat_deg"] + 5e-4 * wild})
