@@ -104,6 +104,12 @@ def _inspect(archive: zipfile.ZipFile, packed: int, name: str) -> bool:
                 f"{name} has a sheet that reaches cell {last.decode()}{height}; the limit is "
                 f"{limits.SHEET_CELLS:,} cells. Delete stray cells, or save the table as CSV."
             )
+        if width * height > max(limits.SPARSE_CELLS, limits.SPARSEST * len(places)):
+            raise InputError(
+                f"{name} has a sheet that reaches cell {last.decode()}{height} and is nearly "
+                f"empty; the limit for such a sheet is {limits.SPARSE_CELLS:,} cells. Delete stray "
+                "cells, or save the table as CSV."
+            )
         limits.check_width(name, width)
     return has_new_errors
 

@@ -123,6 +123,8 @@ class TimeColumn:
             shown = t.dt.replace_time_zone("UTC") if self._dates.zoned else t
         bad = t.is_null()
         problem = "is not a time, such as 12.5 or 2024-03-01 10:00:00+01:00."
+        if bad.any() and _is_beyond_the_years(column.filter(bad).cast(pl.String)[0] or ""):
+            problem = "is not a time that can be held: dates are limited to the years 1678 to 2261."
         self._faults.add_cells(lines.filter(bad), column.filter(bad), self._name, problem)
         return t, shown
 
@@ -240,3 +242,8 @@ class TimeColumn:
         days = np.cumsum(midnights) + (self._last // _DAY) * (known[0] < _DAY)
         self._last = known[-1] + int(days[-1]) * _DAY
         return pl.Series((t + pl.Series(days * _DAY)).to_numpy() / SECOND, nan_to_null=True)
+
+
+def _is_beyond_the_years(cell: str) -> bool:
+    year = re.match(r"(\d{4})[-/.]\d\d?[-/.]\d|\d\d?[-/.]\d\d?[-/.](\d{4})\b", cell)
+    return bool(year and not 1678 <= int(year[1] or year[2]) <= 2261)

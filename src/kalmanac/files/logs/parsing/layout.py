@@ -66,6 +66,11 @@ def find_layout(lines: Sequence[Line], name: str, options: ReadOptions) -> Table
         delimiter = ";"
     rows = [_Row(number, split(text, delimiter)) for number, text in sample]
     data = [row for row in rows if any(map(cells.is_value, row.fields))]
+    if not data and len(lines) >= limits.LINES_ABOVE_TABLE:
+        raise InputError(
+            f"{name} has no rows of numbers in its first {limits.LINES_ABOVE_TABLE:,} lines, which "
+            "is the limit on what may stand above the table. Delete those lines."
+        )
     if not data:
         raise InputError(
             f"{name} has no rows of numbers. If it has, say how it is laid out with --delimiter "

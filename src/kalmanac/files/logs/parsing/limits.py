@@ -9,6 +9,8 @@ GROWTH = 200
 """How many times its own size a compressed file may unpack to, once past `FREE_GROWTH` bytes."""
 FREE_GROWTH = 32 * 2**20
 SHEET_CELLS = 20_000_000
+SPARSE_CELLS, SPARSEST = 2_000_000, 20
+"""A sheet that spans more cells than the first must fill one in so many of them."""
 
 
 def check_growth(name: str, packed: int, unpacked: int) -> None:
