@@ -151,7 +151,8 @@ def _item(graph: Graph, array: Tracer, index: tuple[Any, ...]) -> Value | None:
     if not (graph.explorer and array.ndim == len(index) == 1 and array.size <= _LONGEST_CHOICE):
         return None
     # Such as the row in table[i][j]. A path for each j would multiply with every further look-up.
-    k, found = np.where(index[0] < 0, index[0] + array.size, index[0]), np.nan
+    k = np.where(index[0] < 0, index[0] + array.size, index[0])
+    found: Any = np.nan
     for place, entry in enumerate(array.tolist()):
         found = np.where(k == place, entry, found)
     graph.explorer.gaps = True
