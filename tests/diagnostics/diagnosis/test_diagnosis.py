@@ -107,6 +107,27 @@ def test_a_jump_has_its_time_and_an_oscillation_its_frequency_in_the_logs_own_te
     assert diagnosis.repaired_tests.passed
 
 
+def test_a_jump_that_the_gate_follows_is_a_note_and_a_sensors_step_is_still_a_fault():
+    z = log(push=np.outer(np.arange(N) == 700, [3.0, 0]))
+    first = ka.diagnose(SPRING, z, t=T)
+    assert only(first, "jump").state == "x"
+    again = ka.diagnose(first.model, z, t=T)
+    assert again.consistent
+    assert any("x jumps by" in note for note in again.notes)
+    stepped = ka.diagnose(first.model, log() + on_radar(3.0 * (T >= 120)), t=T)
+    assert only(stepped, "jump").sensor == "radar"
+
+
+def test_a_wave_at_the_nyquist_frequency_is_no_larger_than_the_readings_show():
+    sign = (-1.0) ** np.arange(N)
+    steady = only(ka.diagnose(SPRING, log() + on_radar(0.3 * sign), t=T), "oscillation")
+    assert steady.size == pytest.approx(0.3, rel=0.5)
+    z = log() + on_radar(sign * np.linspace(-0.5, 0.5, N))
+    found = ka.diagnose(SPRING, z, t=T).findings
+    assert found
+    assert all(f.size < np.ptp(z[:, 1]) for f in found if f.cause == "oscillation")
+
+
 def test_two_faults_are_both_named_the_larger_first():
     z = log(q=3) + on_radar(np.full(N, 1.0))
     assert [f.cause for f in ka.diagnose(SPRING, z).findings] == ["bias", "q_too_small"]

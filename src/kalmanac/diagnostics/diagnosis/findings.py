@@ -169,6 +169,9 @@ class Diagnosis(Stored):
             left += f", as {holds} hold every one of these repairs in full"
         else:
             left += ", so these findings do not explain everything"
+        gated = any(f.cause == "outliers" and f.repaired for f in self.findings)
+        if gated and len(after.failed) > len(self.tests.failed):
+            left += ". More fail than before, as can happen when wild readings hid another misfit"
         return f"{left}. The worst is {_worst(after)}"
 
     def __repr__(self) -> str:

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Names
 from kalmanac.diagnostics.diagnosis import explanation, log_checks, structure
-from kalmanac.diagnostics.diagnosis.case import Case, Followed
+from kalmanac.diagnostics.diagnosis.case import Case, Followed, rows_of
+from kalmanac.diagnostics.diagnosis.causes.offsets import REOPENING
 from kalmanac.diagnostics.diagnosis.confirmation import confirm
 from kalmanac.diagnostics.diagnosis.findings import Diagnosis
 from kalmanac.diagnostics.diagnosis.grading import graded
@@ -81,7 +82,8 @@ def diagnose(
         ordered = explanation.in_table_order(fitted)
         remedies = [*flaws, *gross, *map(explanation.remedy_of, ordered)]
         handled = [remedy for remedy in remedies if _is_handled(remedy, given)]
-        remedies = [remedy for remedy in remedies if remedy not in handled]
+        followed = [remedy for remedy in remedies if tests.passed and _is_followed(remedy, given)]
+        remedies = [remedy for remedy in remedies if remedy not in (*handled, *followed)]
         confirmed = confirm(given, remedies, pace.until(1.0))
         if failure and fitted and confirmed.truth is None:
             # They were fitted along a path that blows up, and it still does with them.
@@ -107,6 +109,7 @@ def diagnose(
         raise InputError(f"There is too little to judge: no sensor has {FEWEST} readings.")
     notes += [f"The rounding may be all that lies behind this: {f.summary}" for f in effects]
     notes += [f"{f.summary} Its gate deals with them." for own in handled for f in own.findings]
+    notes += [f"{own.findings[0].summary} The gate soon gives way to it." for own in followed]
     notes += [f"Sensor {name!r} has too few readings to be judged." for name in tests.untested]
     notes += [UNGATED] * tests.ungated
     if scene is not None and len(scene.span) < given.line.length and scene.case.run:
@@ -153,6 +156,24 @@ def _is_handled(remedy: Remedy, case: Case) -> bool:
         return False
     weights = workings(case.run.estimate).done.readings[finding.sensor or ""]["weight"][0]
     return bool((weights[remedy.wild] < 1).mean() > 0.5)
+
+
+def _is_followed(remedy: Remedy, case: Case) -> bool:
+    """Whether this is a state's jump at which a gate gave way as soon as its repair would."""
+    finding, line = remedy.findings[0], case.line
+    if case.run is None or finding.cause != "jump" or not finding.state:
+        return False
+    if finding.time == line.t[0]:  # That is a wrong start, which the prior can mend.
+        return False
+    for name, sensor in case.model.sensors.items():
+        if sensor.gate is not None and sensor.patience <= REOPENING["patience"]:
+            weights = workings(case.run.estimate).done.readings[name]["weight"][0]
+            after = weights[line.t[rows_of(line, name)] >= finding.time]
+            if np.array_equal(
+                after[: int(sensor.patience) + 2], [0] * int(sensor.patience) + [1, 1]
+            ):
+                return True
+    return False
 
 
 class _Pace:

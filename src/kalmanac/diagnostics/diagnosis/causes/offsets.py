@@ -22,7 +22,7 @@ from kalmanac.model.record import arguments_of
 _LASTING = 3
 # The least gain at which a step is worth fitting, and how many states' steps are.
 _FAINT, _MOST = 8.0, 3
-_REOPENING = {"gate": 0.9999, "patience": 2}
+REOPENING = {"gate": 0.9999, "patience": 2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -253,7 +253,7 @@ def _reopening(model: Model, sensors: Iterable[str]) -> Model:
     changes = {
         f"{name}.{key}": value
         for name in sensors
-        for key, value in _REOPENING.items()
+        for key, value in REOPENING.items()
         if arguments_of(model.sensors[name])[key] is None
     }
     return model.replace(**changes)

@@ -117,6 +117,11 @@ class Sinusoid(_Steady):
             system = shifted(system, channel, self._wave(channel.t, values[0], pair))
         return system
 
+    def is_credible(self, values: Array) -> bool:
+        # Near the Nyquist frequency, a wave of any size can hide by being read only near its nodes.
+        pairs = zip(self.part, values[1:].reshape(-1, 2), strict=True)
+        return all(np.hypot(*p) <= np.ptp(self._wave(c.t, values[0], p)) for c, p in pairs)
+
     def findings(self, values: Array, errors: Array) -> Iterator[Finding]:
         yield self._finding(
             f"{self.part.label}: the readings carry a sinusoid of amplitude",
