@@ -8,7 +8,7 @@ from kalmanac.engine.derivative import derivative, detached
 from kalmanac.engine.graph import epsilon
 from kalmanac.engine.kernel import Kernel, cores, trace
 from kalmanac.engine.peeling import peel
-from kalmanac.engine.primitives import apart, known_zeros, lower, sums_before, total
+from kalmanac.engine.primitives import Scratch, apart, known_zeros, lower, sums_before, total, wants_loops
 from kalmanac.engine.tables import Table
 from kalmanac.engine.tracer import Tracer, Untraceable, Value, restated
 from kalmanac.engine.trees import leaves, tree_map
@@ -17,6 +17,7 @@ __all__ = [
     "Callback",
     "Captured",
     "Kernel",
+    "Scratch",
     "Table",
     "Tracer",
     "Untraceable",
@@ -44,4 +45,5 @@ __all__ = [
     "total",
     "trace",
     "tree_map",
+    "wants_loops",
 ]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmanac.engine.graph import FLAGS, ONE, SCALAR, ZERO, Graph, Node
+from kalmanac.engine.graph import CELL, FLAGS, ONE, SCALAR, ZERO, Graph, Node
 from kalmanac.engine.tables import Table
 from kalmanac.engine.tracer import Value, lift, wrap
 from kalmanac.engine.trees import tree_map
@@ -40,11 +40,13 @@ class _Graph(Graph):
 
     def apply(self, op: str, *args: int) -> int:
         a, b = min(args), max(args)
+        if b >> CELL:
+            return super().apply(op, *args)
         if op in ("and", "or") and self.nodes[b].op in FLAGS and a in (ZERO, ONE, b):
             return a if (op, a) in (("and", ZERO), ("or", ONE)) else b
         if op == "not" and self.nodes[a].op == "not":
             (inner,) = self.nodes[a].args
-            if self.nodes[inner].op in FLAGS:
+            if not inner >> CELL and self.nodes[inner].op in FLAGS:
                 return inner
         return super().apply(op, *args)
 
@@ -88,8 +90,9 @@ class Routine:
 
     @cached_property
     def live(self) -> set[int]:
-        """The nodes that the outputs depend on."""
-        return self.graph.live([i for ids in self.outputs.values() for i in ids.ravel().tolist()])
+        """The nodes that the outputs depend on; with no outputs, those that the stores do."""
+        wanted = [i for ids in self.outputs.values() for i in ids.ravel().tolist()]
+        return self.graph.live(wanted or None)
 
     def reads(self, name: str) -> NDArray[np.bool_]:
         """Which entries of an input matter."""

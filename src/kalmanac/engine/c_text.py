@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmanac.engine.c_routine import Lookup, Routine
-from kalmanac.engine.graph import FLAGS, SCALAR, Node, Scope
+from kalmanac.engine.graph import FLAGS, SCALAR, Node, Scope, owner
 
 INDENT = "    "
 # How tightly an expression binds. Compilers warn of && beside || without brackets.
@@ -46,7 +46,7 @@ def initializer(numbers: Iterable[float], real: str) -> str:
     return "{" + ", ".join(literal(number, real) for number in numbers) + "}"
 
 
-class _Expression(NamedTuple):
+class Expression(NamedTuple):
     text: str
     binds: int = _ATOM
     flag: bool = False
@@ -68,7 +68,7 @@ class Body:
     def __init__(self, routine: Routine, places: Mapping[str, str], real: str) -> None:
         self._routine, self._graph, self._places, self._real = routine, routine.graph, places, real
         self._values = {
-            value: _Expression(place)
+            value: Expression(place)
             for name, ids in routine.inputs.items()
             for value, place in self._entries(name, ids)
         }
@@ -107,14 +107,14 @@ class Body:
         )
         for index in self._routine.live:
             for arg in nodes[index].args:
-                uses[arg] += 1 if homes[arg] is homes[index] else 2
+                uses[arg] += 1 if homes[owner(arg)] is homes[index] else 2
         return {value for value, count in uses.items() if count == 1}
 
     def _never_changed(self) -> set[int]:
         """The variables that a loop or a branch carries through, and writes back as they were."""
         nodes = self._graph.nodes
         writes = (node.args for node in nodes if node.op == "write")
-        return {own for own, value in writes if nodes[value] == Node("read", (own,))}
+        return {own for own, value in writes if nodes[owner(value)] == Node("read", (own,))}
 
     def _keep_what_is_overwritten(self) -> None:
         """An input that only moves to another place is copied before anything is stored."""
@@ -133,12 +133,12 @@ class Body:
         text, _, flag = self._values[index]
         name = self._fresh("c" if flag else "t")
         self.lines.append(f"{indent}const {'int' if flag else self._real} {name} = {text};")
-        self._values[index] = _Expression(name, _ATOM, flag)
+        self._values[index] = Expression(name, _ATOM, flag)
 
     def _scope(self, scope: Scope, indent: str) -> None:
         for index in scope.body:
             op, args, detail = self._graph.nodes[index]
-            if index not in self._routine.live or op in ("const", "input", "variable"):
+            if index not in self._routine.live or self._handled(index, indent):
                 continue
             if op in SCALAR:
                 self._values[index] = self._operation(op, args)
@@ -147,7 +147,7 @@ class Body:
             elif op == "lookup":
                 table = self._tables.setdefault(detail[0], f"table{len(self._tables)}")
                 row = self._value(args[0]).within(_ATOM)
-                self._values[index] = _Expression(f"{table}[(long){row}][{detail[1]}]")
+                self._values[index] = Expression(f"{table}[(long){row}][{detail[1]}]")
             elif op == "read":
                 self._values[index] = self._values[args[0]]
                 # Inside a scope, some variables are set while others have still to read them.
@@ -165,6 +165,26 @@ class Body:
                 self._scope(detail, indent + INDENT)
                 self.lines.append(indent + ("}" if detail.repeats else "} while (0);"))
 
+    def _handled(self, index: int, indent: str) -> bool:
+        """Write a node that is about memory, and say whether it was one."""
+        op, args, detail = self._graph.nodes[index]
+        if op == "scratch":
+            self._values[index] = Expression(name := self._fresh("m"))
+            self.lines.append(f"{indent}{self._real} {name}[{detail[0]}][{detail[1]}] = {{{{0}}}};")
+        elif op in ("peek", "poke"):
+            place = f"{self._values[args[0]].text}[{self._index(args[1])}][{detail}]"
+            if op == "poke":
+                self.lines.append(f"{indent}{place} = {self._value(args[2]).text};")
+            else:
+                self._values[index] = Expression(place)
+                self._name(index, indent)
+        return op in ("const", "input", "variable", "scratch", "peek", "poke")
+
+    def _index(self, value: int) -> str:
+        if value in self._graph.constants:
+            return str(int(self._graph.constants[value]))
+        return f"(int){self._value(value).within(_ATOM)}"
+
     def _write(self, variable: int, value: int, indent: str) -> None:
         """The first write declares a variable. One that never changes is only a name."""
         first, text = variable not in self._values, self._value(value).text
@@ -174,38 +194,38 @@ class Body:
                 if self._values[variable].binds < _UNARY:
                     self._name(variable, indent)
         elif first:
-            self._values[variable] = _Expression(self._fresh("v"))
+            self._values[variable] = Expression(self._fresh("v"))
             self.lines.append(f"{indent}{self._real} {self._values[variable].text} = {text};")
         else:
             self.lines.append(f"{indent}{self._values[variable].text} = {text};")
 
-    def _value(self, value: int, flag: bool = False) -> _Expression:
+    def _value(self, value: int, flag: bool = False) -> Expression:
         if value in self._graph.constants:
             number = float(self._graph.constants[value])
             text = str(int(number != 0)) if flag else literal(number, self._real)
-            return _Expression(text, _UNARY if text[0] in "-(" else _ATOM, flag)
+            return Expression(text, _UNARY if text[0] in "-(" else _ATOM, flag)
         found, zero = self._values[value], literal(0.0, self._real)
         if found.flag == flag:
             return found
         if flag:
-            return _Expression(f"{found.within(_SUM)} != {zero}", _COMPARISON, True)
-        return _Expression(f"{found.within(_LOGIC)} ? {literal(1.0, self._real)} : {zero}", _CHOICE)
+            return Expression(f"{found.within(_SUM)} != {zero}", _COMPARISON, True)
+        return Expression(f"{found.within(_LOGIC)} ? {literal(1.0, self._real)} : {zero}", _CHOICE)
 
-    def _operation(self, op: str, args: tuple[int, ...]) -> _Expression:
+    def _operation(self, op: str, args: tuple[int, ...]) -> Expression:
         if op in _INFIX:
             sign, binds = _INFIX[op]
             a, b = (self._value(arg, binds == _LOGIC) for arg in args)
             # Brackets on the right keep the order of a sum or a product.
             left = a.within(binds + (op in FLAGS))
-            return _Expression(f"{left} {sign} {b.within(binds + 1)}", binds, op in FLAGS)
+            return Expression(f"{left} {sign} {b.within(binds + 1)}", binds, op in FLAGS)
         if op == "select":
             test, yes, no = (self._value(v, k == 0).within(_LOGIC) for k, v in enumerate(args))
-            return _Expression(f"{test} ? {yes} : {no}", _CHOICE)
+            return Expression(f"{test} ? {yes} : {no}", _CHOICE)
         if op in ("neg", "not"):
             operand = self._value(args[0], op == "not").within(_ATOM)
-            return _Expression(("!" if op == "not" else "-") + operand, _UNARY, op == "not")
+            return Expression(("!" if op == "not" else "-") + operand, _UNARY, op == "not")
         operands = ", ".join(self._value(arg).text for arg in args)
-        return _Expression(f"{op}{'f' * (self._real == 'float')}({operands})")
+        return Expression(f"{op}{'f' * (self._real == 'float')}({operands})")
 
     def _declaration(self, table: Lookup) -> list[str]:
         count, width = table.rows.shape

@@ -67,6 +67,9 @@ class Node(NamedTuple):
     variable                    None, or the shape of a whole matrix
     read        variable
     write       variable, value
+    scratch                     its shape; see `Scratch`
+    peek        scratch, row    a column
+    poke        the same, value a column
     scope                       a `Scope`, to be run here
     proceed     flag            leave the enclosing scope unless the flag is set
     ==========  ==============  =================================================================
@@ -109,11 +112,14 @@ class Graph:
         *,
         whole: bool = False,
         packed: bool = False,
+        compact: bool = False,
         limit: float = math.inf,
         epsilon: float = 2.0**-52,
     ) -> None:
         """Arrays are unrolled into scalars, unless they stay `whole` or are `packed` in vectors."""
         self.whole, self.packed, self.limit, self.epsilon = whole, packed, limit, epsilon
+        self.compact = compact
+        """Whether short code matters more than speed, so that equations may loop in a `Scratch`."""
         self.nodes: list[Node] = []
         self.homes: list[Scope] = []
         self.constants: dict[int, np.float64] = {}
@@ -225,7 +231,7 @@ class Graph:
         # A variable needs its writes; anything in a scope needs that scope and its way out.
         also: dict[int | Scope, list[int]] = {}
         for index, (op, args, detail) in enumerate(self.nodes):
-            if op in ("write", "assign"):
+            if op in ("write", "assign", "poke"):
                 also.setdefault(args[0], []).append(index)
             elif op in ("scope", "proceed"):
                 also.setdefault(detail or self.homes[index], []).append(index)

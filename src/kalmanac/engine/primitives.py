@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from kalmanac.engine import blocks
-from kalmanac.engine.tracer import Tracer, Value, wrap
+from kalmanac.engine.tracer import Tracer, Value, lift, wrap
 
 
 def total(terms: Value) -> Value:
@@ -45,3 +45,32 @@ def sums_before(terms: Value) -> Value:
     if isinstance(terms, Tracer):
         return wrap(terms.graph, blocks.sums_before(terms.graph, terms.ids))
     return np.concatenate([np.zeros_like(terms[:1]), np.cumsum(terms[:-1], axis=0)])
+
+
+def wants_loops(values: Value) -> bool:
+    """Whether these are being recorded for a device that is short of room for code."""
+    return isinstance(values, Tracer) and values.graph.compact
+
+
+class Scratch:
+    """A traced matrix that is changed in place, and whose rows a loop can pick by its counter."""
+
+    def __init__(self, start: Tracer) -> None:
+        self._graph, self._columns = start.graph, np.arange(start.shape[1])
+        self._node = self._graph.pinned("scratch", detail=start.shape)
+        for row, column in np.argwhere(start.ids).tolist():
+            self._poke(row, column, int(start.ids[row, column]))
+
+    def _poke(self, row: Value, column: int, value: int) -> None:
+        self._graph.pinned("poke", self._node, int(lift(self._graph, row)), value, detail=column)
+
+    def __getitem__(self, place: tuple[Value, Any]) -> Value:
+        graph, row = self._graph, int(lift(self._graph, place[0]))
+        columns = self._columns[place[1]]
+        ids = [graph.pinned("peek", self._node, row, detail=j) for j in np.ravel(columns).tolist()]
+        return wrap(graph, np.reshape(ids, np.shape(columns)))
+
+    def __setitem__(self, place: tuple[Value, Any], values: Value) -> None:
+        columns, ids = np.ravel(self._columns[place[1]]), lift(self._graph, values).ravel()
+        for column, value in zip(columns.tolist(), ids.tolist(), strict=True):
+            self._poke(place[0], column, value)

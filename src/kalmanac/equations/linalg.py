@@ -1,14 +1,17 @@
 """Factorisations with no pivoting and no branches, so that they trace and ignore units."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmanac.engine import Value, apart, epsilon, known_zeros, peel
+from kalmanac.engine import Scratch, Value, apart, epsilon, fold, known_zeros, peel, wants_loops
 
 # Gram-Schmidt takes in new rows after this many columns.
 _STAGE = 12
+# In loops, so many columns share one body, which skips the rows that are zero in them all.
+_SHARING = 3
 # A larger matrix is factored by halves.
 _LARGEST_BLOCK = 20
 
@@ -111,6 +114,8 @@ def gram_schmidt(W: Value, weights: Value, floors: Value = None) -> tuple[Value,
     when the rows differ greatly in size, as a vague prior beside a sharp reading makes them.
     A squared length at or below its entry of `floors` is taken as 0.
     """
+    if floors is None and wants_loops(W) and _mostly_tied(W):
+        return _gram_schmidt_in_place(W, weights)
 
     def orthogonalize(carry: tuple[Value, Value, Value]) -> tuple[Any, Any]:
         columns, weights, floors = carry
@@ -133,6 +138,48 @@ def gram_schmidt(W: Value, weights: Value, floors: Value = None) -> tuple[Value,
         steps += more
     rows, lengths = zip(*steps, strict=True)
     return upper_triangle(rows), np.stack(lengths)
+
+
+def _tied(W: Value) -> Any:
+    """Which pairs of columns share a row, directly or through others."""
+    present = ~known_zeros(W)
+    tied = present.T @ present
+    for _ in range(len(tied).bit_length()):
+        tied = tied @ tied
+    return tied
+
+
+def _mostly_tied(W: Value) -> bool:
+    return bool(_tied(W).mean() > 0.5)
+
+
+def _gram_schmidt_in_place(W: Value, weights: Value) -> tuple[Value, Value]:
+    """The same, in loops over the columns, so that the code grows only as their square."""
+    n, present = W.shape[1], ~known_zeros(W) & ~known_zeros(weights)[:, None]
+    columns = Scratch(np.where(present, W, 0.0).T)
+    # R by rows, with d on its diagonal.
+    found = Scratch(np.zeros((n * n, 1)) * W[:1, :1])
+
+    def stage(rows: Any, j: Value, _: Value) -> Value:
+        first = columns[j, rows]
+        weighted = weights[rows] * first
+        found[j * (n + 1), 0] = length = first @ weighted
+        scale = reciprocal(length)
+
+        def reduce(i: Value, _: Value) -> Value:
+            column = columns[i, rows]
+            found[j * n + i, 0] = share = (column @ weighted) * scale
+            columns[i, rows] = column - share * columns[j, rows]
+            return i
+
+        return fold(j + 1, n, reduce, j)
+
+    for start in range(0, n, _SHARING):
+        stop = min(start + _SHARING, n)
+        rows = np.flatnonzero(present[:, :stop].any(axis=1) | (np.arange(len(W)) == 0))
+        fold(np.float64(start), stop, partial(stage, rows), np.float64(0))
+    R = np.stack([found[k, 0] for k in range(n * n)]).reshape(n, n)
+    return np.where(np.triu(_tied(W), 1), R, np.eye(n)), np.diagonal(R)
 
 
 def block_diagonal(*blocks: Value) -> Value:

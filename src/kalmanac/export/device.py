@@ -215,10 +215,10 @@ class Device:
         """`predict`, or a sensor's update."""
         return self.predict if sensor is None else lambda *args: self.update(sensor, *args)
 
-    def recorded(self, sensor: str | None, limit: int) -> Routine:
+    def recorded(self, sensor: str | None, limit: int, *, compact: bool = False) -> Routine:
         """The graph of `predict`, or of a sensor's update; `TooLarge` beyond `limit` nodes."""
         examples = self.start | self.arguments(sensor)
-        return record(self.step(sensor), self.system, examples, limit=limit, epsilon=self.epsilon)
+        return record(self.step(sensor), self.system, examples, limit=limit, epsilon=self.epsilon, compact=compact)
 
 
 def _parts(noise: Noise | None) -> dict[str, Any]:
