@@ -54,14 +54,7 @@ class _Update(NamedTuple):
 
 def sources(device: Device, name: str, extension: Extension | None = None) -> dict[str, str]:
     """The three files, by what follows `name` in their own names."""
-    packages = [__package__, *([extension.package] if extension else [])]
-    templates = jinja2.Environment(
-        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(package) for package in packages]),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
+    packages = [extension.package] if extension else []
     try:
         _check_range(device)
         shared, bodies = _description(device, name), _bodies(device, extension)
@@ -74,9 +67,7 @@ def sources(device: Device, name: str, extension: Extension | None = None) -> di
             "_selftest.c": {"run": run},
         }
         return {
-            end: templates.select_template([f"extended{end}.jinja", f"filter{end}.jinja"]).render(
-                shared | own
-            )
+            end: rendered(packages, [f"extended{end}.jinja", f"filter{end}.jinja"], shared | own)
             for end, own in parts.items()
         }
     except TooLarge:
@@ -89,6 +80,30 @@ def sources(device: Device, name: str, extension: Extension | None = None) -> di
             f"The filter holds the number {error}, which is out of the range of float32. "
             'Change the units of the model, or use dtype="float64".'
         ) from None
+
+
+def rendered(packages: list[str], choices: list[str], values: Mapping[str, Any]) -> str:
+    """The first of these templates that is found here or in the other packages, filled in."""
+    templates = jinja2.Environment(
+        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(own) for own in [__package__, *packages]]),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    return templates.select_template(choices).render(values)
+
+
+def spelling(name: str, real: str) -> dict[str, Any]:
+    """What every template needs, to write names and numbers."""
+    return {
+        "name": name,
+        "NAME": name.upper(),
+        "version": kalmanac.__version__,
+        "real": real,
+        "literal": lambda number: c_text.literal(number, real),
+        "initializer": lambda numbers, kind=real: c_text.initializer(np.ravel(numbers), kind),
+    }
 
 
 def _check_range(device: Device) -> None:
@@ -146,10 +161,7 @@ def _description(device: Device, name: str) -> dict[str, Any]:
         for sensor, word, capitals in words
     ]
     return {
-        "name": name,
-        "NAME": name.upper(),
-        "version": kalmanac.__version__,
-        "real": real,
+        **spelling(name, real),
         "device": device,
         "model": model,
         "Status": Status,
@@ -164,8 +176,6 @@ def _description(device: Device, name: str) -> dict[str, Any]:
         "last_row": stack_length(model.dynamics, *model.sensors.values()),
         "fields": {key: np.shape(value) for key, value in device.start.items()},
         "updates": updates,
-        "literal": lambda number: c_text.literal(number, real),
-        "initializer": lambda numbers: c_text.initializer(np.ravel(numbers), real),
     }
 
 
@@ -181,7 +191,7 @@ def _bodies(device: Device, extension: Extension | None) -> dict[str, Any]:
 
     def copy(routine: Routine, **own: str) -> str:
         body = body_of(routine, **own)
-        return _block([*body.lines, *body.stores(routine.outputs)])
+        return block([*body.lines, *body.stores(routine.outputs)])
 
     def step(sensor: str | None) -> dict[str, str]:
         routine = device.recorded(sensor, _MOST_NODES, compact=compact)
@@ -196,7 +206,7 @@ def _bodies(device: Device, extension: Extension | None) -> dict[str, Any]:
         unused = [f"(void){key};" for key in arguments if not routine.reads(key).any()]
         stores = body.stores(field for field in routine.outputs if field in places)
         keep = [f"if ({body.result('keep', flag=True)}) {{", *(INDENT + s for s in stores), "}"]
-        return {"body": _block([*unused, *body.lines, *keep]), "status": body.result("status")}
+        return {"body": block([*unused, *body.lines, *keep]), "status": body.result("status")}
 
     promised = device.promised
     table = None if promised is None else Table(np.array(promised), constant=promised.ndim == 2)
@@ -223,5 +233,6 @@ def _bodies(device: Device, extension: Extension | None) -> dict[str, Any]:
     }
 
 
-def _block(lines: Iterable[str]) -> str:
+def block(lines: Iterable[str]) -> str:
+    """Statements, as the inside of a function."""
     return "\n".join(INDENT + line for line in lines)

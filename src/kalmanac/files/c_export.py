@@ -18,6 +18,8 @@ from kalmanac.export.sources import sources
 from kalmanac.files.output import PathLike, check_output, write_together
 from kalmanac.model.model import Model
 from kalmanac.nav.ahrs import firmware
+from kalmanac.nav.navigator.firmware import navigator_sources
+from kalmanac.nav.navigator.live import Navigator
 
 _SIGNATURE = b"Written by kalmanac"
 
@@ -31,7 +33,7 @@ class Exported(NamedTuple):
 
 
 def export_c(
-    model: Model,
+    model: Model | Navigator,
     folder: PathLike,
     name: str = "filter",
     dtype: DTypeLike = "float64",
@@ -51,9 +53,10 @@ def export_c(
 
     Parameters
     ----------
-    model : Model
+    model : Model or nav.Navigator
         With a proper prior, and functions that can be traced. `nav.attitude_model` also gets
-        ``NAME_sample``, ``NAME_quaternion`` and ``NAME_std``.
+        ``NAME_sample``, ``NAME_quaternion`` and ``NAME_std``. A navigator gives its settings,
+        not what it has seen; it has calls of its own, and takes no option after `dtype`.
     folder : str or path
         Gets ``NAME.h``, ``NAME.c`` and ``NAME_selftest.c``. It is made if need be.
     name : str
@@ -80,6 +83,11 @@ def export_c(
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"folder must be a path, not a {type(folder).__name__}.")
     single = _is_single(dtype)
+    if isinstance(model, Navigator):
+        unused = gain, gate, consider, fading, adapt, dt, u, params
+        if (form, method) != ("auto", "ekf") or any(option is not None for option in unused):
+            raise InputError("A navigator's export takes only folder, name and dtype.")
+        return _written(navigator_sources(model, name, single=single), folder, name)
     extension = firmware.extension(model) if firmware.is_attitude(model) else None
     if extension and u is None:
         u, dt = firmware.example_inputs(), firmware.EXAMPLE_STEP if dt is None else dt
@@ -90,7 +98,10 @@ def export_c(
             f"The delay of sensor {sensor!r} is left out: C has no stamps, so a reading describes "
             "the state at the moment of its call."
         )
-    texts = sources(Device(plan, form, single=single), name, extension)
+    return _written(sources(Device(plan, form, single=single), name, extension), folder, name)
+
+
+def _written(texts: Mapping[str, str], folder: PathLike, name: str) -> Exported:
     files = {Path(folder, name + end): text for end, text in texts.items()}
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)

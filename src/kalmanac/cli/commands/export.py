@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from kalmanac.files.models.model_file import ModelFile
     from kalmanac.model.model import Model
 
-_ATTITUDE = "attitude"
+_ATTITUDE, _INS = "attitude", "ins"
 
 
 def command(
@@ -22,7 +22,7 @@ def command(
         Path,
         typer.Argument(
             metavar="MODEL",
-            help="A TOML model file, a .py file that defines `model`, or the word `attitude`.",
+            help="A TOML model file, a .py file that defines `model`, or `attitude` or `ins`.",
         ),
     ],
     folder: Annotated[
@@ -36,7 +36,7 @@ def command(
         typer.Option(
             "--name",
             metavar="NAME",
-            help="Names the files, and starts every identifier; `filter` or `attitude` by default.",
+            help="Names the files, and starts every identifier; `filter`, `attitude` or `ins` by default.",
         ),
     ] = None,
     dtype: Annotated[
@@ -72,6 +72,13 @@ def command(
         list[str] | None,
         typer.Option(metavar="SENSOR=P,...", help="Typical parameters of a sensor's function."),
     ] = None,
+    vehicle: Annotated[
+        str | None, typer.Option(metavar="car", help="For `ins`: use the constraints of wheels.")
+    ] = None,
+    lever_arm: Annotated[
+        str | None,
+        typer.Option(metavar="X,Y,Z", help="For `ins`: from the IMU to the antenna, in metres."),
+    ] = None,
 ) -> None:
     """Write the filter as C99, with a self-test made from a Python run.
 
@@ -84,16 +91,26 @@ def command(
         kalmanac export model.toml -o firmware --name tracker --dtype float32
         cc firmware/tracker.c firmware/tracker_selftest.c -lm -o selftest && ./selftest
         kalmanac export attitude -o firmware --dtype float32
+        kalmanac export ins -o firmware --dtype float32 --vehicle car
     """
     from kalmanac.design.studies.gains import gain_table
-    from kalmanac.files.c_export import export_c
     from kalmanac.files.models.model_file import read_model_file
     from kalmanac.nav.ahrs.model import attitude_model
+    from kalmanac.nav.navigator.live import Navigator
 
     if folder and output:
         raise InputError(f"Name one folder, not both {folder} and {output}.")
+    for_models = inputs or params or gain or gate or adapt or fading or method != "ekf"
+    if str(model) == _INS:
+        if for_models or dt is not None or form != "auto":
+            raise InputError("The navigator takes only --name, --dtype, --vehicle and --lever-arm.")
+        arm = numbers("--lever-arm", "0,0,0" if lever_arm is None else lever_arm)
+        navigator = Navigator(lever_arm=arm, vehicle=vehicle)
+        return _write(navigator, folder or output or ".", _INS if name is None else name, dtype)
+    if vehicle or lever_arm:
+        raise InputError("--vehicle and --lever-arm are for `kalmanac export ins`.")
     if str(model) == _ATTITUDE:
-        if inputs or params or gain or gate or adapt or fading or method != "ekf":
+        if for_models:
             raise InputError("The attitude filter takes only --name, --dtype, --form and --dt.")
         bound, examples, usual_name = attitude_model(), {}, _ATTITUDE
     else:
@@ -103,8 +120,14 @@ def command(
     designed = gain_table(bound, int(gain), dt=dt) if gain and gain.isdecimal() else gain
     options: dict[str, Any] = {"form": form, "method": method, "gate": gate, "gain": designed}
     options |= following(adapt, fading)
+    return _write(bound, folder or output or ".", name, dtype, dt=dt, **options, **examples)
+
+
+def _write(*arguments: Any, **options: Any) -> None:
+    from kalmanac.files.c_export import export_c
+
     with progress("Writing C"):
-        files = export_c(bound, folder or output or ".", name, dtype, dt=dt, **options, **examples)
+        files = export_c(*arguments, **options)
     say(f"Wrote {files.header}, {files.source} and {files.selftest}.")
 
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
     from kalmanac.diagnostics.diagnosis.findings import Diagnosis
 
-_ANY_HEADING = np.pi / np.sqrt(3)  # The standard deviation of an angle that could be anything.
+ANY_HEADING = np.pi / np.sqrt(3)  # The standard deviation of an angle that could be anything.
 
 
 class Beliefs(NamedTuple):
@@ -151,7 +151,7 @@ class Navigation:
     def attitude_std(self) -> Array:
         """(T, 3) the standard deviation of the attitude about north, east and down, in radians."""
         self._of_imu("attitude_qw", 4)
-        return self._padded(np.maximum(self._std(6), self._lost[:, None] * [0, 0, _ANY_HEADING]))
+        return self._padded(np.maximum(self._std(6), self._lost[:, None] * [0, 0, ANY_HEADING]))
 
     @property
     def gyro_bias(self) -> Array:

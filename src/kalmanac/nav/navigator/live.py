@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from kalmanac.boundary import checks
 from kalmanac.boundary.checks import Array
 from kalmanac.boundary.stamps import stamps
+from kalmanac.engine import Value
 from kalmanac.errors import InputError, NumericalError, warn
 from kalmanac.nav.imu_faults import warn_of_imu_faults
 from kalmanac.nav.imu_noise import ImuNoise
@@ -29,7 +30,7 @@ from kalmanac.nav.rotations import level_wxyz
 if TYPE_CHECKING:
     from scipy.spatial.transform import Rotation
 
-_LATEST = 3.0  # s: with a receiver's own lag, this is as far back as the motion is kept
+LATEST = 3.0  # s: with a receiver's own lag, this is as far back as the motion is kept
 _OTHER_CLOCK = 600.0  # s
 _CHECK_AFTER, _CHECK_ROWS = 5.0, 5000  # s and samples, when the units and axes are checked
 _SD_SPEED, _SD_SEEN_SPEED = 100.0, 3.0  # m/s at the start, without and with the receiver's own
@@ -158,10 +159,11 @@ class Navigator:
         self._check_clock([now])
         rows = np.array([row for row in self._latest if row[0] > self._t - 1]).reshape(-1, 7)
         rows = rows[~np.isnan(rows).any(axis=1), 1:]
-        if not len(rows) or abs(now - self._t) > _LATEST:
+        if not len(rows) or abs(now - self._t) > LATEST:
             return
-        sd_velocity = _SD_SPEED if np.isnan(velocity[:2]).any() else _SD_SEEN_SPEED
-        velocity, ahead, track = np.nan_to_num(velocity), self._t - now, receiver.track
+        ahead, track = self._t - now, receiver.track
+        sigma = self._rig.lost_sigma(*first_sigma(track.sd, np.isnan(velocity[:2]).any(), ahead))
+        velocity = np.nan_to_num(velocity)
         start = {
             "position": track.position[np.searchsorted(track.t, now)] + velocity * ahead,
             "velocity": velocity,
@@ -170,7 +172,6 @@ class Navigator:
         aid = fix_aid()
         if isinstance(receiver, Ranges):
             aid, start = receiver.aid(ANTENNA), start | receiver.clock_start(epoch)
-        sigma = self._rig.lost_sigma(10 + 3 * track.sd + sd_velocity * abs(ahead), sd_velocity)
         machine = NavMachine(self._rig, receiver.frame, self._rig.aid(aid, sigma), start, self._t)
         machine.sample(self._t, rows[-1])
         self._machine, self._first = machine, track
@@ -185,16 +186,16 @@ class Navigator:
 
     def _add(self, now: float, kind: int, reading: Any) -> None:
         self._check_clock([now])
-        if now < self._t - _LATEST:
-            warn(f"A reading came more than {_LATEST:g} s behind the IMU, and was left out.")
+        if now < self._t - LATEST:
+            warn(f"A reading came more than {LATEST:g} s behind the IMU, and was left out.")
         elif self._machine is not None:
             self._guarded(self._machine.add, now, kind, reading)
             self._unanswered = min(self._unanswered, max(now, self._t))
-            if now - self._unanswered > _LATEST:
+            if now - self._unanswered > LATEST:
                 warn(
-                    f"The IMU has been silent for over {_LATEST:g} s. The track follows the fixes."
+                    f"The IMU has been silent for over {LATEST:g} s. The track follows the fixes."
                 )
-                self._t = self._stamp = now - _LATEST  # type: ignore[assignment]
+                self._t = self._stamp = now - LATEST  # type: ignore[assignment]
                 self._guarded(self._machine.sample, self._t, _MISSING)
 
     def _guarded(self, step: Any, *arguments: Any) -> None:
@@ -272,6 +273,12 @@ class Navigator:
             f"<Navigator at t = {self._stamp}: {self.lat_deg:.7f}°, {self.lon_deg:.7f}°, "
             f"{self.height:.2f} m; std {sigma} m; {heading}>"
         )
+
+
+def first_sigma(sd: Value, speed_unseen: Value, age: Value) -> tuple[Value, Value]:
+    """Those of the position and the velocity, at the start from a fix whose own sigma is `sd`."""
+    sd_velocity = np.where(speed_unseen, _SD_SPEED, _SD_SEEN_SPEED)
+    return 10 + 3 * sd + sd_velocity * np.abs(age), sd_velocity
 
 
 def _seconds(t: Any) -> float:
