@@ -75,6 +75,7 @@ class Body:
         self._tables: dict[Lookup, str] = {}
         self._unnamed = self._used_once()
         self._idle = self._never_changed()
+        self._last_poke = max((i for i in routine.live if self._graph.nodes[i].op == "poke"), default=0)
         self._count = 0
         self.lines: list[str] = []
         self._scope(self._graph.root, "")
@@ -170,14 +171,15 @@ class Body:
         op, args, detail = self._graph.nodes[index]
         if op == "scratch":
             self._values[index] = Expression(name := self._fresh("m"))
-            self.lines.append(f"{indent}{self._real} {name}[{detail[0]}][{detail[1]}] = {{{{0}}}};")
+            self.lines.append(f"{indent}{self._real} {name}[{detail[0]}][{detail[1]}];")
         elif op in ("peek", "poke"):
             place = f"{self._values[args[0]].text}[{self._index(args[1])}][{detail}]"
             if op == "poke":
                 self.lines.append(f"{indent}{place} = {self._value(args[2]).text};")
             else:
                 self._values[index] = Expression(place)
-                self._name(index, indent)
+                if index < self._last_poke or self._graph.homes[index] is not self._graph.root:
+                    self._name(index, indent)
         return op in ("const", "input", "variable", "scratch", "peek", "poke")
 
     def _index(self, value: int) -> str:

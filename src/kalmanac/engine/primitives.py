@@ -55,11 +55,17 @@ def wants_loops(values: Value) -> bool:
 class Scratch:
     """A traced matrix that is changed in place, and whose rows a loop can pick by its counter."""
 
-    def __init__(self, start: Tracer) -> None:
-        self._graph, self._columns = start.graph, np.arange(start.shape[1])
-        self._node = self._graph.pinned("scratch", detail=start.shape)
-        for row, column in np.argwhere(start.ids).tolist():
-            self._poke(row, column, int(start.ids[row, column]))
+    def __init__(self, start: Tracer, *, filled: bool = True) -> None:
+        """Unless it is `filled` from `start`, it has only that shape."""
+        graph, body = start.graph, start.graph.scope.body
+        self._graph, self._columns = graph, np.arange(start.shape[1])
+        self._node = graph.pinned("scratch", detail=start.shape)
+        # Each entry is stored as soon as it is known, or a compiler would first park it elsewhere.
+        rank = {index: place for place, index in enumerate(body)} | {self._node: -2}
+        for (row, column), value in np.ndenumerate(start.ids) if filled else ():
+            self._poke(row, column, int(value))
+            rank[body[-1]] = rank.get(int(value), -1)
+        body.sort(key=lambda index: rank.get(index, -1))
 
     def _poke(self, row: Value, column: int, value: int) -> None:
         self._graph.pinned("poke", self._node, int(lift(self._graph, row)), value, detail=column)

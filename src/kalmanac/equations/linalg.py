@@ -114,7 +114,7 @@ def gram_schmidt(W: Value, weights: Value, floors: Value = None) -> tuple[Value,
     when the rows differ greatly in size, as a vague prior beside a sharp reading makes them.
     A squared length at or below its entry of `floors` is taken as 0.
     """
-    if floors is None and wants_loops(W) and _mostly_tied(W):
+    if floors is None and wants_loops(W) and _mostly_tied(W, weights):
         return _gram_schmidt_in_place(W, weights)
 
     def orthogonalize(carry: tuple[Value, Value, Value]) -> tuple[Any, Any]:
@@ -149,16 +149,18 @@ def _tied(W: Value) -> Any:
     return tied
 
 
-def _mostly_tied(W: Value) -> bool:
-    return bool(_tied(W).mean() > 0.5)
+def _mostly_tied(W: Value, weights: Value) -> bool:
+    return bool(_tied(W[~known_zeros(weights)]).mean() > 0.5)
 
 
 def _gram_schmidt_in_place(W: Value, weights: Value) -> tuple[Value, Value]:
     """The same, in loops over the columns, so that the code grows only as their square."""
     n, present = W.shape[1], ~known_zeros(W) & ~known_zeros(weights)[:, None]
-    columns = Scratch(np.where(present, W, 0.0).T)
+    used = np.flatnonzero(present.any(axis=1))
+    W, weights, present = W[used], weights[used], present[used]
+    columns = Scratch(W.T)
     # R by rows, with d on its diagonal.
-    found = Scratch(np.zeros((n * n, 1)) * W[:1, :1])
+    found = Scratch(np.zeros((n * n, 1)) * W[:1, :1], filled=False)
 
     def stage(rows: Any, j: Value, _: Value) -> Value:
         first = columns[j, rows]

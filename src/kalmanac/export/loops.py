@@ -19,6 +19,7 @@ from kalmanac.engine.native.planning import shape_of
 from kalmanac.engine.tables import TracedTable
 
 _MAKERS = ("map", "product", "combine", "sums", "gather", "fetch")
+_SMALL = 130
 _LARGEST_SHORT = 2**15 - 1
 
 
@@ -243,7 +244,8 @@ def _allocated(routine: Routine) -> tuple[dict[int, int], int]:
     shapes = {index: shape_of(graph.nodes[index]) for index in first}
     sizes = {i: (rows - 1) * blocks.padded(width) + width for i, (rows, width) in shapes.items()}
     offsets: dict[int, int] = {}
-    for index in sorted(first, key=lambda i: -sizes[i]):
+    # The small ones go first: scalars are taken from those, and a short offset makes short code.
+    for index in sorted(first, key=lambda i: (sizes[i] > _SMALL, -sizes[i] if sizes[i] > _SMALL else sizes[i])):
         at = 0
         beside = (i for i in offsets if first[i] <= last[index] and first[index] <= last[i])
         for other in sorted(beside, key=offsets.__getitem__):

@@ -1,6 +1,7 @@
 """The navigator as C. Its steps are the kernels of `steps`; templates/ins.c.jinja orders them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ from kalmanac.engine import Value, tree_map
 from kalmanac.engine.c_routine import Values, record
 from kalmanac.engine.c_text import Body
 from kalmanac.equations import rotation
+from kalmanac.equations.form import Encoded
+from kalmanac.equations.joseph import Joseph
+from kalmanac.equations.linalg import symmetric
 from kalmanac.export.loops import Loops, Port, kernel_body
 from kalmanac.export.sources import block, rendered, spelling
 from kalmanac.nav import earth
@@ -38,6 +42,27 @@ class _Ignored:
 
     def __setitem__(self, k: Value, value: Value) -> None:
         pass
+
+
+@dataclass(frozen=True)
+class _Compensated(Joseph):
+    """Keeps what rounding drops of each variance's noise, and adds it to the next (Kahan, 1965).
+
+    One step's drift is too small to change a bias's variance in float32, yet it adds up.
+    """
+
+    dropped: Any
+
+    def predict(self, cov: Encoded, F: Value, noise: Encoded = None, G: Value = None) -> Encoded:
+        moved, due = F @ cov @ F.T, np.diagonal(noise) + self.dropped[0]
+        after = symmetric(moved + np.where(np.eye(len(F), dtype=bool), np.diag(due), noise))
+        self.dropped[0] = due - (np.diagonal(after) - np.diagonal(moved))
+        return after
+
+
+def _advance(setup: NavSetup, memory: Any, slots: Any, given: Any, dropped: Any) -> None:
+    ignored: Any = _Ignored()
+    steps.advance(setup, memory, slots, given, ignored, _Compensated(dropped))
 
 
 class _Drive(NamedTuple):
@@ -71,6 +96,7 @@ def navigator_sources(navigator: live.Navigator, name: str, *, single: bool) -> 
             "slots": history.SLOTS * history.SLOT_SIZE,
             "bank": len(flat(machine._bank)),
             "work": max(body.workspace for body in bodies.values()),
+            "dropped": len(machine.model.P0),
             "site": ROW - 6,
             "fix": 1 + len(flat(Fix())),
             "view": len(flat(Outline())),
@@ -116,10 +142,11 @@ def _kernels(machine: NavMachine, at: Any) -> dict[str, tuple[Any, ...]]:
 
         return run, setup, here, *args
 
+    dropped = Port(np.diagonal(machine.model.P0), "s->dropped")
     main, stateless = (machine._setup, memory), memory._replace(state=None)
     kernels = {
         "sense": (steps.sense, memory.imu, Port(machine._sample, "given")),
-        "advance": on_site(steps.advance, *main, slots, Port([0.0], "given"), _Ignored()),
+        "advance": on_site(_advance, *main, slots, Port([0.0], "given"), dropped),
         "locate": on_site(steps.locate, *main, slots, fix, out),
         "pace": on_site(steps.pace, *main, slots, fix, out),
         "judge": on_site(steps.judge, *main, fix, view),

@@ -11,6 +11,7 @@ import numpy as np
 
 from kalmanac.engine import Table, Value, branch, choose, tree_map
 from kalmanac.equations import rotation
+from kalmanac.equations.form import Form
 from kalmanac.equations.forms import FORMS
 from kalmanac.estimation.core import steps
 from kalmanac.estimation.core.driver import load, store
@@ -131,7 +132,7 @@ def sense(imu: Any, sample: Table) -> None:
     _commit(imu, old, monitor.watch(old, sample[0][1:], sample[0][0]))
 
 
-def advance(setup: NavSetup, memory: Any, slots: Table, given: Table, u: Table) -> None:
+def advance(setup: NavSetup, memory: Any, slots: Table, given: Table, u: Table, form: Form = _JOSEPH) -> None:
     """Predict, within the step that the last sample ended.
 
     `given` is the seconds to go, and then any inputs of the receiver's own. `u` gets all inputs.
@@ -156,7 +157,7 @@ def advance(setup: NavSetup, memory: Any, slots: Table, given: Table, u: Table) 
         reset=m.heading.reset,
     )
     u[0] = vector = np.hstack([flat(inputs), given[0][1:]])
-    state = steps.predict(_JOSEPH, setup.system, m.state, StepInput(0.0, dt, vector))
+    state = steps.predict(form, setup.system, m.state, StepInput(0.0, dt, vector))
     noise = np.sum((white + m.imu.unseen).reshape(2, 3), axis=1) / 3
     reading, biases = (body.row[GYRO], body.row[ACCEL]), (body.s["gyro_bias"], body.s["accel_bias"])
     new = m._replace(
