@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 import pymap3d
 import pytest
+from c_harness import STRICTER, run
 
 import kalmanac as ka
 from kalmanac.nav.ins.fixes import COLUMNS
-from tests.c_harness import STRICTER, run
 
 ARM = (0.0, -0.05, 0.0)
 IMU = [f"{sensor}_{axis}" for sensor in ("gyro", "accel") for axis in "xyz"]
@@ -30,7 +30,9 @@ class InC:
         sources = files.source, files.selftest
         run("gcc", *STRICTER, "-shared", "-fPIC", *sources, "-lm", "-o", library)
         self.c, self.state = ctypes.CDLL(str(library)), np.zeros(40_000)
-        self.real = ctypes.c_float if "typedef float" in files.header.read_text() else ctypes.c_double
+        self.real = (
+            ctypes.c_float if "typedef float" in files.header.read_text() else ctypes.c_double
+        )
         fields = [("place", float, 3), *((name, self.real, 3) for name in (*VECTORS, "accel_bias"))]
         self.solution = np.dtype([*fields, ("aligned", np.intc)], align=True)
         assert self.c.ins_selftest() == 0
@@ -41,7 +43,9 @@ class InC:
 
     def imu(self, values, dt):
         values = np.array(values, self.real)
-        return self.c.ins_imu(address(self.state), address(values), address(values[3:]), self.real(dt))
+        return self.c.ins_imu(
+            address(self.state), address(values), address(values[3:]), self.real(dt)
+        )
 
     def fix(self, age=0.0, **columns):
         row = np.array([columns.get(name, np.nan) for name in COLUMNS], float)
@@ -66,7 +70,10 @@ def differences(c, navigator, imu, fixes, delay, every=25):
         if k % every == 0 and not np.isnan(navigator.height):
             now, place = c.read()[1], (navigator.lat_deg, navigator.lon_deg, navigator.height)
             turn = np.angle(np.exp(1j * (now["rpy"] - navigator.rpy)))
-            apart = pymap3d.geodetic2ned(*now["place"], *place), now["velocity"] - navigator.velocity
+            apart = (
+                pymap3d.geodetic2ned(*now["place"], *place),
+                now["velocity"] - navigator.velocity,
+            )
             sigma = navigator.position_std, navigator.velocity_std, navigator.attitude_std
             found.append(np.hstack([*apart, turn]) / np.hstack(sigma))
             assert now["aligned"] == (navigator.aligned_at <= t[k])

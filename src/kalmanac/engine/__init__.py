@@ -8,7 +8,15 @@ from kalmanac.engine.derivative import derivative, detached
 from kalmanac.engine.graph import epsilon
 from kalmanac.engine.kernel import Kernel, cores, trace
 from kalmanac.engine.peeling import peel
-from kalmanac.engine.primitives import Scratch, apart, known_zeros, lower, sums_before, total, wants_loops
+from kalmanac.engine.primitives import (
+    Scratch,
+    apart,
+    known_zeros,
+    lower,
+    sums_before,
+    total,
+    wants_loops,
+)
 from kalmanac.engine.tables import Table
 from kalmanac.engine.tracer import Tracer, Untraceable, Value, restated
 from kalmanac.engine.trees import leaves, tree_map

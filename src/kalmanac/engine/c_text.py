@@ -75,7 +75,9 @@ class Body:
         self._tables: dict[Lookup, str] = {}
         self._unnamed = self._used_once()
         self._idle = self._never_changed()
-        self._last_poke = max((i for i in routine.live if self._graph.nodes[i].op == "poke"), default=0)
+        self._last_poke = max(
+            (i for i in routine.live if self._graph.nodes[i].op == "poke"), default=0
+        )
         self._count = 0
         self.lines: list[str] = []
         self._scope(self._graph.root, "")

@@ -119,7 +119,7 @@ class Graph:
         """Arrays are unrolled into scalars, unless they stay `whole` or are `packed` in vectors."""
         self.whole, self.packed, self.limit, self.epsilon = whole, packed, limit, epsilon
         self.compact = compact
-        """Whether short code matters more than speed, so that equations may loop in a `Scratch`."""
+        """Whether short code matters more than speed, so that loops stay rolled."""
         self.nodes: list[Node] = []
         self.homes: list[Scope] = []
         self.constants: dict[int, np.float64] = {}

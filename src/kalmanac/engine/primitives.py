@@ -48,8 +48,8 @@ def sums_before(terms: Value) -> Value:
 
 
 def wants_loops(values: Value) -> bool:
-    """Whether these are being recorded for a device that is short of room for code."""
-    return isinstance(values, Tracer) and values.graph.compact
+    """Whether these are being recorded as scalars, for a device that is short of room for code."""
+    return isinstance(values, Tracer) and values.graph.compact and not values.graph.whole
 
 
 class Scratch:

@@ -11,7 +11,7 @@ from kalmanac.engine import Scratch, Value, apart, epsilon, fold, known_zeros, p
 # Gram-Schmidt takes in new rows after this many columns.
 _STAGE = 12
 # In loops, so many columns share one body, which skips the rows that are zero in them all.
-_SHARING = 3
+_SHARING = 2
 # A larger matrix is factored by halves.
 _LARGEST_BLOCK = 20
 

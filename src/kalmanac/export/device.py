@@ -218,7 +218,14 @@ class Device:
     def recorded(self, sensor: str | None, limit: int, *, compact: bool = False) -> Routine:
         """The graph of `predict`, or of a sensor's update; `TooLarge` beyond `limit` nodes."""
         examples = self.start | self.arguments(sensor)
-        return record(self.step(sensor), self.system, examples, limit=limit, epsilon=self.epsilon, compact=compact)
+        return record(
+            self.step(sensor),
+            self.system,
+            examples,
+            limit=limit,
+            epsilon=self.epsilon,
+            compact=compact,
+        )
 
 
 def _parts(noise: Noise | None) -> dict[str, Any]:

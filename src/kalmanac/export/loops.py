@@ -14,7 +14,7 @@ import numpy as np
 from kalmanac.engine import Table, blocks, tree_map
 from kalmanac.engine.c_routine import Routine, record
 from kalmanac.engine.c_text import Body, Expression
-from kalmanac.engine.graph import CELL, SCALAR, ZERO, Graph, Scope, TooLarge
+from kalmanac.engine.graph import CELL, RECORDING, SCALAR, ZERO, Graph, Scope, TooLarge
 from kalmanac.engine.native.planning import shape_of
 from kalmanac.engine.tables import TracedTable
 
@@ -52,6 +52,12 @@ class Port:
         self.table = Table(np.array(example, np.float64), constant=not rows)
         self.array, self.offset = array, offset
 
+    def traced(self, number: int) -> TracedTable:
+        """Its stand-in in the graph that is being recorded, where it has this number."""
+        graph = RECORDING.get()
+        assert graph
+        return TracedTable(graph, number, self.table)
+
 
 def kernel_body(
     function: Callable[..., None], args: Any, real: str, loops: Loops, **options: Any
@@ -59,17 +65,17 @@ def kernel_body(
     """A kernel whose tables are `Port`s. Its other numbers are folded in."""
     ports: list[Port] = []
 
-    def run(args: Any, values: Any) -> dict[str, Any]:
+    def run(args: Any, _: Any) -> dict[str, Any]:
         def stand_in(leaf: Any) -> Any:
             if not isinstance(leaf, Port):
                 return leaf
             ports.append(leaf)
-            return TracedTable(values["anchor"].graph, len(ports) - 1, leaf.table)
+            return leaf.traced(len(ports) - 1)
 
         function(*tree_map(stand_in, args))
         return {}
 
-    routine = record(run, args, {"anchor": 0.0}, whole=True, **options)
+    routine = record(run, args, {}, whole=True, **options)
     return LoopedBody(routine, {}, real, loops, ports)
 
 
@@ -244,8 +250,10 @@ def _allocated(routine: Routine) -> tuple[dict[int, int], int]:
     shapes = {index: shape_of(graph.nodes[index]) for index in first}
     sizes = {i: (rows - 1) * blocks.padded(width) + width for i, (rows, width) in shapes.items()}
     offsets: dict[int, int] = {}
-    # The small ones go first: scalars are taken from those, and a short offset makes short code.
-    for index in sorted(first, key=lambda i: (sizes[i] > _SMALL, -sizes[i] if sizes[i] > _SMALL else sizes[i])):
+    # Scalars are taken from the small ones, and a short offset makes short code. The others pack
+    # best if the largest goes first.
+    small = sorted((i for i in first if sizes[i] <= _SMALL), key=sizes.__getitem__)
+    for index in small + sorted((i for i in first if sizes[i] > _SMALL), key=lambda i: -sizes[i]):
         at = 0
         beside = (i for i in offsets if first[i] <= last[index] and first[index] <= last[i])
         for other in sorted(beside, key=offsets.__getitem__):

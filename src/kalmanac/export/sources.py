@@ -17,7 +17,7 @@ from kalmanac.engine.graph import TooLarge
 from kalmanac.errors import InputError, warn
 from kalmanac.export import names, selftest
 from kalmanac.export.device import Device, Status
-from kalmanac.export.loops import LoopedBody, Loops
+from kalmanac.export.loops import LoopedBody, Loops, Port
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import space_of
 from kalmanac.model.record import stack_length
@@ -184,8 +184,8 @@ def _bodies(device: Device, extension: Extension | None) -> dict[str, Any]:
     compact = device.system.space.dimension >= _MANY_STATES
     loops = Loops()
 
-    def body_of(routine: Routine, **own: str) -> Body:
-        body = LoopedBody(routine, places | own, real, loops)
+    def body_of(routine: Routine, *ports: Port, **own: str) -> Body:
+        body = LoopedBody(routine, places | own, real, loops, ports)
         body.lines[:0] = [f"{real} w[{body.workspace}];"] * bool(body.workspace)
         return body
 
@@ -197,12 +197,18 @@ def _bodies(device: Device, extension: Extension | None) -> dict[str, Any]:
         routine = device.recorded(sensor, _MOST_NODES, compact=compact)
         return guarded(routine, device.arguments(sensor))
 
-    def setter(function: Any, **argument: Array) -> dict[str, str]:
-        options = {"limit": _MOST_NODES, "epsilon": device.epsilon, "whole": compact}
-        return guarded(record(function, device.system, device.start | argument, **options), ())
+    def setter(function: Any, argument: str, port: Port) -> dict[str, str]:
+        def run(system: Any, memory: Values) -> Any:
+            return function(system, memory | {argument: port.traced(0)[0]})
 
-    def guarded(routine: Routine, arguments: Iterable[str]) -> dict[str, str]:
-        body = body_of(routine, mean="x")
+        options = {"limit": _MOST_NODES, "epsilon": device.epsilon}
+        routine = record(
+            run, device.system, device.start, whole=compact, compact=compact, **options
+        )
+        return guarded(routine, (), port)
+
+    def guarded(routine: Routine, arguments: Iterable[str], *ports: Port) -> dict[str, str]:
+        body = body_of(routine, *ports)
         unused = [f"(void){key};" for key in arguments if not routine.reads(key).any()]
         stores = body.stores(field for field in routine.outputs if field in places)
         keep = [f"if ({body.result('keep', flag=True)}) {{", *(INDENT + s for s in stores), "}"]
@@ -225,8 +231,9 @@ def _bodies(device: Device, extension: Extension | None) -> dict[str, Any]:
         "init": copy(record(lambda start, _: start, device.start, {})),
         "predict": step(None),
         "steps": {sensor: step(sensor) for sensor in device.plan.ports},
-        "set_mean": setter(device.set_mean, mean=model.x0),
-        "set_covariance": device.takes_covariance and setter(device.set_covariance, P=model.P0),
+        "set_mean": setter(device.set_mean, "mean", Port(model.x0, "x")),
+        "set_covariance": device.takes_covariance
+        and setter(device.set_covariance, "P", Port(model.P0, "P")),
         "mean": copy(record(lambda _, v: {"mean": v["x"][:size]}, None, device.start), mean="x"),
         "covariance": copy(record(device.covariance, table, device.start, whole=compact)),
         "loops": loops,

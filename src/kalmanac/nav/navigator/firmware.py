@@ -190,7 +190,11 @@ def _in_double(machine: NavMachine) -> dict[str, str]:
         to_ned = earth.ned_axes(place[0], place[1]) @ axes.T
         C = to_ned @ rotation.to_matrix(s[ATTITUDE])
         level = np.hypot(C[2, 1], C[2, 2])
-        rpy = np.arctan2(C[2, 1], C[2, 2]), np.arctan2(-C[2, 0], level), np.arctan2(C[1, 0], C[0, 0])
+        rpy = (
+            np.arctan2(C[2, 1], C[2, 2]),
+            np.arctan2(-C[2, 0], level),
+            np.arctan2(C[1, 0], C[0, 0]),
+        )
         std = np.sqrt(np.abs(variance)) @ np.abs(to_ned).T
         # With no heading, the IMU may be on any side of the antenna.
         around = v["lost"] * np.sqrt(v["arm"] @ v["arm"]) * np.array([1.0, 1.0, 0.0])
@@ -214,7 +218,9 @@ def _geodetic(ecef: Value) -> Value:
     cos, sin = rotation.normalize(np.stack([out * b, up * a]))
     cos, sin = rotation.normalize(np.stack([out - gap / a * cos**3, up + gap / b * sin**3]))
     height = out * cos + up * sin - np.hypot(a * cos, b * sin)
-    return np.hstack([np.degrees(np.arctan2(sin, cos)), np.degrees(np.arctan2(ecef[1], ecef[0])), height])
+    return np.hstack(
+        [np.degrees(np.arctan2(sin, cos)), np.degrees(np.arctan2(ecef[1], ecef[0])), height]
+    )
 
 
 def _drive(rig: Installation) -> _Drive:
@@ -228,7 +234,9 @@ def _drive(rig: Installation) -> _Drive:
         clock="gnss" if rig.on_gnss_clock else "imu",
     )
     t, stamps, fixes = trip.imu["t"], trip.fixes["t"], []
-    samples = np.column_stack([trip.imu[f"{k}_{axis}"] for k in ("gyro", "accel") for axis in "xyz"])
+    samples = np.column_stack(
+        [trip.imu[f"{k}_{axis}"] for k in ("gyro", "accel") for axis in "xyz"]
+    )
     rows = np.column_stack([trip.fixes.get(key, np.nan * stamps) for key in COLUMNS])
     after = np.searchsorted(t, stamps)
     for k, sample in enumerate(samples):

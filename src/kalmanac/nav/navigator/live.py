@@ -192,9 +192,7 @@ class Navigator:
             self._guarded(self._machine.add, now, kind, reading)
             self._unanswered = min(self._unanswered, max(now, self._t))
             if now - self._unanswered > LATEST:
-                warn(
-                    f"The IMU has been silent for over {LATEST:g} s. The track follows the fixes."
-                )
+                warn(f"The IMU has been silent for over {LATEST:g} s. The track follows the fixes.")
                 self._t = self._stamp = now - LATEST  # type: ignore[assignment]
                 self._guarded(self._machine.sample, self._t, _MISSING)
 

@@ -132,7 +132,9 @@ def sense(imu: Any, sample: Table) -> None:
     _commit(imu, old, monitor.watch(old, sample[0][1:], sample[0][0]))
 
 
-def advance(setup: NavSetup, memory: Any, slots: Table, given: Table, u: Table, form: Form = _JOSEPH) -> None:
+def advance(
+    setup: NavSetup, memory: Any, slots: Table, given: Table, u: Table, form: Form = _JOSEPH
+) -> None:
     """Predict, within the step that the last sample ended.
 
     `given` is the seconds to go, and then any inputs of the receiver's own. `u` gets all inputs.
