@@ -73,8 +73,8 @@ def _sizes(folder: Path, name: str, label: str, most: float) -> None:
     show(f"{label}: all its calls, without libm, KiB", own / 1024, at_most=most)
     show(f"{label}: a least firmware, with libm, KiB", (code + data) / 1024)
     show(f"{label}: RAM, KiB", (data + zeroed) / 1024)
-    frames = sorted(int(line.split("\t")[1]) for line in lines if "_set_" not in line)
-    show(f"{label}: largest stack frame but the setters', KiB", frames[-1] / 1024)
+    frames = sorted(int(line.split("\t")[1]) for line in lines)
+    show(f"{label}: largest stack frame, KiB", frames[-1] / 1024)
 
 
 def _attitude(folder: Path) -> None:

@@ -115,13 +115,6 @@ def _reduced(combine: np.ufunc, graph: Graph, a: Value, axis: int | None = None)
         return wrap(graph, vectors.any_of(graph, entries.ids.tolist()))
     if graph.whole and combine is np.logical_or and axis is None and blocks.in_memory(entries.ids):
         return total(np.abs(entries)) != 0
-    if (
-        graph.compact
-        and combine is np.logical_and
-        and axis is None
-        and blocks.in_memory(entries.ids)
-    ):
-        return ~np.any(np.logical_not(a))
     start = [float(combine.identity)] if combine in (np.logical_or, np.logical_and) else []
     return reduce(combine, [*entries, *start] if len(entries) < 2 else entries)
 

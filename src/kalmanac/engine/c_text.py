@@ -74,10 +74,10 @@ class Body:
         }
         self._tables: dict[Lookup, str] = {}
         self._unnamed = self._used_once()
+        self._optional = self._optional_stores()
         self._idle = self._never_changed()
-        self._last_poke = max(
-            (i for i in routine.live if self._graph.nodes[i].op == "poke"), default=0
-        )
+        pokes = ((i, node) for i, node in enumerate(self._graph.nodes) if node.op == "poke")
+        self._last_poke = {node.args[0]: i for i, node in pokes}
         self._count = 0
         self.lines: list[str] = []
         self._scope(self._graph.root, "")
@@ -90,12 +90,36 @@ class Body:
 
     def stores(self, names: Iterable[str]) -> list[str]:
         """The assignments to these outputs, but for entries that stay as they were."""
-        pairs = [
-            (place, self._value(value).text)
-            for name in names
-            for value, place in self._entries(name, self._routine.outputs[name])
-        ]
-        return [f"{place} = {text};" for place, text in pairs if place != text]
+        always: list[str] = []
+        only_if: dict[int, list[str]] = {}
+        for name in names:
+            for value, place in self._entries(name, self._routine.outputs[name]):
+                if value in self._optional:
+                    flag, new, _ = self._graph.nodes[value].args
+                    line = f"{INDENT}{place} = {self._value(new).text};"
+                    only_if.setdefault(flag, []).append(line)
+                elif (text := self._value(value).text) != place:
+                    always.append(f"{place} = {text};")
+        for flag, lines in only_if.items():
+            always += [f"if ({self._value(flag, True).text}) {{", *lines, "}"]
+        return always
+
+    def _optional_stores(self) -> set[int]:
+        """Outputs that are an entry of a scratch, or else what their place holds already.
+
+        As choices, they would make a compiler keep all the old values on the stack.
+        """
+        routine, nodes, found = self._routine, self._graph.nodes, set()
+        uses = Counter(arg for index in routine.live for arg in nodes[index].args)
+        uses.update(v for ids in routine.outputs.values() for v in ids.ravel().tolist())
+        for name in routine.outputs.keys() & routine.inputs.keys():
+            pairs = zip(routine.outputs[name].flat, routine.inputs[name].flat, strict=False)
+            for value, own in pairs:
+                op, args, _ = nodes[value]
+                if op == "select" and uses[value] == 1 and args[2] == own:
+                    named = uses[args[0]] > 1 and nodes[args[0]].op in FLAGS
+                    found |= {int(value)} if named and nodes[args[1]].op == "peek" else set()
+        return found
 
     def _entries(self, name: str, ids: np.ndarray) -> list[tuple[int, str]]:
         place = self._places.get(name, name)
@@ -145,7 +169,8 @@ class Body:
                 continue
             if op in SCALAR:
                 self._values[index] = self._operation(op, args)
-                if index not in self._unnamed or len(self._values[index].text) > _LONGEST_UNNAMED:
+                long = len(self._values[index].text) > _LONGEST_UNNAMED
+                if (long or index not in self._unnamed) and index not in self._optional:
                     self._name(index, indent)
             elif op == "lookup":
                 table = self._tables.setdefault(detail[0], f"table{len(self._tables)}")
@@ -175,12 +200,13 @@ class Body:
             self._values[index] = Expression(name := self._fresh("m"))
             self.lines.append(f"{indent}{self._real} {name}[{detail[0]}][{detail[1]}];")
         elif op in ("peek", "poke"):
-            place = f"{self._values[args[0]].text}[{self._index(args[1])}][{detail}]"
+            place = f"{self._values[args[0]].text}[{self._index(args[1])}][{self._index(args[2])}]"
             if op == "poke":
-                self.lines.append(f"{indent}{place} = {self._value(args[2]).text};")
+                self.lines.append(f"{indent}{place} = {self._value(args[3]).text};")
             else:
                 self._values[index] = Expression(place)
-                if index < self._last_poke or self._graph.homes[index] is not self._graph.root:
+                final = self._graph.homes[index] is self._graph.root
+                if not (final and index > self._last_poke[args[0]]):
                     self._name(index, indent)
         return op in ("const", "input", "variable", "scratch", "peek", "poke")
 

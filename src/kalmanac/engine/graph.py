@@ -68,8 +68,8 @@ class Node(NamedTuple):
     read        variable
     write       variable, value
     scratch                     its shape; see `Scratch`
-    peek        scratch, row    a column
-    poke        the same, value a column
+    peek        scratch, i, j
+    poke        the same, value
     scope                       a `Scope`, to be run here
     proceed     flag            leave the enclosing scope unless the flag is set
     ==========  ==============  =================================================================
@@ -119,7 +119,7 @@ class Graph:
         """Arrays are unrolled into scalars, unless they stay `whole` or are `packed` in vectors."""
         self.whole, self.packed, self.limit, self.epsilon = whole, packed, limit, epsilon
         self.compact = compact
-        """Whether short code matters more than speed, so that loops stay rolled."""
+        """Whether short code matters more than speed, so that equations may loop in a `Scratch`."""
         self.nodes: list[Node] = []
         self.homes: list[Scope] = []
         self.constants: dict[int, np.float64] = {}

@@ -40,11 +40,10 @@ def peel(step: Step, carry: Any, count: int) -> tuple[Any, list[Any]]:
         before = len(graph.nodes)
         after, result = trial = step(carry)
         ids = np.concatenate([lift(graph, leaf).ravel() for leaf in leaves((carry, trial))])
-        loops = 1 if graph.compact else _LOOPS
-        length, key = min(left, max(_SHORTEST, -(-count // loops))), ids.tobytes()
+        length, key = min(left, max(_SHORTEST, -(-count // _LOOPS))), ids.tobytes()
         dense = any(blocks.in_memory(lift(graph, leaf)) for leaf in leaves(after))
         crowded = before + (len(graph.nodes) - before) * left > _ROOM
-        rolling |= dense and (graph.compact or crowded or ids.size * left > _MOST_ENTRIES)
+        rolling |= dense and (crowded or ids.size * left > _MOST_ENTRIES)
         if (key, length) not in graph.memo and rolling and length >= _SHORTEST:
             with graph.outermost_for({owner(i) for i in np.unique(ids).tolist()}):
                 graph.memo[key, length] = _rolled(graph, step, carry, trial, length)

@@ -48,35 +48,36 @@ def sums_before(terms: Value) -> Value:
 
 
 def wants_loops(values: Value) -> bool:
-    """Whether these are being recorded as scalars, for a device that is short of room for code."""
-    return isinstance(values, Tracer) and values.graph.compact and not values.graph.whole
+    """Whether these are being recorded for a device that is short of room for code."""
+    return isinstance(values, Tracer) and values.graph.compact
 
 
 class Scratch:
-    """A traced matrix that is changed in place, and whose rows a loop can pick by its counter."""
+    """A traced matrix that is changed in place, and whose entries a loop picks by its counters.
 
-    def __init__(self, start: Tracer, *, filled: bool = True) -> None:
-        """Unless it is `filled` from `start`, it has only that shape."""
-        graph, body = start.graph, start.graph.scope.body
-        self._graph, self._columns = graph, np.arange(start.shape[1])
-        self._node = graph.pinned("scratch", detail=start.shape)
+    An index is a row, and then a column or an array of known ones.
+    """
+
+    def __init__(self, start: Tracer, spare: int = 0) -> None:
+        """So many `spare` rows come before those of `start`, and hold nothing yet."""
+        graph, body, (rows, columns) = start.graph, start.graph.scope.body, start.shape
+        self._graph, self._node = graph, graph.pinned("scratch", detail=(spare + rows, columns))
         # Each entry is stored as soon as it is known, or a compiler would first park it elsewhere.
         rank = {index: place for place, index in enumerate(body)} | {self._node: -2}
-        for (row, column), value in np.ndenumerate(start.ids) if filled else ():
-            self._poke(row, column, int(value))
+        for (row, column), value in np.ndenumerate(start.ids):
+            self[spare + row, column] = wrap(graph, value)
             rank[body[-1]] = rank.get(int(value), -1)
         body.sort(key=lambda index: rank.get(index, -1))
 
-    def _poke(self, row: Value, column: int, value: int) -> None:
-        self._graph.pinned("poke", self._node, int(lift(self._graph, row)), value, detail=column)
+    def _entries(self, *parts: Value) -> list[list[int]]:
+        ids = np.broadcast_arrays(*(lift(self._graph, part) for part in parts))
+        entries: list[list[int]] = np.column_stack([own.ravel() for own in ids]).tolist()
+        return entries
 
-    def __getitem__(self, place: tuple[Value, Any]) -> Value:
-        graph, row = self._graph, int(lift(self._graph, place[0]))
-        columns = self._columns[place[1]]
-        ids = [graph.pinned("peek", self._node, row, detail=j) for j in np.ravel(columns).tolist()]
-        return wrap(graph, np.reshape(ids, np.shape(columns)))
+    def __getitem__(self, place: tuple[Value, Value]) -> Value:
+        ids = [self._graph.pinned("peek", self._node, *own) for own in self._entries(*place)]
+        return wrap(self._graph, np.reshape(ids, np.shape(place[1])))
 
-    def __setitem__(self, place: tuple[Value, Any], values: Value) -> None:
-        columns, ids = np.ravel(self._columns[place[1]]), lift(self._graph, values).ravel()
-        for column, value in zip(columns.tolist(), ids.tolist(), strict=True):
-            self._poke(place[0], column, value)
+    def __setitem__(self, place: tuple[Value, Value], values: Value) -> None:
+        for own in self._entries(*place, values):
+            self._graph.pinned("poke", self._node, *own)

@@ -12,6 +12,8 @@ from kalmanac.engine import Scratch, Value, apart, epsilon, fold, known_zeros, p
 _STAGE = 12
 # In loops, so many columns share one body, which skips the rows that are zero in them all.
 _SHARING = 2
+# The last columns stay unrolled, so the rows that only they have take no room on the stack.
+_TAIL = 3
 # A larger matrix is factored by halves.
 _LARGEST_BLOCK = 20
 
@@ -114,7 +116,7 @@ def gram_schmidt(W: Value, weights: Value, floors: Value = None) -> tuple[Value,
     when the rows differ greatly in size, as a vague prior beside a sharp reading makes them.
     A squared length at or below its entry of `floors` is taken as 0.
     """
-    if floors is None and wants_loops(W) and _mostly_tied(W, weights):
+    if floors is None and wants_loops(W) and W.shape[1] > 2 * _TAIL and _mostly_tied(W, weights):
         return _gram_schmidt_in_place(W, weights)
 
     def orthogonalize(carry: tuple[Value, Value, Value]) -> tuple[Any, Any]:
@@ -156,32 +158,36 @@ def _mostly_tied(W: Value, weights: Value) -> bool:
 def _gram_schmidt_in_place(W: Value, weights: Value) -> tuple[Value, Value]:
     """The same, in loops over the columns, so that the code grows only as their square."""
     n, present = W.shape[1], ~known_zeros(W) & ~known_zeros(weights)[:, None]
-    used = np.flatnonzero(present.any(axis=1))
-    W, weights, present = W[used], weights[used], present[used]
-    columns = Scratch(W.T)
-    # R by rows, with d on its diagonal.
-    found = Scratch(np.zeros((n * n, 1)) * W[:1, :1], filled=False)
+    head = n - _TAIL
+    early = present[:, :head].any(axis=1)
+    tied, late, late_weights = _tied(W), W[~early, head:], weights[~early]
+    W, weights, present = W[early], weights[early], present[early]
+    # Counted from 1, column j lies in row j. The row above is free, and takes d and R's row.
+    work = Scratch(np.hstack([W.T, np.zeros((n, max(n + 1 - len(W), 0)))]), spare=1)
 
     def stage(rows: Any, j: Value, _: Value) -> Value:
-        first = columns[j, rows]
+        first = work[j, rows]
         weighted = weights[rows] * first
-        found[j * (n + 1), 0] = length = first @ weighted
+        work[j - 1, j] = length = first @ weighted
         scale = reciprocal(length)
 
         def reduce(i: Value, _: Value) -> Value:
-            column = columns[i, rows]
-            found[j * n + i, 0] = share = (column @ weighted) * scale
-            columns[i, rows] = column - share * columns[j, rows]
+            column = work[i, rows]
+            work[j - 1, i] = share = (column @ weighted) * scale
+            work[i, rows] = column - share * work[j, rows]
             return i
 
-        return fold(j + 1, n, reduce, j)
+        return fold(j + 1, n + 1, reduce, j)
 
-    for start in range(0, n, _SHARING):
-        stop = min(start + _SHARING, n)
+    for start in range(0, head, _SHARING):
+        stop = min(start + _SHARING, head)
         rows = np.flatnonzero(present[:, :stop].any(axis=1) | (np.arange(len(W)) == 0))
-        fold(np.float64(start), stop, partial(stage, rows), np.float64(0))
-    R = np.stack([found[k, 0] for k in range(n * n)]).reshape(n, n)
-    return np.where(np.triu(_tied(W), 1), R, np.eye(n)), np.diagonal(R)
+        fold(np.float64(start + 1), stop + 1, partial(stage, rows), np.float64(0))
+    top = np.stack([work[j, 1 + np.arange(n)] for j in range(head)])
+    rest = np.stack([work[j + 1, np.arange(len(W))] for j in range(head, n)]).T
+    corner, d = gram_schmidt(np.vstack([rest, late]), np.hstack([weights, late_weights]))
+    R = np.vstack([top, np.hstack([np.zeros((_TAIL, head)), corner])])
+    return np.where(np.triu(tied, 1), R, np.eye(n)), np.hstack([np.diagonal(top), d])
 
 
 def block_diagonal(*blocks: Value) -> Value:

@@ -45,7 +45,7 @@ class Loops:
         return f"{loop}(plans + {self._starts[row]}, {', '.join(pointers or ['w'])});"
 
 
-class Port:
+class CArray:
     """Stands for a `Table` that lies at a place in C: an array, and the offset of its first row."""
 
     def __init__(self, example: Any, array: str, offset: int = 0, *, rows: bool = False) -> None:
@@ -62,12 +62,12 @@ class Port:
 def kernel_body(
     function: Callable[..., None], args: Any, real: str, loops: Loops, **options: Any
 ) -> "LoopedBody":
-    """A kernel whose tables are `Port`s. Its other numbers are folded in."""
-    ports: list[Port] = []
+    """A kernel whose tables are `CArray`s. Its other numbers are folded in."""
+    ports: list[CArray] = []
 
     def run(args: Any, _: Any) -> dict[str, Any]:
         def stand_in(leaf: Any) -> Any:
-            if not isinstance(leaf, Port):
+            if not isinstance(leaf, CArray):
                 return leaf
             ports.append(leaf)
             return leaf.traced(len(ports) - 1)
@@ -88,7 +88,7 @@ class LoopedBody(Body):
         places: Mapping[str, str],
         real: str,
         loops: Loops,
-        ports: Sequence[Port] = (),
+        ports: Sequence[CArray] = (),
     ) -> None:
         graph, self._loops, self._ports = routine.graph, loops, ports
         self._rows: dict[int, tuple[str, str]] = {}
@@ -227,7 +227,7 @@ def _holder(graph: Graph, cell: int) -> int:
 
 def _allocated(routine: Routine) -> tuple[dict[int, int], int]:
     """Where each matrix starts in ``w``, and how long that is. Dead ones give up their room."""
-    graph, first, last, clock = routine.graph, dict[int, int](), dict[int, float](), 0
+    graph, first, last, clock = routine.graph, dict[int, int](), dict[int, int](), 0
 
     def walk(scope: Scope) -> None:
         nonlocal clock
@@ -245,8 +245,6 @@ def _allocated(routine: Routine) -> tuple[dict[int, int], int]:
             last.update({i: clock for i in first if first[i] <= entered < last[i]})
 
     walk(graph.root)
-    outputs = (v for ids in routine.outputs.values() for v in ids.ravel().tolist())
-    last.update({_holder(graph, v): math.inf for v in outputs if v >> CELL})
     shapes = {index: shape_of(graph.nodes[index]) for index in first}
     sizes = {i: (rows - 1) * blocks.padded(width) + width for i, (rows, width) in shapes.items()}
     offsets: dict[int, int] = {}

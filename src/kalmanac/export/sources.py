@@ -17,14 +17,13 @@ from kalmanac.engine.graph import TooLarge
 from kalmanac.errors import InputError, warn
 from kalmanac.export import names, selftest
 from kalmanac.export.device import Device, Status
-from kalmanac.export.loops import LoopedBody, Loops, Port
 from kalmanac.model.dynamics import traits
 from kalmanac.model.model import space_of
 from kalmanac.model.record import stack_length
 
 # Of one function, before dead ones drop. Beyond it, the code would run to megabytes.
 _MOST_NODES = 600_000
-# From here on, the factored forms predict in loops, and the calls that are seldom made use whole matrices.
+# From here on, the factored forms predict in loops.
 _MANY_STATES = 9
 
 
@@ -182,33 +181,21 @@ def _description(device: Device, name: str) -> dict[str, Any]:
 def _bodies(device: Device, extension: Extension | None) -> dict[str, Any]:
     real, places = device.real, {field: f"s->{field}" for field in device.start}
     compact = device.system.space.dimension >= _MANY_STATES
-    loops = Loops()
-
-    def body_of(routine: Routine, *ports: Port, **own: str) -> Body:
-        body = LoopedBody(routine, places | own, real, loops, ports)
-        body.lines[:0] = [f"{real} w[{body.workspace}];"] * bool(body.workspace)
-        return body
 
     def copy(routine: Routine, **own: str) -> str:
-        body = body_of(routine, **own)
+        body = Body(routine, places | own, real)
         return block([*body.lines, *body.stores(routine.outputs)])
 
     def step(sensor: str | None) -> dict[str, str]:
         routine = device.recorded(sensor, _MOST_NODES, compact=compact)
         return guarded(routine, device.arguments(sensor))
 
-    def setter(function: Any, argument: str, port: Port) -> dict[str, str]:
-        def run(system: Any, memory: Values) -> Any:
-            return function(system, memory | {argument: port.traced(0)[0]})
-
+    def setter(function: Any, **argument: Array) -> dict[str, str]:
         options = {"limit": _MOST_NODES, "epsilon": device.epsilon}
-        routine = record(
-            run, device.system, device.start, whole=compact, compact=compact, **options
-        )
-        return guarded(routine, (), port)
+        return guarded(record(function, device.system, device.start | argument, **options), ())
 
-    def guarded(routine: Routine, arguments: Iterable[str], *ports: Port) -> dict[str, str]:
-        body = body_of(routine, *ports)
+    def guarded(routine: Routine, arguments: Iterable[str]) -> dict[str, str]:
+        body = Body(routine, places | {"mean": "x"}, real)
         unused = [f"(void){key};" for key in arguments if not routine.reads(key).any()]
         stores = body.stores(field for field in routine.outputs if field in places)
         keep = [f"if ({body.result('keep', flag=True)}) {{", *(INDENT + s for s in stores), "}"]
@@ -231,12 +218,10 @@ def _bodies(device: Device, extension: Extension | None) -> dict[str, Any]:
         "init": copy(record(lambda start, _: start, device.start, {})),
         "predict": step(None),
         "steps": {sensor: step(sensor) for sensor in device.plan.ports},
-        "set_mean": setter(device.set_mean, "mean", Port(model.x0, "x")),
-        "set_covariance": device.takes_covariance
-        and setter(device.set_covariance, "P", Port(model.P0, "P")),
+        "set_mean": setter(device.set_mean, mean=model.x0),
+        "set_covariance": device.takes_covariance and setter(device.set_covariance, P=model.P0),
         "mean": copy(record(lambda _, v: {"mean": v["x"][:size]}, None, device.start), mean="x"),
-        "covariance": copy(record(device.covariance, table, device.start, whole=compact)),
-        "loops": loops,
+        "covariance": copy(record(device.covariance, table, device.start)),
     }
 
 

@@ -36,7 +36,7 @@ def command(
         typer.Option(
             "--name",
             metavar="NAME",
-            help="Names the files, and starts every identifier; `filter`, `attitude` or `ins` by default.",
+            help="Starts each file's and call's name; `filter`, `attitude` or `ins` by default.",
         ),
     ] = None,
     dtype: Annotated[

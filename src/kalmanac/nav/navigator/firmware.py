@@ -14,7 +14,7 @@ from kalmanac.equations import rotation
 from kalmanac.equations.form import Encoded
 from kalmanac.equations.joseph import Joseph
 from kalmanac.equations.linalg import symmetric
-from kalmanac.export.loops import Loops, Port, kernel_body
+from kalmanac.export.loops import CArray, Loops, kernel_body
 from kalmanac.export.sources import block, rendered, spelling
 from kalmanac.nav import earth
 from kalmanac.nav.ins.fixes import COLUMNS, Fix, fix_aid, fix_of
@@ -130,9 +130,9 @@ def _first_values(machine: NavMachine) -> list[tuple[int, float]]:
 
 def _kernels(machine: NavMachine, at: Any) -> dict[str, tuple[Any, ...]]:
     """Each step, with its arguments at their places in C."""
-    memory = tree_map(lambda leaf, offset: Port(leaf, "s->memory", offset), machine.memory, at)
-    slots, fix = Port(machine._slots, "s->slots", rows=True), Port(machine._fix, "s->fix")
-    here, bank = Port(machine._setup.site, "s->site"), _ports(machine._bank, "s->bank", rows=True)
+    memory = tree_map(lambda leaf, offset: CArray(leaf, "s->memory", offset), machine.memory, at)
+    slots, fix = CArray(machine._slots, "s->slots", rows=True), CArray(machine._fix, "s->fix")
+    here, bank = CArray(machine._setup.site, "s->site"), _ports(machine._bank, "s->bank", rows=True)
     view, ignored = _ports(Outline(), "s->view"), ReadingRow(_Ignored(), _Ignored())
     out = dict.fromkeys(machine.aid.sensors, ignored)
 
@@ -142,11 +142,11 @@ def _kernels(machine: NavMachine, at: Any) -> dict[str, tuple[Any, ...]]:
 
         return run, setup, here, *args
 
-    dropped = Port(np.diagonal(machine.model.P0), "s->dropped")
+    dropped = CArray(np.diagonal(machine.model.P0), "s->dropped")
     main, stateless = (machine._setup, memory), memory._replace(state=None)
     kernels = {
-        "sense": (steps.sense, memory.imu, Port(machine._sample, "given")),
-        "advance": on_site(_advance, *main, slots, Port([0.0], "given"), dropped),
+        "sense": (steps.sense, memory.imu, CArray(machine._sample, "given")),
+        "advance": on_site(_advance, *main, slots, CArray([0.0], "given"), dropped),
         "locate": on_site(steps.locate, *main, slots, fix, out),
         "pace": on_site(steps.pace, *main, slots, fix, out),
         "judge": on_site(steps.judge, *main, fix, view),
@@ -158,7 +158,9 @@ def _kernels(machine: NavMachine, at: Any) -> dict[str, tuple[Any, ...]]:
 
 def _ports(tree: Any, array: str, *, rows: bool = False) -> Any:
     places = named(tree, np.arange(len(flat(tree))))
-    return tree_map(lambda leaf, own: Port(leaf, array, int(np.min(own)), rows=rows), tree, places)
+    return tree_map(
+        lambda leaf, own: CArray(leaf, array, int(np.min(own)), rows=rows), tree, places
+    )
 
 
 def _in_double(machine: NavMachine) -> dict[str, str]:
@@ -212,7 +214,7 @@ def _in_double(machine: NavMachine) -> dict[str, str]:
 
 
 def _geodetic(ecef: Value) -> Value:
-    """Latitude and longitude in degrees, and height (Bowring, 1976): to a millimetre, in the air."""
+    """Latitude and longitude in degrees, and height (Bowring, 1976), near the Earth's surface."""
     a, b = earth.SEMI_MAJOR_AXIS, earth.SEMI_MAJOR_AXIS * (1 - earth.FLATTENING)
     out, up, gap = np.hypot(ecef[0], ecef[1]), ecef[2], a * a - b * b
     cos, sin = rotation.normalize(np.stack([out * b, up * a]))
