@@ -113,12 +113,12 @@ class Body:
         uses = Counter(arg for index in routine.live for arg in nodes[index].args)
         uses.update(v for ids in routine.outputs.values() for v in ids.ravel().tolist())
         for name in routine.outputs.keys() & routine.inputs.keys():
-            pairs = zip(routine.outputs[name].flat, routine.inputs[name].flat, strict=False)
-            for value, own in pairs:
+            new, old = routine.outputs[name].ravel(), routine.inputs[name].ravel()
+            for value, own in zip(new.tolist(), old.tolist(), strict=False):
                 op, args, _ = nodes[value]
                 if op == "select" and uses[value] == 1 and args[2] == own:
                     named = uses[args[0]] > 1 and nodes[args[0]].op in FLAGS
-                    found |= {int(value)} if named and nodes[args[1]].op == "peek" else set()
+                    found |= {value} if named and nodes[args[1]].op == "peek" else set()
         return found
 
     def _entries(self, name: str, ids: np.ndarray) -> list[tuple[int, str]]:

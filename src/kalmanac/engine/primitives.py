@@ -58,7 +58,7 @@ class Scratch:
     An index is a row, and then a column or an array of known ones.
     """
 
-    def __init__(self, start: Tracer, spare: int = 0) -> None:
+    def __init__(self, start: Value, spare: int = 0) -> None:
         """So many `spare` rows come before those of `start`, and hold nothing yet."""
         graph, body, (rows, columns) = start.graph, start.graph.scope.body, start.shape
         self._graph, self._node = graph, graph.pinned("scratch", detail=(spare + rows, columns))
