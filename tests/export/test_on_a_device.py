@@ -83,7 +83,7 @@ def test_the_attitude_filter_fits_a_cortex_m4_with_no_double_and_no_heap(attitud
     assert setters < 28 * 1024  # A linker drops those that are not called.
     assert data == zeroed == 0
     needed = run("arm-none-eabi-nm", "-u", built).split()[1::2]
-    libm = {f"{name}f" for name in ("atan2", "cos", "hypot", "log", "sin", "sqrt")}
+    libm = {f"{name}f" for name in ("atan2", "cos", "exp", "hypot", "log", "sin", "sqrt")}
     assert set(needed) <= libm | {"memset"}  # GCC may call that for any array's initialiser.
 
 
