@@ -99,11 +99,10 @@ def rates_of(dynamics: Continuous) -> Transition:
 
 def reachable(A: Array) -> NDArray[np.bool_]:
     """Which entries of ``expm(A t)`` can be other than 0."""
-    linked = ((A != 0) | np.eye(len(A), dtype=bool)).astype(np.float32)
+    # Not in float32: on ARM's matrix units, such a product raises every floating-point flag.
+    linked = ((A != 0) | np.eye(len(A), dtype=bool)).astype(np.float64)
     for _ in range(len(A).bit_length()):
-        # On ARM's matrix units, any float32 product raises every floating-point flag.
-        with np.errstate(all="ignore"):
-            linked = np.minimum(linked @ linked, 1)
+        linked = np.minimum(linked @ linked, 1)
     return np.asarray(linked > 0)
 
 
