@@ -4,7 +4,7 @@ import os
 import threading
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +53,8 @@ def _check_not_forked() -> None:
 
 
 def _try_polars() -> None:
-    pl.read_csv(b"a\n1\n2\n").lazy().sum().collect()
+    with suppress(KeyboardInterrupt):  # Polars raises Ctrl-C here as well as in the main thread.
+        pl.read_csv(b"a\n1\n2\n").lazy().sum().collect()
     _working.add(os.getpid())
 
 
