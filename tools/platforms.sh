@@ -67,7 +67,9 @@ arm() {
     python_from_conda arm --platform linux-aarch64 python=3.12
     install_for aarch64-manylinux_2_28 arm/lib/python3.12/site-packages
     # An emulated process cannot start another, so the tests of commands are left out.
-    qemu-aarch64 -L /usr/aarch64-linux-gnu arm/bin/python "${tests[@]}" -k "native or libm or file or 1970"
+    # On QEMU's default processor OpenBLAS takes its SME kernels, and with those a Filter overflows.
+    qemu-aarch64 -L /usr/aarch64-linux-gnu -cpu neoverse-n1 arm/bin/python "${tests[@]}" \
+        -k "native or libm or file or 1970"
 }
 
 for system in "${@:-lowest}"; do
